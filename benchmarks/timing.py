@@ -1,0 +1,29 @@
+"""Timing and table helpers that all benchmarks share."""
+
+import sys
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+
+
+def seconds(work: Callable[[], Any], budget: float = 1.0) -> float:
+    """The least time of repeated warm calls, within about `budget` seconds."""
+    jax.block_until_ready(work())
+    times: list[float] = []
+    while not times or (sum(times) < budget and len(times) < 200):
+        start = time.perf_counter()
+        jax.block_until_ready(work())
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def progress(message: str) -> None:
+    print(f"  {message} ...", file=sys.stderr, flush=True)
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+    """A Markdown table."""
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)

@@ -1,0 +1,41 @@
+"""Differentiable projections onto sets of structured matrices, for JAX."""
+
+from . import sets
+from ._families.dominance import nearest_dd, nearest_sdd
+from ._families.general import project
+from ._families.least_squares import constrained_lstsq
+from ._families.membership import is_correlation, is_psd, is_sdd
+from ._families.spectral import (
+    nearest_correlation,
+    nearest_covariance,
+    nearest_psd,
+    nearest_toeplitz,
+)
+from ._info import Info, ProjectionError, ProjectionWarning, Status
+from ._solvers.interior_point import InteriorPoint
+from ._solvers.newton import Newton
+from ._solvers.splitting import ADMM, Anderson, Dykstra
+
+__all__ = [
+    "ADMM",
+    "Anderson",
+    "Dykstra",
+    "Info",
+    "InteriorPoint",
+    "Newton",
+    "ProjectionError",
+    "ProjectionWarning",
+    "Status",
+    "constrained_lstsq",
+    "is_correlation",
+    "is_psd",
+    "is_sdd",
+    "nearest_correlation",
+    "nearest_covariance",
+    "nearest_dd",
+    "nearest_psd",
+    "nearest_sdd",
+    "nearest_toeplitz",
+    "project",
+    "sets",
+]

@@ -1,0 +1,1 @@
+"""What every projection shares: checks, scaling, batching and the failure policy."""

@@ -1,0 +1,122 @@
+"""The array arguments of a projection: their dtypes, shapes and ranges."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..sets._base import is_real
+
+Values = Mapping[str, Any]
+
+
+def is_finite(value: Any, _: Values | None = None) -> Any:
+    return abs(value) < np.inf
+
+
+class Rule(NamedTuple):
+    """What every entry of an argument must be.
+
+    Attributes:
+        wording: Completes "`name` must be ...".
+        holds: From the argument and all the others to a mask. It must work on NumPy
+            arrays as well as traced ones.
+        is_data: A breach by data gives `INVALID_INPUT`. So does one by a traced
+            parameter, but a concrete parameter raises.
+    """
+
+    wording: str
+    holds: Callable[[Any, Values], Any]
+    is_data: bool = False
+
+
+FINITE_DATA = Rule("finite", is_finite, is_data=True)
+NON_NEGATIVE = Rule("finite and at least 0", lambda x, _: (x >= 0) & is_finite(x))
+
+
+class Operand(NamedTuple):
+    """An argument that broadcasts against the batch shape plus its `core` shape."""
+
+    value: Any
+    core: tuple[int, ...]
+    rule: Rule | None = None
+    dtype: Any = None  # If not the floating-point type of the computation.
+
+
+def as_array(value: Any, name: str) -> Any:
+    """A real array. Concrete values stay on the host, where checks are cheap."""
+    if not isinstance(value, jax.Array):
+        try:
+            value = np.asarray(value)
+        except jax.errors.TracerArrayConversionError:
+            value = jnp.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"`{name}` must be a rectangular array: {error}") from None
+    if not is_real(value):
+        raise TypeError(f"`{name}` must hold real numbers, not {value.dtype}.")
+    return value
+
+
+def as_square(value: Any, name: str = "a") -> Any:
+    value = as_array(value, name)
+    if value.ndim < 2 or value.shape[-1] != value.shape[-2]:
+        raise ValueError(f"`{name}` must have shape (..., n, n), not {value.shape}.")
+    return value
+
+
+def working_dtype(*data: Any) -> Any:
+    """Float32 or float64, following the data. Integers get JAX's default."""
+    floats = [x.dtype for x in data if jnp.issubdtype(x.dtype, jnp.floating)]
+    is_double = not floats or any(dtype.itemsize > 4 for dtype in floats)
+    return jax.dtypes.canonicalize_dtype(np.float64 if is_double else np.float32)
+
+
+def cast(value: Any, dtype: Any) -> Any:
+    with np.errstate(over="ignore"):
+        return value if value.dtype == dtype else value.astype(dtype)
+
+
+def batch_shape(values: Values, operands: Mapping[str, Operand]) -> tuple[int, ...]:
+    batch: tuple[int, ...] = ()
+    for name, value in values.items():
+        core = operands[name].core
+        try:
+            full = np.broadcast_shapes(value.shape, batch + core)
+        except ValueError:
+            full = None
+        if full is None or full[len(full) - len(core) :] != core:
+            raise ValueError(
+                f"`{name}` has shape {value.shape}, which does not broadcast against "
+                f"the batch shape {batch} plus its core shape {core}."
+            )
+        batch = full[: len(full) - len(core)]
+    return batch
+
+
+def first_breach(name: str, rule: Rule, values: Values) -> str | None:
+    """Describe the first entry that breaks the rule. The values must be concrete."""
+    value = np.asarray(values[name])
+    holds = np.asarray(rule.holds(value, _OnHost(values)))
+    if holds.all():
+        return None
+    index = tuple(int(i) for i in np.argwhere(~holds)[0])
+    culprit = np.broadcast_to(value, holds.shape)[index]
+    where = f"entry {index} is" if index else "it is"
+    return f"`{name}` must be {rule.wording}, but {where} {culprit:g}."
+
+
+class _OnHost(dict[str, Any]):
+    """Fetches only the arguments that a rule asks for."""
+
+    def __getitem__(self, name: str) -> Any:
+        return np.asarray(super().__getitem__(name))
+
+
+def check_parameters(values: Values, rules: Mapping[str, Rule]) -> None:
+    concrete = {k: v for k, v in values.items() if not isinstance(v, jax.core.Tracer)}
+    for name, rule in rules.items():
+        checkable = name in concrete and not rule.is_data
+        if checkable and (breach := first_breach(name, rule, concrete)):
+            raise ValueError(breach)

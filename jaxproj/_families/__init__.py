@@ -1,0 +1,1 @@
+"""The front doors, one file per family: they turn keywords into problems."""

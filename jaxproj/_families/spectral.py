@@ -1,0 +1,220 @@
+"""Nearest matrices with bounds on the spectrum and constraints on the entries."""
+
+from typing import Any, Unpack
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike
+
+from .._engine.controls import Controls, Settings
+from .._engine.operands import Rule, Values, is_finite
+from .._engine.run import empty_info, run
+from .._engine.solve import solve
+from .._info import Info
+from .._linalg.arrays import Matrix, diagonal, set_diagonal, symmetrize, with_value
+from .._problems import choose
+from ..sets._patterns import Ties
+from .constraints import constraint_sets, is_given, matrix_operands, without_missing
+
+
+def nearest_correlation(
+    a: ArrayLike,
+    *,
+    min_eigenvalue: ArrayLike = 0.0,
+    max_condition: ArrayLike | None = None,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    fixed: ArrayLike | None = None,
+    pattern: str | ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    **controls: Unpack[Controls],
+) -> Any:
+    """Return the correlation matrix nearest to `a` in the Frobenius norm.
+
+    The result is exactly symmetric, has an exact unit diagonal and has a Cholesky
+    factor in its own dtype. A matrix that fails is NaN. Derivatives are implicit.
+
+    Args:
+        a: Shape `(..., n, n)`. Only its symmetric part matters.
+        min_eigenvalue: The floor under the eigenvalues, in [0, 1].
+        max_condition: A bound of at least 1 on the condition number.
+        lower: Entrywise lower bounds, `-inf` for none. The diagonal's are ignored.
+        upper: Entrywise upper bounds, likewise.
+        fixed: A boolean mask of off-diagonal entries that keep their value. An entry
+            stands for its mirror too.
+        pattern: "toeplitz", "hankel", "circulant", or an integer array whose equal
+            labels tie entries.
+        weights: Minimise `sum(weights * (x - a)**2)` instead. An entry of weight 0 is
+            missing, and may be NaN.
+        **controls: The controls that all projections share.
+
+    Returns:
+        An array shaped like `a`, or `(array, info)` with `return_info=True`.
+
+    Example:
+        >>> a = jnp.array([[1.0, 1.0, 0.0], [1.0, 1.0, 1.0], [0.0, 1.0, 1.0]])
+        >>> print(jp.nearest_correlation(a)[0].round(3))
+        [1.    0.761 0.157]
+
+    Reference:
+        Higham (2002); Qi and Sun (2006); Tanaka and Nakata (2013).
+    """
+    operands = matrix_operands(
+        a,
+        min_eigenvalue,
+        None,
+        max_condition,
+        lower,
+        upper,
+        fixed,
+        weights,
+        unit_diagonal=True,
+    )
+    return run(_correlation, operands, controls, ties=Ties.parse(pattern))
+
+
+def nearest_covariance(
+    a: ArrayLike,
+    *,
+    min_eigenvalue: ArrayLike = 0.0,
+    max_condition: ArrayLike | None = None,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    fixed: ArrayLike | None = None,
+    pattern: str | ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    **controls: Unpack[Controls],
+) -> Any:
+    """Repair the correlations of a covariance matrix, and keep its variances exactly.
+
+    The result is `D nearest_correlation(D⁻¹ a D⁻¹, ...) D`, where `D²` is the diagonal
+    of `a`. The keywords are those of `nearest_correlation`. They, and the distance in
+    `info`, are on the correlation scale. A zero variance gives a zero row; a negative
+    one is invalid input.
+
+    Example:
+        >>> print(jp.nearest_covariance(jnp.array([[4.0, 7.0], [7.0, 9.0]])).round(3))
+        [[4. 6.]
+         [6. 9.]]
+    """
+    operands = matrix_operands(
+        a,
+        min_eigenvalue,
+        None,
+        max_condition,
+        lower,
+        upper,
+        fixed,
+        weights,
+        unit_diagonal=True,
+    )
+    operands["a"] = operands["a"]._replace(rule=_COVARIANCE)
+    return run(_covariance, operands, controls, ties=Ties.parse(pattern))
+
+
+def nearest_psd(
+    a: ArrayLike,
+    *,
+    min_eigenvalue: ArrayLike = 0.0,
+    max_eigenvalue: ArrayLike | None = None,
+    max_condition: ArrayLike | None = None,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    fixed: ArrayLike | None = None,
+    pattern: str | ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    **controls: Unpack[Controls],
+) -> Any:
+    """Return the symmetric positive semidefinite matrix nearest to `a`.
+
+    The result has a Cholesky factor in its own dtype, unless `a` is zero. The keywords
+    are those of `nearest_correlation`, but here they apply to the diagonal too, the
+    floor may exceed 1, and `max_eigenvalue` is a ceiling over the eigenvalues.
+
+    Example:
+        >>> a = jnp.diag(jnp.array([1.0, 10.0]))
+        >>> print(jp.nearest_psd(a, max_condition=2.0).diagonal().round(3))
+        [4.2 8.4]
+
+    Reference:
+        Escalante and Raydan (1998); Tanaka and Nakata (2013).
+    """
+    operands = matrix_operands(
+        a, min_eigenvalue, max_eigenvalue, max_condition, lower, upper, fixed, weights
+    )
+    return run(_nearest, operands, controls, ties=Ties.parse(pattern))
+
+
+def nearest_toeplitz(
+    a: ArrayLike,
+    *,
+    min_eigenvalue: ArrayLike = 0.0,
+    max_eigenvalue: ArrayLike | None = None,
+    max_condition: ArrayLike | None = None,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    fixed: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    **controls: Unpack[Controls],
+) -> Any:
+    """Return the symmetric positive semidefinite Toeplitz matrix nearest to `a`.
+
+    It is `nearest_psd(a, pattern="toeplitz", ...)`: exactly Toeplitz, with a Cholesky
+    factor in its own dtype unless `a` is zero.
+
+    Example:
+        >>> a = jax.scipy.linalg.toeplitz(jnp.array([1.0, 0.9, 0.0, 0.0]))
+        >>> print(jp.nearest_toeplitz(a)[0].round(3))
+        [ 1.127  0.764  0.107 -0.059]
+
+    Reference:
+        Al-Homidan (2000).
+    """
+    operands = matrix_operands(
+        a, min_eigenvalue, max_eigenvalue, max_condition, lower, upper, fixed, weights
+    )
+    return run(_nearest, operands, controls, ties=Ties.parse("toeplitz"))
+
+
+def _nearest(
+    settings: Settings,
+    a: Matrix,
+    weights: Matrix | None = None,
+    **constraints: Any,
+) -> tuple[Matrix, Info]:
+    if a.size == 0:
+        return a, empty_info(a, settings)
+    a = without_missing(a, weights, constraints.get("fixed"))
+    return solve(
+        choose.spectral(a, *constraint_sets(a, **constraints), weights), settings
+    )
+
+
+def _correlation(settings: Settings, **arguments: Any) -> tuple[Matrix, Info]:
+    return _nearest(settings, unit_diagonal=True, **arguments)
+
+
+def _covariance(settings: Settings, a: Matrix, **arguments: Any) -> tuple[Matrix, Info]:
+    variances = diagonal(a)
+    varies = variances > 0
+    deviations = jnp.sqrt(jnp.where(varies, variances, 1))
+    scales = deviations[:, None] * deviations[None, :]
+    is_live = varies[:, None] & varies[None, :]
+    a = without_missing(a, arguments.get("weights"), arguments.get("fixed"))
+    given = set_diagonal(jnp.where(is_live, a / scales, 0), jnp.ones((), a.dtype))
+    correlation, info = _correlation(settings, a=given, **arguments)
+    x = set_diagonal(jnp.where(is_live, correlation * scales, 0), variances)
+    # An entry whose correlation stayed as it was keeps every bit.
+    stayed = is_live & (correlation == given)
+    kept = jnp.where(stayed & stayed.T, symmetrize(a), jnp.where(stayed, a, a.T))
+    return with_value(x, jnp.where(stayed | stayed.T, kept, x)), info
+
+
+def _is_covariance(a: Any, values: Values) -> Any:
+    is_variance = np.eye(a.shape[-1], dtype=bool).reshape(
+        (1,) * (a.ndim - 2) + a.shape[-2:]
+    )
+    return is_given(a, values) & (~is_variance | ((a >= 0) & is_finite(a)))
+
+
+_COVARIANCE = Rule("finite, with no negative variance", _is_covariance, is_data=True)

@@ -1,0 +1,1 @@
+"""Linear algebra and loops that know nothing of projections."""

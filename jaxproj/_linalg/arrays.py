@@ -1,0 +1,110 @@
+"""Small array helpers that keep the dtype and survive extreme scales."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+Scalar = Float[Array, ""]
+Flag = Bool[Array, ""]
+Vector = Float[Array, " n"]
+Matrix = Float[Array, "n n"]
+Point = Float[Array, "*shape"]
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+
+def precise(fn: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Trace `fn` with the highest matmul precision.
+
+    Custom derivative rules are traced later, outside their caller's context, so each
+    needs this too.
+    """
+
+    @functools.wraps(fn)
+    def wrapped(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        with jax.default_matmul_precision("highest"):
+            return fn(*args, **kwargs)
+
+    return wrapped
+
+
+def epsilon(x: Array) -> float:
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def by_precision(x: Array, *, single: float, double: float) -> float:
+    return double if x.dtype == jnp.float64 else single
+
+
+def symmetrize(x: Matrix) -> Matrix:
+    return x / 2 + x.T / 2  # Halving first cannot overflow.
+
+
+def on_diagonal(x: Matrix) -> Bool[Array, "n n"]:
+    return jnp.eye(x.shape[-1], dtype=bool)
+
+
+def diagonal(x: Matrix) -> Vector:
+    """Take the diagonal by a mask, which fuses and shards where a gather does not."""
+    return jnp.sum(jnp.where(on_diagonal(x), x, 0), axis=-1)
+
+
+def add_diagonal(x: Matrix, values: ArrayLike) -> Matrix:
+    return jnp.where(on_diagonal(x), x + jnp.reshape(values, (-1, 1)), x)
+
+
+def set_diagonal(x: Matrix, values: ArrayLike) -> Matrix:
+    return jnp.where(on_diagonal(x), jnp.reshape(values, (-1, 1)), x)
+
+
+def divide(numerator: ArrayLike, denominator: Array) -> Array:
+    """Divide, with zero where the denominator is zero."""
+    is_zero = denominator == 0
+    return jnp.where(is_zero, 0, numerator / jnp.where(is_zero, 1, denominator))
+
+
+def inner(x: Point, y: Point) -> Scalar:
+    return jnp.sum(x * y)
+
+
+def norm(x: Point) -> Scalar:
+    """Frobenius norm of data that is of order one."""
+    return jnp.sqrt(inner(x, x))
+
+
+def largest(x: Point) -> Scalar:
+    return jnp.max(jnp.abs(x), initial=0)
+
+
+def unit_of(magnitude: Array) -> Array:
+    """Return a power of two near `magnitude`. Dividing by it rounds nothing."""
+    limit = -jnp.finfo(magnitude.dtype).minexp - 1
+    _, exponent = jnp.frexp(jax.lax.stop_gradient(magnitude))
+    return jnp.ldexp(jnp.ones_like(magnitude), jnp.clip(exponent, -limit, limit))
+
+
+def scaled_norm(x: Point) -> Scalar:
+    """Frobenius norm whose squares neither overflow nor vanish."""
+    unit = unit_of(largest(x))
+    return unit * norm(x / unit)
+
+
+def select(condition: Flag, chosen: _Result, otherwise: _Result) -> _Result:
+    """Choose between two pytrees."""
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), chosen, otherwise)
+
+
+@jax.custom_jvp
+def with_value(differentiable: Array, value: Array) -> Array:
+    """Return `value`, with the derivatives of `differentiable`: a rounding repair."""
+    return value
+
+
+@with_value.defjvp
+def _with_value_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return with_value(*primals), tangents[0]

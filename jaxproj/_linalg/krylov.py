@@ -1,0 +1,147 @@
+"""Krylov methods for symmetric systems that may be singular but are consistent.
+
+Unlike the library versions they return their best iterate with its residual, and they
+stop when rounding ends their progress. On a singular system, going on from there
+amplifies the noise.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Int
+
+from .arrays import Point, Scalar, divide, inner, largest, norm, select, unit_of
+from .loops import counter, while_loop
+
+Operator = Callable[[Point], Point]
+
+
+class LinearSolution(NamedTuple):
+    x: Point
+    residual: Scalar  # Relative to the right-hand side.
+
+
+class _Conjugate(NamedTuple):
+    x: Point
+    residual: Point
+    direction: Point
+    energy: Scalar
+    best: LinearSolution
+    steps: Int[Array, ""]
+    best_step: Int[Array, ""]
+
+
+def conjugate_gradients(
+    operator: Operator,
+    rhs: Point,
+    *,
+    tol: ArrayLike,
+    max_steps: ArrayLike,
+    precondition: Operator = lambda residual: residual,
+    keep_last: bool = False,
+) -> LinearSolution:
+    """Solve a positive semidefinite system.
+
+    `keep_last` returns the iterate of least energy, which is the best descent
+    direction, instead of the one of least residual.
+    """
+    unit = unit_of(largest(rhs))
+    rhs = rhs / unit
+    size = norm(rhs)
+
+    def proceed(state: _Conjugate) -> Array:
+        progressing = state.steps < 2 * state.best_step + 100
+        unfinished = (state.best.residual > tol) & (state.steps < max_steps)
+        return unfinished & progressing & (state.energy > 0)
+
+    def advance(state: _Conjugate) -> _Conjugate:
+        image = operator(state.direction)
+        curvature = inner(state.direction, image)
+        length = jnp.where(curvature > 0, state.energy / curvature, 0)
+        x = state.x + length * state.direction
+        residual = state.residual - length * image
+        preconditioned = precondition(residual)
+        energy = jnp.where(curvature > 0, inner(residual, preconditioned), 0)
+        latest = LinearSolution(x, norm(residual) / size)
+        improved = latest.residual < state.best.residual
+        return _Conjugate(
+            x,
+            residual,
+            preconditioned + energy / state.energy * state.direction,
+            energy,
+            latest if keep_last else select(improved, latest, state.best),
+            state.steps + 1,
+            jnp.where(improved, state.steps, state.best_step),
+        )
+
+    zero, direction = jnp.zeros_like(rhs), precondition(rhs)
+    start = LinearSolution(zero, divide(size, size))
+    state = _Conjugate(
+        zero, rhs, direction, inner(rhs, direction), start, counter(), counter()
+    )
+    best = while_loop(proceed, advance, state).best
+    return LinearSolution(best.x * unit, best.residual)
+
+
+class _Minimal(NamedTuple):
+    x: Point
+    residual: Scalar  # Signed, as the rotations leave it.
+    lanczos: tuple[Point, Point]  # The previous and the current vector.
+    coupling: Scalar
+    directions: tuple[Point, Point]
+    cosines: tuple[Scalar, Scalar]
+    sines: tuple[Scalar, Scalar]
+    steps: Int[Array, ""]
+
+
+def minimal_residual(
+    operator: Operator, rhs: Point, *, tol: ArrayLike, max_steps: ArrayLike
+) -> LinearSolution:
+    """Solve an indefinite system by MINRES (Paige and Saunders, 1975)."""
+    unit = unit_of(largest(rhs))
+    rhs = rhs / unit
+    size = norm(rhs)
+
+    def proceed(state: _Minimal) -> Array:
+        return (jnp.abs(state.residual) > tol * size) & (state.steps < max_steps)
+
+    def advance(state: _Minimal) -> _Minimal:
+        previous, current = state.lanczos
+        following = operator(current) - state.coupling * previous
+        entry = inner(current, following)
+        following = following - entry * current
+        coupling = norm(following)
+        # Apply the last two rotations to the new column of the tridiagonal matrix.
+        (old_cosine, cosine), (old_sine, sine) = state.cosines, state.sines
+        far, rotated = old_sine * state.coupling, old_cosine * state.coupling
+        near, pivot = cosine * rotated + sine * entry, cosine * entry - sine * rotated
+        length = jnp.hypot(pivot, coupling)
+        new_cosine, new_sine = divide(pivot, length), divide(coupling, length)
+        older, old = state.directions
+        direction = divide(current - near * old - far * older, length)
+        return _Minimal(
+            state.x + new_cosine * state.residual * direction,
+            -new_sine * state.residual,
+            (current, divide(following, coupling)),
+            coupling,
+            (old, direction),
+            (cosine, new_cosine),
+            (sine, new_sine),
+            state.steps + 1,
+        )
+
+    zero, nought, one = jnp.zeros_like(rhs), jnp.zeros_like(size), jnp.ones_like(size)
+    state = _Minimal(
+        x=zero,
+        residual=size,
+        lanczos=(zero, divide(rhs, size)),
+        coupling=nought,
+        directions=(zero, zero),
+        cosines=(one, one),
+        sines=(nought, nought),
+        steps=counter(),
+    )
+    x = while_loop(proceed, advance, state).x
+    # The recurrence drifts from the true residual, so that is measured afresh.
+    return LinearSolution(x * unit, divide(norm(rhs - operator(x)), size))

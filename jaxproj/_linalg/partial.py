@@ -1,0 +1,86 @@
+"""Raising the few lowest eigenvalues without computing the rest.
+
+The idea is Escalante and Raydan's (1998). JAX has no partial `eigh`, so the eigenpairs
+come from a block iteration, LOBPCG (Knyazev, 2001). JAX's own version cannot stop when
+only the pairs below a floor have converged, which is what makes this one fast.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .arrays import Flag, Matrix, Scalar, add_diagonal, epsilon, norm, symmetrize
+from .loops import counter, when, while_loop
+from .spectral import decompose, is_definite
+
+Columns = Float[Array, "n k"]
+
+_MAX_STEPS = 60  # By then a full decomposition would have been cheaper.
+
+
+class Block(NamedTuple):
+    """Approximations to the lowest eigenvectors, and whether they can be built on."""
+
+    vectors: Columns
+    is_usable: Flag
+
+
+class _Search(NamedTuple):
+    values: Float[Array, " k"]
+    vectors: Columns
+    residuals: Columns
+    momentum: Columns
+    steps: Int[Array, ""]
+
+
+def cold_block(x: Matrix, size: int) -> Block:
+    return Block(jnp.zeros_like(x[:, :size]), jnp.zeros((), bool))
+
+
+def raise_lowest(x: Matrix, floor: Scalar, block: Block) -> tuple[Matrix, Block]:
+    """Raise the eigenvalues below `floor`. The result holds if the block is usable."""
+
+    def attempt(_: tuple[Matrix, Block]) -> tuple[Matrix, Block]:
+        values, vectors, converged = _lowest(x, floor, block.vectors)
+
+        def lifted(amounts: Array) -> Matrix:
+            return x + (vectors * amounts[None, :]) @ vectors.T
+
+        # None was missed if, with those found out of the way, all lie above the floor.
+        aside = lifted(jnp.where(values < floor, floor - values + norm(x), 0))
+        is_complete = is_definite(add_diagonal(aside, -floor))
+        raised = symmetrize(lifted(jnp.maximum(floor - values, 0)))
+        return raised, Block(vectors, converged & is_complete)
+
+    return when(block.is_usable, attempt, (x, block))
+
+
+def _lowest(x: Matrix, floor: Scalar, start: Columns) -> tuple[Array, Columns, Flag]:
+    size = start.shape[1]
+    tol = 8 * epsilon(x) * norm(x)
+
+    def best_in(basis: Array, steps: Array) -> _Search:
+        image = x @ basis
+        values, rotation = decompose(symmetrize(basis.T @ image))
+        values, rotation = values[:size], rotation[:, :size]
+        vectors = basis @ rotation
+        residuals = image @ rotation - vectors * values[None, :]
+        momentum = basis[:, size:] @ rotation[size:]
+        return _Search(values, vectors, residuals, momentum, steps)
+
+    def has_converged(search: _Search) -> Flag:
+        return (
+            norm(jnp.where(search.values[None, :] < floor, search.residuals, 0)) <= tol
+        )
+
+    def advance(search: _Search) -> _Search:
+        space = jnp.hstack([search.vectors, search.residuals, search.momentum])
+        return best_in(jnp.linalg.qr(space)[0], search.steps + 1)
+
+    search = while_loop(
+        lambda search: ~has_converged(search) & (search.steps < _MAX_STEPS),
+        advance,
+        best_in(start, counter()),
+    )
+    return search.values, search.vectors, has_converged(search)

@@ -1,0 +1,192 @@
+"""Clipping a symmetric matrix's eigenvalues, with derivatives of every order.
+
+Differentiating `eigh` gives NaN or wrong numbers at repeated eigenvalues, so the
+decomposition is always frozen here and the derivatives are written out.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .arrays import (
+    Flag,
+    Matrix,
+    Scalar,
+    Vector,
+    add_diagonal,
+    diagonal,
+    divide,
+    epsilon,
+    largest,
+    precise,
+    symmetrize,
+)
+
+Mask = Bool[Array, " n"]
+_Tangent = TypeVar("_Tangent")
+
+
+class Spectrum(NamedTuple):
+    """A frozen eigendecomposition, in ascending order."""
+
+    values: Vector
+    vectors: Matrix
+
+    def compose(self, values: Vector) -> Matrix:
+        return (self.vectors * values[None, :]) @ self.vectors.T
+
+    def to_basis(self, x: Matrix) -> Matrix:
+        return self.vectors.T @ x @ self.vectors
+
+    def from_basis(self, x: Matrix) -> Matrix:
+        return self.vectors @ x @ self.vectors.T
+
+    def replace_values(self, x: Matrix, values: Vector) -> Matrix:
+        """Give `x`, whose spectrum this is, new eigenvalues."""
+        # Rounding grows with what is composed: the change or the result, if smaller.
+        change = values - self.values
+        is_small = largest(change) < largest(values)
+        composed = self.compose(jnp.where(is_small, change, values))
+        return symmetrize(jnp.where(is_small, x, 0) + composed)
+
+    def rounding(self) -> Scalar:
+        """Eigenvalues that are this close to a bound count as inside it."""
+        return 2 * epsilon(self.values) * largest(self.values)
+
+
+def decompose(x: Matrix) -> Spectrum:
+    """Decompose a matrix that is exactly symmetric."""
+    return Spectrum(*jnp.linalg.eigh(jax.lax.stop_gradient(x), symmetrize_input=False))
+
+
+def is_definite(x: Matrix) -> Flag:
+    factor = jnp.linalg.cholesky(x, symmetrize_input=False)
+    return jnp.all(diagonal(factor) > 0)
+
+
+def clipped_share(excess: Vector, clipped: Mask) -> Matrix:
+    """Divided differences of max(excess, 0), where `clipped` marks the positive side.
+
+    They are arranged so that tied eigenvalues never give 0/0.
+    """
+    size = jnp.abs(excess)
+    outside = jnp.where(clipped, size, 0)
+    across = divide(outside[:, None] + outside[None, :], size[:, None] + size[None, :])
+    return jnp.where(clipped[:, None] & clipped[None, :], 1, across)
+
+
+class Level(NamedTuple):
+    """A bound on the eigenvalues, and those that lie beyond it."""
+
+    value: Scalar
+    beyond: Mask
+
+
+def lower_level(spectrum: Spectrum, value: Scalar) -> Level:
+    return Level(value, spectrum.values < value - spectrum.rounding())
+
+
+def upper_level(spectrum: Spectrum, value: Scalar) -> Level:
+    return Level(value, spectrum.values > value + spectrum.rounding())
+
+
+@jax.custom_jvp
+@precise
+def clip_spectrum(
+    x: Matrix, lower: Level, upper: Level | None, spectrum: Spectrum
+) -> Matrix:
+    """Clip the eigenvalues of a symmetric `x`, whose `spectrum` is given."""
+    top = None if upper is None else upper.value
+    return spectrum.replace_values(x, jnp.clip(spectrum.values, lower.value, top))
+
+
+def clip_jacobian(
+    lower: Level, upper: Level | None, spectrum: Spectrum
+) -> Callable[[Matrix], Matrix]:
+    """Return the derivative of `clip_spectrum` in `x`, which is self-adjoint."""
+    levels = [lower] if upper is None else [lower, upper]
+    slope = 1 - sum(clipped_share(spectrum.values - at, mask) for at, mask in levels)
+    return lambda dx: spectrum.from_basis(slope * spectrum.to_basis(symmetrize(dx)))
+
+
+@clip_spectrum.defjvp
+@precise
+def _clip_spectrum_jvp(primals: Any, tangents: Any) -> tuple[Matrix, Matrix]:
+    x, lower, upper, spectrum = primals
+    dx, dlower, dupper, _ = tangents
+    levels = [(lower, 1)] if upper is None else [(lower, 1), (upper, -1)]
+    dlevels = [dlower.value] if upper is None else [dlower.value, dupper.value]
+    jacobian = clip_jacobian(*jax.lax.stop_gradient((lower, upper)), spectrum)
+
+    def fast(tangent: tuple[Matrix, list[Scalar]]) -> Matrix:
+        moved = sum(
+            jnp.where(level.beyond, dlevel, 0)
+            for (level, _), dlevel in zip(levels, tangent[1], strict=True)
+        )
+        return jacobian(tangent[0]) + spectrum.compose(jnp.asarray(moved))
+
+    def smooth(tangent: tuple[Matrix, list[Scalar]]) -> Matrix:
+        # Clipping adds (lower - x)₊ to x, and takes (x - upper)₊ from it.
+        total = change = symmetrize(tangent[0])
+        for (level, sign), dlevel in zip(levels, tangent[1], strict=True):
+            excess = sign * add_diagonal(-x, level.value)
+            values = sign * (jax.lax.stop_gradient(level.value) - spectrum.values)
+            total += sign * _positive_part_jvp(
+                excess,
+                sign * add_diagonal(-change, dlevel),
+                Spectrum(values, spectrum.vectors),
+            )
+        return total
+
+    return clip_spectrum(*primals), _evaluate_as(fast, smooth, (dx, dlevels))
+
+
+def _positive_part_jvp(x: Matrix, dx: Matrix, spectrum: Spectrum) -> Matrix:
+    """The derivative of x₊ = (x + |x|)/2, in a form that can be differentiated again.
+
+    Since |x|² = x², the tangent d of |x| solves |x| d + d |x| = x dx + dx x.
+    """
+    zero = jnp.zeros((), x.dtype)
+    positive = clip_spectrum(x, lower_level(spectrum, zero), None, spectrum)
+    modulus = 2 * positive - x
+    size = jnp.abs(spectrum.values)
+    total = size[:, None] + size[None, :]
+    total = jnp.where(total > 2 * spectrum.rounding(), total, 0)  # A true kink.
+    dmodulus = jax.lax.custom_linear_solve(
+        lambda d: modulus @ d + d @ modulus,
+        x @ dx + dx @ x,
+        lambda _, rhs: spectrum.from_basis(divide(spectrum.to_basis(rhs), total)),
+        symmetric=True,
+    )
+    return (dx + dmodulus) / 2
+
+
+def _evaluate_as(
+    fast: Callable[[_Tangent], Matrix],
+    smooth: Callable[[_Tangent], Matrix],
+    tangent: _Tangent,
+) -> Matrix:
+    """Evaluate a linear map by `fast`, but take its own derivatives from `smooth`.
+
+    A `custom_jvp` loses its rule when it is applied to a tangent; a linear solve does
+    not. So the map is posed as the triangular system (u, y - smooth(u)) = (tangent, 0).
+    """
+    # JAX transposes a solve only if every part of its right side depends on a tangent.
+    leaves = jax.tree.leaves(tangent)
+    nothing = 0 * sum(jnp.sum(leaf) for leaf in leaves)
+    tangent = jax.tree.map(lambda leaf: leaf + nothing, tangent)
+    zero = jnp.zeros_like(leaves[0]) + nothing
+
+    def transposed(_: Any, rhs: Any) -> Any:
+        (pulled,) = jax.linear_transpose(fast, rhs[0])(rhs[1])
+        return jax.tree.map(jnp.add, rhs[0], pulled), rhs[1]
+
+    return jax.lax.custom_linear_solve(
+        lambda pair: (pair[0], pair[1] - smooth(pair[0])),
+        (tangent, zero),
+        lambda _, rhs: (rhs[0], rhs[1] + fast(rhs[0])),
+        transposed,
+    )[1]

@@ -1,0 +1,55 @@
+"""Symmetric Toeplitz matrices, as their first column."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from .arrays import Matrix, Vector
+
+
+def lags(n: int) -> Int[Array, "n n"]:
+    index = jnp.arange(n, dtype=jnp.int32)
+    return jnp.abs(index[:, None] - index[None, :])
+
+
+def toeplitz(column: Vector) -> Matrix:
+    """Build the matrix by shifting rows, which is faster than a gather."""
+    n = column.shape[0]
+    row = jnp.concatenate([column, column[:1], column[:0:-1]])
+    return jnp.tile(row, n)[: n * (2 * n - 1)].reshape(n, 2 * n - 1)[:, :n]
+
+
+def lag_sums(x: Matrix) -> Vector:
+    """Sum the entries at each distance from the diagonal: the adjoint of `toeplitz`."""
+    n = x.shape[0]
+    upper = jnp.triu(x) + jnp.triu(x.T, 1)
+    # With one more column per row, the diagonals line up as columns.
+    sheared = jnp.pad(upper.ravel(), (0, n)).reshape(n, n + 1)
+    return jnp.sum(sheared[:, :n], axis=0)
+
+
+def lag_counts(column: Vector) -> Vector:
+    n = column.shape[0]
+    lag = jnp.arange(n, dtype=column.dtype)
+    return jnp.where(lag == 0, n, 2 * (n - lag))
+
+
+def lag_means(x: Matrix) -> Vector:
+    """The first column of the nearest Toeplitz matrix, exact if `x` is one already."""
+    first = x[0]
+    return first + lag_sums(x - toeplitz(first)) / lag_counts(first)
+
+
+def lag_products(x: Matrix, y: Matrix) -> Matrix:
+    """The matrix of t ↦ lag_sums(x toeplitz(t) y), for symmetric x and y.
+
+    Its entries are a two-dimensional correlation of x and y, folded at lag zero.
+    """
+    n = x.shape[0]
+    shape = (2 * n, 2 * n)
+    product = jnp.fft.rfft2(x, shape) * jnp.conj(jnp.fft.rfft2(y, shape))
+    correlation = jnp.fft.irfft2(product, shape)
+
+    def fold(rows: Array) -> Array:
+        return rows[:n] + jnp.pad(rows[:n:-1], ((1, 0), (0, 0)))
+
+    return fold(fold(correlation).T)

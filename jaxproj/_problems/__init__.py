@@ -1,0 +1,1 @@
+"""What is to be solved: objectives, optimality conditions and validity."""

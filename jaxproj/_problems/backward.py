@@ -1,0 +1,33 @@
+"""The accuracy of the linear solves inside derivatives, and what their failure means."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+from .._linalg.arrays import Point, by_precision, divide, epsilon, scaled_norm
+from .._linalg.krylov import LinearSolution, Operator
+
+MAX_STEPS = 20_000
+
+
+def solve_or_nan(
+    method: Callable[..., LinearSolution],
+    operator: Operator,
+    rhs: Point,
+    *,
+    source_size: ArrayLike = 0.0,
+    **options: Any,
+) -> Point:
+    """Solve for a derivative. An unconverged solution is NaN, never a wrong number.
+
+    `source_size` is the norm of whatever `rhs` was computed from. Its rounding error is
+    not solved for: in a singular system that would be amplified without bound.
+    """
+    noise = divide(8 * epsilon(rhs) * source_size, scaled_norm(rhs))
+    aim = by_precision(rhs, single=2e-5, double=1e-9)
+    limit = by_precision(rhs, single=2e-3, double=1e-6)
+    x, residual = method(operator, rhs, tol=aim + noise, max_steps=MAX_STEPS, **options)
+    is_solved = (residual <= limit + 8 * noise) & jnp.all(jnp.isfinite(rhs))
+    return jnp.where(is_solved, x, jnp.nan)

@@ -1,0 +1,59 @@
+"""The nearest positive semidefinite Toeplitz matrix.
+
+The solution is (a + y)₊, for the y orthogonal to all Toeplitz matrices that makes it one.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax.scipy.linalg import cho_factor, cho_solve
+from jaxtyping import Array
+
+from .._linalg.arrays import (
+    Matrix,
+    Scalar,
+    add_diagonal,
+    by_precision,
+    divide,
+    largest,
+    symmetrize,
+)
+from .._linalg.spectral import Spectrum
+from .._linalg.toeplitz import lag_counts, lag_products, lag_sums, toeplitz
+from .affine import AffinePSD
+
+
+class PSDToeplitz(AffinePSD):
+    """An eigenvalue floor and the Toeplitz pattern, which `a` has already."""
+
+    def preconditioner(
+        self, spectrum: Spectrum, ridge: Scalar
+    ) -> Callable[[Matrix], Matrix]:
+        """Nearly invert E V E, through an n×n system for the Toeplitz part.
+
+        In the eigenbasis 1/V is 1 between two positive eigenvalues, 1 − λᵢ/λⱼ between a
+        negative and a positive one, and infinite between negative ones. Each piece is an
+        outer product, whose n×n system is one correlation.
+        """
+        values = spectrum.values
+        softness = jnp.maximum(ridge, by_precision(values, single=3e-3, double=1e-6))
+        lost = jnp.maximum(-values, 0)
+        negative = (values < 0).astype(values.dtype)
+        inverse = divide(1 - negative, jnp.maximum(values, softness * largest(lost)))
+        pairs = [(2 * lost, inverse), (negative, negative / softness)]
+        gain = 1 + sum(u[:, None] * v[None, :] for u, v in pairs)
+        gain = (gain + gain.T) / 2
+        system = sum(lag_products(*map(spectrum.compose, pair)) for pair in pairs)
+        factor = cho_factor(add_diagonal(system, lag_counts(values)))
+
+        def amplify(x: Matrix) -> Array:
+            return spectrum.from_basis(gain * spectrum.to_basis(x))
+
+        def precondition(x: Matrix) -> Matrix:
+            column = cho_solve(factor, lag_sums(amplify(x)))
+            return self.held(amplify(x - toeplitz(column)))
+
+        return precondition
+
+    def held(self, x: Matrix) -> Matrix:
+        return symmetrize(x) - self.entries.project(x)

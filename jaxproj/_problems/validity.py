@@ -1,0 +1,111 @@
+"""From nearly valid to valid: spectral bounds that hold in the result's own dtype.
+
+A converged iterate meets its entry constraints exactly and its spectral bounds only
+nearly. Moving it a little toward a matrix that is strictly inside both mends that.
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._linalg.arrays import (
+    Flag,
+    Matrix,
+    Scalar,
+    add_diagonal,
+    diagonal,
+    divide,
+    epsilon,
+    on_diagonal,
+    scaled_norm,
+    set_diagonal,
+)
+from .._linalg.loops import while_loop
+from .._linalg.spectral import is_definite
+from ..sets import PSD
+from ..sets._entries import Entries
+
+
+def _cholesky_margin(x: Matrix) -> float:
+    """Relative to the diagonal: what a Cholesky routine other than ours may lose."""
+    return (4 + x.shape[0] ** 0.5) * epsilon(x)
+
+
+def is_strictly_inside(x: Matrix, psd: PSD) -> Flag:
+    """Whether symmetric `x` has a Cholesky factor and meets the bounds beyond doubt."""
+    margin, floor, variances = _cholesky_margin(x), psd.min_eigenvalue, diagonal(x)
+    inside = is_definite(add_diagonal(x, -floor - margin * variances))
+    # The spectrum of a diagonal matrix is known exactly, so it may touch the bounds.
+    least, most = jnp.min(variances), jnp.max(variances)
+    exact = jnp.all(on_diagonal(x) | (x == 0)) & (least >= floor) & (least > 0)
+    if not psd._is_floor_only:
+        values = jnp.linalg.eigvalsh(x, symmetrize_input=False)
+        doubt = 4 * epsilon(x) * values[-1]
+        inside &= _is_below_top(psd, values[0] - doubt, values[-1] + doubt)
+        exact &= _is_below_top(psd, least, most)
+    return inside | exact
+
+
+def _is_below_top(psd: PSD, least: Scalar, most: Scalar) -> Flag:
+    below = most <= psd._ceiling
+    if psd.max_condition is None:
+        return below
+    return below & (jnp.isinf(psd.max_condition) | (most <= psd.max_condition * least))
+
+
+def _centre(x: Matrix, psd: PSD, least: Scalar) -> Scalar:
+    """A multiple of the identity that is well inside the bounds, on the scale of x."""
+    floor, centre = psd.min_eigenvalue, 2 * scaled_norm(x)
+    if psd.max_condition is not None:
+        centre = jnp.fmin(centre, psd.max_condition * jnp.mean(diagonal(x)))
+    return jnp.minimum(
+        jnp.maximum(centre, jnp.maximum(floor, least)), floor / 2 + psd._ceiling / 2
+    )
+
+
+def move_inside(
+    x: Matrix, psd: PSD, entries: Entries, allowance: Scalar, input_size: Scalar
+) -> tuple[Matrix, Flag]:
+    """Take the shortest of a series of steps toward a central matrix that works."""
+    n, eps, floor = x.shape[0], epsilon(x), psd.min_eigenvalue
+    x = entries.project(x)
+    # A result of zero is lifted too, unless the input was zero.
+    centre = _centre(x, psd, eps * input_size / n)
+    anchor = entries.project(set_diagonal(jnp.zeros_like(x), centre))
+    room = jnp.min(diagonal(anchor)) - floor
+    lift = jnp.maximum(
+        2 * _cholesky_margin(x) * jnp.mean(diagonal(x)),
+        4 * eps * scaled_norm(x) / n**0.5,
+    )
+    span = scaled_norm(anchor - x)
+    longest = jnp.where(span > allowance, allowance / span, 1)
+    shortest = jnp.where((room > 0) & (lift > 0), jnp.maximum(lift / room, eps / n), 1)
+
+    def moved(share: Scalar) -> Matrix:
+        return entries.project(jnp.where(share < 1, x + share * (anchor - x), anchor))
+
+    def attempt(carry: tuple[Scalar, Matrix, Array]) -> tuple[Scalar, Matrix, Array]:
+        share = jnp.minimum(jnp.maximum(3 * carry[0], shortest), longest)
+        trial = moved(share)
+        return share, trial, is_strictly_inside(trial, psd)
+
+    _, trial, is_inside = while_loop(
+        lambda carry: ~carry[2] & (carry[0] < longest),
+        attempt,
+        (-jnp.ones_like(span), x, jnp.zeros((), bool)),
+    )
+    return jnp.where(is_inside, trial, x), is_inside
+
+
+def tighten(psd: PSD, margin: Scalar, x: Matrix) -> PSD:
+    """Move each bound inward by about `margin` on the scale of the eigenvalues."""
+    floor = jnp.minimum(psd.min_eigenvalue + margin, psd._ceiling)
+    psd = eqx.tree_at(lambda bounds: bounds.min_eigenvalue, psd, floor)
+    if psd.max_eigenvalue is not None:
+        ceiling = jnp.maximum(psd.max_eigenvalue - margin, floor)
+        psd = eqx.tree_at(lambda bounds: bounds.max_eigenvalue, psd, ceiling)
+    if psd.max_condition is not None:
+        top = jnp.linalg.eigvalsh(x)[-1]
+        condition = 1 / jnp.minimum(1 / psd.max_condition + divide(2 * margin, top), 1)
+        psd = eqx.tree_at(lambda bounds: bounds.max_condition, psd, condition)
+    return psd

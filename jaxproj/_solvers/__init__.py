@@ -1,0 +1,1 @@
+"""The iterative methods, and the one loop that drives them."""

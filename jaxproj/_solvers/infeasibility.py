@@ -1,0 +1,60 @@
+"""A certificate that sets do not meet.
+
+When they do not, Dykstra's multipliers grow by the same vectors dᵢ in every cycle, and
+those sum to zero. Cycles without the pull of the input find that growth much sooner.
+Each dᵢ is normal to its set at a point pᵢ, so any common point y has ⟨dᵢ, y − pᵢ⟩ ≤ 0.
+If the sum of these is positive for every y that could be feasible, there is none.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from .._linalg.arrays import Flag, Point, Scalar, epsilon, inner, norm
+from .._linalg.loops import counter, while_loop
+from .._problems.intersection import Intersection
+from .acceleration import Accelerator
+
+
+class _Search(NamedTuple):
+    accelerator: Accelerator
+    is_separated: Flag
+    is_touching: Flag
+    steps: Int[Array, ""]
+
+
+def is_infeasible(problem: Intersection, x: Point, max_steps: Int[Array, ""]) -> Flag:
+    """Search from `x`, for a problem of order one."""
+    eps, size = epsilon(x), problem.size(problem.sets[-1].project(problem.a))
+    bound = jnp.full_like(x, jnp.inf)
+    for each in problem.sets * 2:
+        bound = each._envelope(bound)
+    # Where the sets give no bound, the certificate reaches as far as precision allows.
+    bound = jnp.minimum(bound, size / eps**0.5)
+
+    def advance(search: _Search) -> _Search:
+        start = point = search.accelerator.trial
+        separation: Scalar | float = 0.0
+        width: Scalar | float = 0.0
+        for each in problem.sets:
+            before, point = point, each.project(point)
+            separation += inner(before - point, start - point)
+            width += norm(before - point)
+        # The normals sum to start − point, up to the rounding of the projections.
+        noise = 4 * eps * jnp.maximum(norm(start), size)
+        reach = bound + jnp.abs(start)
+        doubt = inner(jnp.abs(start - point), reach) + noise * norm(reach)
+        return _Search(
+            search.accelerator.update(point)[0],
+            separation > doubt,
+            width**2 <= noise * norm(reach),
+            search.steps + 1,
+        )
+
+    def proceed(search: _Search) -> Flag:
+        return ~search.is_separated & ~search.is_touching & (search.steps < max_steps)
+
+    unknown = jnp.zeros((), bool)
+    start = _Search(Accelerator.start(x, 5), unknown, unknown, counter())
+    return while_loop(proceed, advance, start).is_separated

@@ -1,0 +1,20 @@
+"""Convex sets for `jaxproj.project`. Subclass `Set` to add your own."""
+
+from ._affine import Hyperplane, LinearEqualities
+from ._base import Set
+from ._dominance import DiagonallyDominant
+from ._entries import Box, Pattern, Symmetric, Toeplitz, UnitDiagonal
+from ._psd import PSD
+
+__all__ = [
+    "PSD",
+    "Box",
+    "DiagonallyDominant",
+    "Hyperplane",
+    "LinearEqualities",
+    "Pattern",
+    "Set",
+    "Symmetric",
+    "Toeplitz",
+    "UnitDiagonal",
+]

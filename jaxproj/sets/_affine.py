@@ -1,0 +1,107 @@
+"""Linear equalities."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .._linalg.arrays import (
+    Flag,
+    Point,
+    Scalar,
+    divide,
+    epsilon,
+    inner,
+    largest,
+    precise,
+    scaled_norm,
+    unit_of,
+)
+from ._base import Set, like, parameter, require, require_shape
+
+
+class Hyperplane(Set):
+    """The points with `sum(normal * x) == offset`."""
+
+    normal: Point
+    offset: Scalar
+    _is_polyhedral: ClassVar[bool] = True
+
+    def __init__(self, normal: ArrayLike, offset: ArrayLike = 0.0) -> None:
+        self.normal = parameter(normal, "normal")
+        self.offset = parameter(offset, "offset")
+        require(np.isfinite, "`normal` must be finite.", self.normal)
+        require(np.isfinite, "`offset` must be finite.", self.offset)
+
+    def project(self, x: Point) -> Point:
+        normal = like(x, self.normal)
+        unit = unit_of(largest(normal))
+        normal, offset = normal / unit, jnp.asarray(self.offset, x.dtype) / unit
+        return x - divide(inner(normal, x) - offset, inner(normal, normal)) * normal
+
+    def _check(self, shape: tuple[int, ...]) -> None:
+        require_shape("normal", self.normal, shape)
+        require_shape("offset", self.offset, ())
+
+    def _is_empty(self, x: Point) -> Flag:
+        return jnp.all(self.normal == 0) & (self.offset != 0)
+
+
+class LinearEqualities(Set):
+    """The points with `sum(coefficients[k] * x) == values[k]` for every `k`.
+
+    Rows may repeat or depend on each other. If they contradict each other, the
+    projection reports `INFEASIBLE`.
+    """
+
+    coefficients: Float[Array, "k *shape"]
+    values: Float[Array, " k"]
+    _is_polyhedral: ClassVar[bool] = True
+
+    def __init__(self, coefficients: ArrayLike, values: ArrayLike) -> None:
+        self.coefficients = parameter(coefficients, "coefficients")
+        self.values = parameter(values, "values")
+        require(np.isfinite, "`coefficients` must be finite.", self.coefficients)
+        require(np.isfinite, "`values` must be finite.", self.values)
+
+    def project(self, x: Point) -> Point:
+        return self._project_again(x, self._memory(x))[0]
+
+    def _rows(self, x: Point) -> tuple[Array, Array]:
+        """Equations of equal size, so that none is mistaken for a redundant one."""
+        rows = jnp.asarray(self.coefficients, x.dtype).reshape(-1, x.size)
+        units = unit_of(jax.vmap(largest)(rows))
+        return rows / units[:, None], jnp.asarray(self.values, x.dtype) / units
+
+    @precise
+    def _memory(self, x: Point) -> Array:
+        rows, _ = self._rows(x)
+        return jnp.linalg.pinv(rows, rtol=_dependence(rows))
+
+    @precise
+    def _project_again(self, x: Point, memory: Array) -> tuple[Point, Array]:
+        rows, values = self._rows(x)
+        return x - (memory @ (rows @ x.ravel() - values)).reshape(x.shape), memory
+
+    def _check(self, shape: tuple[int, ...]) -> None:
+        if self.values.ndim != 1 or self.coefficients.shape[1:] != shape:
+            raise ValueError(
+                f"`coefficients` must have shape (k, {', '.join(map(str, shape))}) and "
+                f"`values` (k,), not {self.coefficients.shape} and {self.values.shape}."
+            )
+        if len(self.values) != len(self.coefficients):
+            raise ValueError("`values` must have one entry per row of `coefficients`.")
+
+    @precise
+    def _is_empty(self, x: Point) -> Flag:
+        rows, values = self._rows(x)
+        nearest = self.project(jnp.zeros_like(x)).ravel()
+        size = scaled_norm(rows) * scaled_norm(nearest) + scaled_norm(values)
+        return scaled_norm(rows @ nearest - values) > 8 * _dependence(rows) * size
+
+
+def _dependence(rows: Array) -> float:
+    """The relative singular value below which rows count as dependent."""
+    return 4 * max(rows.shape) ** 0.5 * epsilon(rows)

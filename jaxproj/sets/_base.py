@@ -1,0 +1,124 @@
+"""The interface between a convex set and the solvers."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from .._linalg.arrays import Flag, Point, Scalar
+
+
+class Set(eqx.Module):
+    """A closed convex set. Subclass it and write `project`; the rest is supplied.
+
+    Floating-point fields are parameters: they may be traced, and have gradients.
+
+    Example:
+        >>> class Ball(jp.sets.Set):
+        ...     radius: float
+        ...     def project(self, x):
+        ...         length = jnp.sqrt(jnp.maximum(jnp.sum(x**2), self.radius**2))
+        ...         return x * self.radius / length
+        >>> x = jp.project(jnp.array([3.0, -4.0]), [Ball(1.0), jp.sets.Box(0.0)], ndim=1)
+        >>> print(x.round(3))
+        [1. 0.]
+    """
+
+    # Whether the Jacobian of `project` is an orthogonal projector.
+    _is_polyhedral: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def project(self, x: Point) -> Point:
+        """Return the point of the set nearest to `x`, differentiably."""
+
+    def _check(self, shape: tuple[int, ...]) -> None:
+        """Raise if the set cannot hold points of this shape."""
+
+    def _is_well_formed(self) -> Flag:
+        """Whether the parameters, which may be traced, are in range."""
+        leaves = jax.tree.leaves(eqx.filter(self, eqx.is_inexact_array))
+        return ~jnp.any(jnp.array([jnp.isnan(leaf).any() for leaf in leaves], bool))
+
+    def _is_empty(self, x: Point) -> Flag:
+        return jnp.zeros((), bool)
+
+    def _scaled(self, factor: Scalar) -> "Set":
+        """The set multiplied by a power of two."""
+        return _Scaled(self, factor)
+
+    def _envelope(self, bound: Point) -> Point:
+        """Sharpen an entrywise bound on the magnitude of some of the set's points."""
+        return bound
+
+    def _memory(self, x: Point) -> Any:
+        """What the set carries into its first cycle."""
+        return None
+
+    def _project_again(self, x: Point, memory: Any) -> tuple[Point, Any]:
+        """Project with the help of what the last cycle left. Not differentiable."""
+        return self.project(x), memory
+
+    def _jacobian(self, x: Point) -> Callable[[Point], Point]:
+        return jax.linearize(self.project, x)[1]
+
+
+class _Scaled(Set):
+    original: Set
+    factor: Scalar
+
+    def project(self, x: Point) -> Point:
+        return self.original.project(x / self.factor) * self.factor
+
+    def _envelope(self, bound: Point) -> Point:
+        return self.original._envelope(bound / self.factor) * self.factor
+
+
+def parameter(value: ArrayLike, name: str) -> Any:
+    """Store a numeric parameter. Concrete values stay on the host, in full precision."""
+    if not isinstance(value, jax.Array):
+        value = np.asarray(value)
+    if not is_real(value):
+        raise TypeError(f"`{name}` must be real, not {value.dtype}.")
+    if jnp.issubdtype(value.dtype, jnp.floating):
+        return value
+    return value.astype(float)
+
+
+def is_real(value: Array | np.ndarray) -> bool:
+    kinds = (jnp.floating, jnp.integer, jnp.bool_)
+    return any(jnp.issubdtype(value.dtype, kind) for kind in kinds)
+
+
+def require(condition: Callable[..., Any], message: str, *values: Any) -> None:
+    """Raise `ValueError` if the values are all concrete and fail the condition."""
+    if any(value is None or isinstance(value, jax.core.Tracer) for value in values):
+        return
+    if not np.all(condition(*map(np.asarray, values))):
+        raise ValueError(message)
+
+
+def require_shape(name: str, value: Any, shape: tuple[int, ...]) -> None:
+    """Raise `ValueError` unless `value` broadcasts to `shape`."""
+    given = np.shape(value)
+    pairs = zip(given[::-1], shape[::-1], strict=False)
+    if len(given) > len(shape) or any(size not in (1, full) for size, full in pairs):
+        raise ValueError(
+            f"`{name}` has shape {given}, which does not broadcast to {shape}."
+        )
+
+
+def require_square(owner: Set, shape: tuple[int, ...]) -> None:
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise ValueError(
+            f"{type(owner).__name__} holds square matrices, but `a` has shape {shape}."
+        )
+
+
+def like(x: Point, value: ArrayLike) -> Point:
+    """A parameter in the dtype and shape of `x`."""
+    return jnp.broadcast_to(jnp.asarray(value, x.dtype), x.shape)

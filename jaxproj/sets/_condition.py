@@ -1,0 +1,57 @@
+"""Where to clip a spectrum to bound its condition number (Tanaka and Nakata, 2013)."""
+
+import jax
+import jax.numpy as jnp
+
+from .._linalg.arrays import Matrix, Scalar, Vector, diagonal, divide, with_value
+from .._linalg.spectral import Level, Mask, Spectrum, clip_spectrum
+
+
+def best_level(x: Matrix, spectrum: Spectrum, condition: Scalar) -> Scalar:
+    """Return the μ for which clipping to [μ, condition μ] moves `x` least.
+
+    It is differentiable in `x` and `condition`, and may be negative.
+    """
+    values, frozen = spectrum.values, jax.lax.stop_gradient(condition)
+    low, high = _sides(values, frozen)
+    # Dividing through by the condition keeps its square from overflowing.
+    weight = _count(low, values) / condition**2 + _count(high, values)
+    total = _sum(x, spectrum, low, True) / condition + _sum(x, spectrum, high, False)
+    # Any level between these clips nothing from a matrix that is within the bound.
+    unused = (values[0] + values[-1] / frozen) / 2
+    return jnp.where(jnp.any(low | high), divide(total / condition, weight), unused)
+
+
+def _sides(values: Vector, condition: Scalar) -> tuple[Mask, Mask]:
+    """Mark the eigenvalues that the best level raises, and those that it lowers.
+
+    Half the slope of the squared distance in μ is g(μ) = Σ(μ − λ)₊ − κ Σ(λ − κμ)₊.
+    It never falls, so its sign at a breakpoint says on which side the root lies.
+    """
+
+    def slope(level: Scalar, top: Scalar) -> Scalar:
+        raised = jnp.sum(jnp.maximum(level - values, 0))
+        return raised / condition - jnp.sum(jnp.maximum(values - top, 0))
+
+    low = jax.vmap(slope)(values, values * condition) < 0
+    high = jax.vmap(slope)(values / condition, values) > 0
+    # At a condition of one every eigenvalue is tied to the level, even if it is there.
+    return low, jnp.where(condition == 1, ~low, high)
+
+
+def _count(mask: Mask, values: Vector) -> Scalar:
+    return jnp.sum(mask, dtype=values.dtype)
+
+
+def _sum(x: Matrix, spectrum: Spectrum, mask: Mask, is_bottom: bool) -> Scalar:
+    """Sum the eigenvalues at one end of the spectrum, differentiably in `x`."""
+    values = spectrum.values
+    below = mask if is_bottom else ~mask
+    # Any cut between the two groups will do; the middle is furthest from a kink.
+    span = jnp.maximum(jnp.abs(values[0]), jnp.abs(values[-1]))
+    under = jnp.max(jnp.where(below, values, values[0] - span))
+    over = jnp.min(jnp.where(below, values[-1] + span, values))
+    cut = Level(under / 2 + over / 2, below)
+    above = jnp.sum(diagonal(clip_spectrum(x, cut, None, spectrum)))
+    smooth = jnp.sum(diagonal(x)) - above if is_bottom else above
+    return with_value(smooth, jnp.sum(jnp.where(mask, values, 0)))

@@ -1,0 +1,193 @@
+"""Constraints on entries. Together they form one set with an exact projection."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool
+
+from .._linalg.arrays import Flag, Matrix, Point, Scalar, on_diagonal, set_diagonal
+from ._base import Set, like, parameter, require, require_shape, require_square
+from ._patterns import Ties
+
+
+def _clip(x: Point, lower: Point, upper: Point) -> Point:
+    """Clip, with a Jacobian of zeros and ones: `jnp.clip` gives a half at ties."""
+    return jnp.where(
+        x > upper, upper, jnp.where((x < lower) | (lower == upper), lower, x)
+    )
+
+
+class Box(Set):
+    """The points with `lower <= x <= upper`, entry by entry."""
+
+    lower: Point
+    upper: Point
+    _is_polyhedral: ClassVar[bool] = True
+
+    def __init__(self, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> None:
+        self.lower = parameter(lower, "lower")
+        self.upper = parameter(upper, "upper")
+        message = "`lower` must not exceed `upper`, and neither may be NaN."
+        require(np.less_equal, message, self.lower, self.upper)
+
+    def project(self, x: Point) -> Point:
+        return _clip(x, like(x, self.lower), like(x, self.upper))
+
+    def _check(self, shape: tuple[int, ...]) -> None:
+        require_shape("lower", self.lower, shape)
+        require_shape("upper", self.upper, shape)
+
+    def _is_empty(self, x: Point) -> Flag:
+        return jnp.any(like(x, self.lower) > like(x, self.upper))
+
+    def _envelope(self, bound: Point) -> Point:
+        reach = jnp.maximum(-like(bound, self.lower), like(bound, self.upper))
+        return jnp.minimum(bound, reach)
+
+
+class UnitDiagonal(Set):
+    """Square matrices with ones on the diagonal."""
+
+    _is_polyhedral: ClassVar[bool] = True
+
+    def project(self, x: Matrix) -> Matrix:
+        return set_diagonal(x, jnp.ones((), x.dtype))
+
+    def _check(self, shape: tuple[int, ...]) -> None:
+        require_square(self, shape)
+
+
+class Pattern(Set):
+    """Symmetric matrices with groups of equal entries.
+
+    Args:
+        pattern: "toeplitz", "hankel", "circulant", or an `(n, n)` integer array whose
+            equal labels tie entries.
+    """
+
+    _ties: Ties
+    _is_polyhedral: ClassVar[bool] = True
+
+    def __init__(self, pattern: str | ArrayLike | None) -> None:
+        self._ties = Ties.parse(pattern)
+
+    def project(self, x: Matrix) -> Matrix:
+        return self._ties.mean(x)
+
+    def _check(self, shape: tuple[int, ...]) -> None:
+        require_square(self, shape)
+        self._ties.check(shape)
+
+
+class Symmetric(Pattern):
+    """Symmetric matrices."""
+
+    def __init__(self) -> None:
+        super().__init__(None)
+
+
+class Toeplitz(Pattern):
+    """Symmetric Toeplitz matrices."""
+
+    def __init__(self) -> None:
+        super().__init__("toeplitz")
+
+
+class Entries(Set):
+    """Symmetry, ties, bounds and prescribed entries at once.
+
+    The projection averages each group of tied entries and clips the mean to the
+    group's tightest bounds. A prescribed entry is a pair of equal bounds.
+    """
+
+    ties: Ties
+    diagonal: Scalar | None  # The value of every diagonal entry.
+    bounds: tuple[Matrix, Matrix] | None  # Equal within each group.
+    is_affine: bool = eqx.field(static=True)
+    _is_polyhedral: ClassVar[bool] = True
+
+    @staticmethod
+    def build(
+        x: Matrix,
+        ties: Ties,
+        *,
+        unit_diagonal: bool = False,
+        lower: Matrix | None = None,
+        upper: Matrix | None = None,
+        fixed: Bool[Array, "n n"] | None = None,
+    ) -> "Entries":
+        """Gather constraints for matrices like `x`, whose `fixed` entries stay."""
+        diagonal = jnp.ones((), x.dtype) if unit_diagonal else None
+        is_affine = lower is None and upper is None
+        ties_diagonal = unit_diagonal and ties.name in ("hankel", "labels")
+        if is_affine and fixed is None and not ties_diagonal:
+            return Entries(ties, diagonal, None, is_affine)
+        lower = like(x, -jnp.inf if lower is None else lower)
+        upper = like(x, jnp.inf if upper is None else upper)
+        for mask, values in [(fixed, x), (on_diagonal(x), diagonal)]:
+            if mask is not None and values is not None:
+                lower = jnp.where(mask & (values >= lower), values, lower)
+                upper = jnp.where(mask & (values <= upper), values, upper)
+        bounds = ties.maximum(lower), -ties.maximum(-upper)
+        return Entries(ties, diagonal, bounds, is_affine)
+
+    @staticmethod
+    def merge(x: Matrix, sets: Sequence[Set]) -> tuple["Entries", list[Set]]:
+        """Merge the entry constraints among `sets`, and return the others too."""
+        boxes = [each for each in sets if type(each) is Box]
+        units = [each for each in sets if type(each) is UnitDiagonal]
+        patterns: list[Any] = [
+            each for each in sets if type(each) in (Pattern, Symmetric, Toeplitz)
+        ]
+        mirrors = [each for each in patterns if each._ties.name is None]
+        tied = [each for each in patterns if each._ties.name is not None][:1]
+        lowers = [like(x, box.lower) for box in boxes]
+        uppers = [like(x, box.upper) for box in boxes]
+        entries = Entries.build(
+            x,
+            tied[0]._ties if tied else Ties(),
+            unit_diagonal=bool(units),
+            lower=functools.reduce(jnp.maximum, lowers) if boxes else None,
+            upper=functools.reduce(jnp.minimum, uppers) if boxes else None,
+        )
+        merged = {id(each) for each in [*boxes, *units, *mirrors, *tied]}
+        return entries, [each for each in sets if id(each) not in merged]
+
+    @property
+    def is_diagonal_only(self) -> bool:
+        return (
+            self.ties.name is None and self.bounds is None and self.diagonal is not None
+        )
+
+    @property
+    def is_toeplitz_only(self) -> bool:
+        return (
+            self.ties.name == "toeplitz"
+            and self.bounds is None
+            and self.diagonal is None
+        )
+
+    def project(self, x: Matrix) -> Matrix:
+        x = self.ties.mean(x)
+        if self.bounds is not None:
+            return _clip(x, *self.bounds)
+        return x if self.diagonal is None else set_diagonal(x, self.diagonal)
+
+    def _is_empty(self, x: Matrix) -> Flag:
+        if self.bounds is None:
+            return jnp.zeros((), bool)
+        return jnp.any(self.bounds[0] > self.bounds[1])
+
+    def _scaled(self, factor: Scalar) -> "Entries":
+        diagonal = None if self.diagonal is None else self.diagonal * factor
+        bounds = self.bounds and (self.bounds[0] * factor, self.bounds[1] * factor)
+        return Entries(self.ties, diagonal, bounds, self.is_affine)
+
+    def _envelope(self, bound: Matrix) -> Matrix:
+        if self.bounds is not None:
+            return jnp.minimum(bound, jnp.maximum(-self.bounds[0], self.bounds[1]))
+        return bound if self.diagonal is None else set_diagonal(bound, self.diagonal)

@@ -1,0 +1,170 @@
+"""Symmetric matrices with bounds on their spectrum."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike
+
+from .._linalg.arrays import Flag, Matrix, Scalar, diagonal, precise, symmetrize
+from .._linalg.loops import when
+from .._linalg.partial import Block, cold_block, raise_lowest
+from .._linalg.spectral import (
+    Level,
+    Spectrum,
+    clip_jacobian,
+    clip_spectrum,
+    decompose,
+    lower_level,
+    upper_level,
+)
+from ._base import Set, parameter, require, require_shape, require_square
+from ._condition import best_level
+
+
+class PSD(Set):
+    """Symmetric positive semidefinite matrices, with optional bounds on the spectrum.
+
+    Args:
+        min_eigenvalue: The floor, at least 0.
+        max_eigenvalue: A ceiling, or `None`.
+        max_condition: A bound of at least 1 on the ratio of the largest eigenvalue to
+            the smallest, or `None`.
+        block_size: If few eigenvalues lie below the floor, a few more than their
+            number. Each cycle then computes this many, starting from the last cycle's,
+            and falls back on a full decomposition if that misses any.
+    """
+
+    min_eigenvalue: Scalar
+    max_eigenvalue: Scalar | None
+    max_condition: Scalar | None
+    block_size: int | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        min_eigenvalue: ArrayLike = 0.0,
+        *,
+        max_eigenvalue: ArrayLike | None = None,
+        max_condition: ArrayLike | None = None,
+        block_size: int | None = None,
+    ) -> None:
+        floor = parameter(min_eigenvalue, "min_eigenvalue")
+        ceiling, condition = (
+            None if value is None else parameter(value, name)
+            for name, value in [
+                ("max_eigenvalue", max_eigenvalue),
+                ("max_condition", max_condition),
+            ]
+        )
+        message = "`min_eigenvalue` must be finite and at least 0."
+        require(lambda value: (value >= 0) & (value < np.inf), message, floor)
+        message = "`max_eigenvalue` must be at least `min_eigenvalue`."
+        require(np.greater_equal, message, ceiling, floor)
+        require(
+            lambda value: value >= 1, "`max_condition` must be at least 1.", condition
+        )
+        if block_size is not None:
+            if not isinstance(block_size, int) or block_size < 1:
+                raise ValueError(
+                    f"`block_size` must be a positive int: {block_size!r}."
+                )
+            if ceiling is not None or condition is not None:
+                raise ValueError("`block_size` works with `min_eigenvalue` alone.")
+        self.min_eigenvalue, self.max_eigenvalue = floor, ceiling
+        self.max_condition, self.block_size = condition, block_size
+
+    @precise
+    def project(self, x: Matrix) -> Matrix:
+        x = symmetrize(x)
+        spectrum = decompose(x)
+        return clip_spectrum(x, *self._levels(x, spectrum), spectrum)
+
+    @property
+    def _is_floor_only(self) -> bool:
+        return self.max_eigenvalue is None and self.max_condition is None
+
+    def _levels(self, x: Matrix, spectrum: Spectrum) -> tuple[Level, Level | None]:
+        floor = jnp.asarray(self.min_eigenvalue, x.dtype)
+        if self._is_floor_only:
+            return lower_level(spectrum, floor), None
+        ceiling = jnp.asarray(self._ceiling, x.dtype)
+        if self.max_condition is None:
+            bottom, top = floor, ceiling
+        else:
+            # Beyond this an infinite bound acts no differently, and stays finite.
+            limit = float(jnp.finfo(x.dtype).eps) ** -1.25
+            condition = jnp.minimum(jnp.asarray(self.max_condition, x.dtype), limit)
+            bottom = best_level(x, spectrum, condition)
+            if self.max_eigenvalue is not None:
+                is_capped = bottom * condition > ceiling
+                bottom = jnp.where(
+                    is_capped, jnp.where(is_capped, ceiling, 0) / condition, bottom
+                )
+            bottom = jnp.where(bottom > floor, bottom, floor)
+            top = jnp.where(bottom * condition < ceiling, bottom * condition, ceiling)
+        top = jnp.minimum(top, float(jnp.finfo(x.dtype).max) / 8)
+        lower, upper = lower_level(spectrum, bottom), upper_level(spectrum, top)
+        # Between equal levels no eigenvalue is free.
+        return lower, Level(top, jnp.where(top > bottom, upper.beyond, ~lower.beyond))
+
+    @property
+    def _ceiling(self) -> ArrayLike:
+        return jnp.inf if self.max_eigenvalue is None else self.max_eigenvalue
+
+    def _jacobian(self, x: Matrix) -> Callable[[Matrix], Matrix]:
+        if self.max_condition is not None:
+            return super()._jacobian(x)  # The levels move with x.
+        x = symmetrize(x)
+        spectrum = decompose(x)
+        return clip_jacobian(*self._levels(x, spectrum), spectrum)
+
+    def _memory(self, x: Matrix) -> Block | None:
+        # The block iteration searches a space of three blocks.
+        if self.block_size is None or 3 * self.block_size > x.shape[0]:
+            return None
+        return cold_block(x, self.block_size)
+
+    @precise
+    def _project_again(self, x: Matrix, memory: Block | None) -> tuple[Matrix, Any]:
+        if memory is None:
+            return self.project(x), None
+        x, floor = symmetrize(x), jnp.asarray(self.min_eigenvalue, x.dtype)
+
+        def in_full(_: tuple[Matrix, Block]) -> tuple[Matrix, Block]:
+            spectrum = decompose(x)
+            lowest = spectrum.vectors[:, : self.block_size]
+            has_room = spectrum.values[lowest.shape[1] - 1] >= floor
+            raised = spectrum.replace_values(x, jnp.maximum(spectrum.values, floor))
+            return raised, Block(lowest, has_room)
+
+        raised, block = raise_lowest(x, floor, memory)
+        return when(~block.is_usable, in_full, (raised, block))
+
+    def _check(self, shape: tuple[int, ...]) -> None:
+        require_square(self, shape)
+        for name in ("min_eigenvalue", "max_eigenvalue", "max_condition"):
+            require_shape(name, getattr(self, name), ())
+
+    def _is_well_formed(self) -> Flag:
+        floor, condition = self.min_eigenvalue, self.max_condition
+        in_range = (floor >= 0) & (floor < jnp.inf) & super()._is_well_formed()
+        return in_range if condition is None else in_range & (condition >= 1)
+
+    def _is_empty(self, x: Matrix) -> Flag:
+        return jnp.asarray(self.min_eigenvalue > self._ceiling)
+
+    def _scaled(self, factor: Scalar) -> "PSD":
+        scaled = jax.tree.map(lambda bound: bound * factor, self)
+        if self.max_condition is None:
+            return scaled
+        return eqx.tree_at(lambda psd: psd.max_condition, scaled, self.max_condition)
+
+    def _envelope(self, bound: Matrix) -> Matrix:
+        variances = jnp.minimum(diagonal(bound), self._ceiling)
+        if self.max_condition is not None:
+            variances = jnp.fmin(variances, self.max_condition * jnp.min(variances))
+        deviations = jnp.sqrt(jnp.maximum(variances, 0))
+        return jnp.fmin(bound, deviations[:, None] * deviations[None, :])

@@ -1,0 +1,48 @@
+"""Every test runs under JAX's strict promotion rules, with x64 off unless it asks."""
+
+import os
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import jax
+import numpy as np
+import pytest
+
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+COLLECTION = Path(__file__).parents[2] / "shared" / "data" / "invalid-correlation"
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])
+def dtype(request):
+    """Float32 with x64 off, as most users run, and then float64."""
+    with jax.enable_x64(request.param == np.float64):
+        yield request.param
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def invalid_correlation():
+    """Load a matrix of Higham and Strabić's collection by name."""
+    if not COLLECTION.is_dir():
+        pytest.skip(f"Higham and Strabić's matrices are not in {COLLECTION}")
+    return lambda name: np.loadtxt(COLLECTION / f"{name}.csv", delimiter=",")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def forget_compiled_programs():
+    """Hundreds of programs in one process would exhaust its memory mappings."""
+    yield
+    jax.clear_caches()

@@ -5,6 +5,7 @@ from ._families.dominance import nearest_dd, nearest_sdd
 from ._families.general import project
 from ._families.least_squares import constrained_lstsq
 from ._families.membership import is_correlation, is_psd, is_sdd
+from ._families.sparse import nearest_sparse_sdd
 from ._families.spectral import (
     nearest_correlation,
     nearest_covariance,
@@ -35,6 +36,7 @@ __all__ = [
     "nearest_dd",
     "nearest_psd",
     "nearest_sdd",
+    "nearest_sparse_sdd",
     "nearest_toeplitz",
     "project",
     "sets",

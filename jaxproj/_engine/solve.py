@@ -140,10 +140,11 @@ def search(
         lambda last: ~last.is_over, advance, _start(problem, settings, unit)
     )
     progress, history = end.progress, end.progress.history
+    status = jnp.where(settings.is_valid_input, end.status, Status.INVALID_INPUT.value)
     solution = _rescale(progress.solution, unit)
     info = Info(
-        converged=end.status == Status.CONVERGED.value,
-        status=end.status,
+        converged=status == Status.CONVERGED.value,
+        status=status,
         steps=progress.steps,
         residual=progress.residual,
         distance=problem.distance(end.x),

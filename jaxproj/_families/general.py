@@ -19,7 +19,7 @@ from .._engine.operands import (
 )
 from .._engine.run import empty_info, run
 from .._engine.solve import solve
-from .._info import Info, Status
+from .._info import Info
 from .._linalg.arrays import Point, precise
 from .._problems import choose
 from .._problems.base import Problem
@@ -115,9 +115,7 @@ def _project(
     is_well_formed = jnp.all(jnp.array([each._is_well_formed() for each in sets]))
     is_valid = is_well_formed & settings.is_valid_input
     settings = dataclasses.replace(settings, is_valid_input=is_valid)
-    x, info = solve(_problem(without_missing(a, weights), sets, weights), settings)
-    status = jnp.where(is_valid, info.status, Status.INVALID_INPUT.value)
-    return x, info._replace(status=status)
+    return solve(_problem(without_missing(a, weights), sets, weights), settings)
 
 
 def _problem(a: Point, sets: list[Set], weights: Point | None) -> Problem:

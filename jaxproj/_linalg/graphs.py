@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .arrays import Matrix, Vector, diagonal, set_diagonal
+from .arrays import Flag, Matrix, Vector, diagonal, set_diagonal
+from .loops import while_loop
 from .sums import sum_in_parts
 
 Edges = Float[Array, "*edges"]
@@ -35,6 +36,10 @@ class Layout(eqx.Module):
     @abc.abstractmethod
     def exact_row_sums(self, edges: Edges) -> list[Vector]:
         """Row sums in parts of falling size, whose total has next to no error."""
+
+    def working_sums(self, edges: Edges) -> Vector:
+        """Row sums that are good enough to iterate on."""
+        return self.row_sums(edges)
 
     def slack(self, pivots: Vector, edges: Edges) -> Vector:
         """By how much each pivot exceeds the magnitudes in the rest of its row."""
@@ -96,5 +101,43 @@ class Pairs(Layout):
         )
         return [part for pair in zip(by_row, by_col, strict=True) for part in pair]
 
+    def working_sums(self, edges: Edges) -> Vector:
+        if edges.dtype == jnp.float64:
+            return self.row_sums(edges)
+        return jnp.sum(jnp.stack(self.exact_row_sums(edges)), axis=0)
+
+    def is_simple(self) -> Flag:
+        """Whether no pair is repeated or on the diagonal, in expected linear time.
+
+        Sorting is slow in XLA. So in each round the pairs that are left compete for the
+        slots of a hash table, and the losers compare themselves with the winner.
+        """
+        low = jnp.minimum(self.rows, self.cols).astype(jnp.uint32)
+        high = jnp.maximum(self.rows, self.cols).astype(jnp.uint32)
+        size, position = 2 * low.size, jnp.arange(low.size, dtype=jnp.int32)
+
+        def compete(carry: tuple[Array, Flag, Array]) -> tuple[Array, Flag, Array]:
+            is_left, _, salt = carry
+            slots = (_scramble(_scramble(low + salt) + high) % size).astype(jnp.int32)
+            bids = jnp.where(is_left, position, -1)
+            winner = jax.ops.segment_max(bids, slots, size)[slots]
+            is_left &= winner != position
+            repeats = is_left & (low[winner] == low) & (high[winner] == high)
+            return is_left, ~jnp.any(repeats), _scramble(salt + 1)
+
+        start = (
+            jnp.ones(low.shape, bool),
+            jnp.all(low != high),
+            jnp.zeros((), jnp.uint32),
+        )
+        return while_loop(lambda c: c[1] & jnp.any(c[0]), compete, start)[1]
+
     def _gather(self, edges: Edges, index: Int[Array, " pairs"]) -> Vector:
         return jax.ops.segment_sum(edges, index, self.n)
+
+
+def _scramble(bits: Array) -> Array:
+    """Mix 32 bits, by multiplying with odd constants and folding the top half down."""
+    for odd in (0x2C1B3C6D, 0x297A2D39):
+        bits = (bits ^ (bits >> 15)) * odd
+    return bits ^ (bits >> 15)

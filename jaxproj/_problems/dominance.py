@@ -93,7 +93,7 @@ class Dominance(SmoothDual):
         multipliers = jnp.maximum(multipliers, 0)
         pivots, edges = self._moved(multipliers)
         pivots = pivots - self.margin
-        slack = self.layout.slack(pivots, edges)
+        slack = pivots - self.layout.working_sums(jnp.abs(edges))
         value = (inner(pivots, pivots) + self.layout.copies * inner(edges, edges)) / 2
         return DualPoint(
             multipliers=multipliers,

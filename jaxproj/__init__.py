@@ -1,6 +1,6 @@
 """Differentiable projections onto sets of structured matrices, for JAX."""
 
-from . import sets
+from . import nn, optim, sets
 from ._families.dominance import nearest_dd, nearest_sdd
 from ._families.general import project
 from ._families.least_squares import constrained_lstsq
@@ -13,6 +13,7 @@ from ._families.spectral import (
     nearest_toeplitz,
 )
 from ._info import Info, ProjectionError, ProjectionWarning, Status
+from ._penalty import squared_distance
 from ._solvers.interior_point import InteriorPoint
 from ._solvers.newton import Newton
 from ._solvers.splitting import ADMM, Anderson, Dykstra
@@ -38,6 +39,9 @@ __all__ = [
     "nearest_sdd",
     "nearest_sparse_sdd",
     "nearest_toeplitz",
+    "nn",
+    "optim",
     "project",
     "sets",
+    "squared_distance",
 ]

@@ -1,0 +1,165 @@
+"""Layers from features to covariance matrices."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from .._families.spectral import nearest_psd
+from ._projection import NearestCorrelation, Projection
+
+_LARGEST_LOG_DEVIATION = 30.0  # Variances stay finite and positive in float32.
+
+
+class CovarianceRegularizer(eqx.nn.StatefulLayer):
+    """The sample covariance of features `(..., samples, d)`, projected onto a set.
+
+    The features are centred, and their products divided by `samples - 1`.
+
+    Args:
+        fn: Chooses the set: `nearest_psd` with `max_condition`, `nearest_sdd` or
+            `nearest_toeplitz`. `nearest_covariance` bounds the correlations instead,
+            and keeps the variances.
+        **params: As for `Projection`. `warm_start` is the shape `(..., d, d)` of the
+            covariance, so the number of samples may vary.
+
+    Example:
+        >>> layer = jp.nn.CovarianceRegularizer(max_condition=10.0)
+        >>> features = jax.random.normal(jax.random.key(0), (3, 5))
+        >>> print(jnp.linalg.cond(layer(features)).round(2))
+        10.0
+    """
+
+    projection: Projection
+
+    def __init__(self, fn: Callable[..., Any] = nearest_psd, **params: Any) -> None:
+        self.projection = Projection(fn, **params)
+
+    def is_stateful(self) -> bool:
+        return self.projection.is_stateful()
+
+    def unprojected(
+        self, features: Float[ArrayLike, "*batch samples d"]
+    ) -> Float[Array, "*batch d d"]:
+        """The sample covariance."""
+        x = jnp.asarray(features)
+        if x.ndim < 2 or x.shape[-2] < 2:
+            raise ValueError(
+                "`features` must have shape (..., samples, d) with at least 2 samples, "
+                f"not {x.shape}."
+            )
+        if not jnp.issubdtype(x.dtype, jnp.inexact):
+            x = x.astype(float)
+        elif x.dtype.itemsize < 4:  # Sums of squares overflow in half precision.
+            x = x.astype(jnp.float32)
+        x = x - x.mean(axis=-2, keepdims=True)
+        return jnp.matmul(x.mT, x, precision="highest") / (x.shape[-2] - 1)
+
+    def __call__(
+        self,
+        features: Float[ArrayLike, "*batch samples d"],
+        state: eqx.nn.State | None = None,
+        **overrides: Any,
+    ) -> Any:
+        """Return the covariance. The other arguments are those of a `Projection`."""
+        return self.projection(self.unprojected(features), state, **overrides)
+
+
+class CovarianceHead(eqx.nn.StatefulLayer):
+    """From features `(..., in_features)` to covariances that have a Cholesky factor.
+
+    One linear map predicts the correlations, which are then projected, and another the
+    logarithms of the standard deviations. An untrained head is near the identity.
+
+    Args:
+        in_features: The length of a feature vector.
+        size: The order of the matrices.
+        correlation: Return the correlation matrix, and predict no deviations.
+        min_eigenvalue: The floor under the eigenvalues of the correlation matrix. It
+            keeps a Gaussian likelihood bounded.
+        key: For the initial weights.
+        **params: As for `NearestCorrelation`. `warm_start` is the shape of the output.
+
+    Example:
+        >>> head = jp.nn.CovarianceHead(8, 3, key=jax.random.key(0))
+        >>> covariances = head(jnp.ones((5, 8)))
+        >>> print(covariances.shape, jp.is_psd(covariances).all())
+        (5, 3, 3) True
+    """
+
+    correlations: eqx.nn.Linear
+    log_deviations: eqx.nn.Linear | None
+    projection: Projection
+    size: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        in_features: int,
+        size: int,
+        *,
+        correlation: bool = False,
+        min_eigenvalue: ArrayLike = 1e-2,
+        key: PRNGKeyArray,
+        **params: Any,
+    ) -> None:
+        for name, count in [("in_features", in_features), ("size", size)]:
+            if not isinstance(count, int | np.integer) or count < 1:
+                raise ValueError(f"`{name}` must be a positive integer, not {count!r}.")
+        first, second = jax.random.split(key)
+        self.size = int(size)
+        self.correlations = _small_linear(in_features, size * (size - 1) // 2, first)
+        self.log_deviations = (
+            None if correlation else _small_linear(in_features, size, second)
+        )
+        self.projection = NearestCorrelation(min_eigenvalue=min_eigenvalue, **params)
+
+    def is_stateful(self) -> bool:
+        return self.projection.is_stateful()
+
+    def unprojected(
+        self, features: Float[ArrayLike, "*batch in_features"]
+    ) -> Float[Array, "*batch size size"]:
+        """The predicted correlations, for `squared_distance(head.projection, ...)`."""
+        pairs = _apply(self.correlations, features)
+        rows, columns = np.triu_indices(self.size, 1)
+        ones = jnp.ones((*pairs.shape[:-1], self.size, self.size), pairs.dtype)
+        return ones.at[..., rows, columns].set(pairs).at[..., columns, rows].set(pairs)
+
+    def __call__(
+        self,
+        features: Float[ArrayLike, "*batch in_features"],
+        state: eqx.nn.State | None = None,
+        **overrides: Any,
+    ) -> Any:
+        """Return the matrices. The other arguments are those of a `Projection`."""
+        result = self.projection(self.unprojected(features), state, **overrides)
+        if self.log_deviations is None:
+            return result
+        logs = _apply(self.log_deviations, features)
+        deviations = jnp.exp(logs.clip(-_LARGEST_LOG_DEVIATION, _LARGEST_LOG_DEVIATION))
+        # The matrix is the first leaf, whether or not `info` and `state` follow it.
+        (matrix, *rest), structure = jax.tree.flatten(result)
+        scales = deviations[..., :, None] * deviations[..., None, :]
+        return structure.unflatten([matrix * scales.astype(matrix.dtype), *rest])
+
+
+def _small_linear(inputs: int, outputs: int, key: PRNGKeyArray) -> eqx.nn.Linear:
+    """Start inside the set, where no direction's gradient is cut off."""
+    return jax.tree.map(lambda x: x / 10, eqx.nn.Linear(inputs, outputs, key=key))
+
+
+def _apply(linear: eqx.nn.Linear, features: ArrayLike) -> Array:
+    x = jnp.asarray(features)
+    if x.shape[-1:] != (linear.in_features,):
+        raise ValueError(
+            f"`features` must have shape (..., {linear.in_features}), not {x.shape}."
+        )
+    apply: Callable[[Array], Array] = linear
+    for _ in x.shape[:-1]:
+        apply = jax.vmap(apply)
+    with jax.default_matmul_precision("highest"):
+        return apply(x)

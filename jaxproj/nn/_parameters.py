@@ -1,0 +1,96 @@
+"""How a layer stores its keywords: out of an optimiser's reach, or always in range."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+# In order: the range of `max_eigenvalue` depends on the value of `min_eigenvalue`.
+LEARNABLE = ("min_eigenvalue", "max_eigenvalue", "max_condition", "margin", "weights")
+_LARGEST_EXPONENT = 80.0  # Its exponential is finite in float32.
+
+
+class Constants:
+    """Keywords as one hashable value, for a static field.
+
+    As leaves they would be shrunk by weight decay, even behind `stop_gradient`.
+    """
+
+    def __init__(self, keywords: Mapping[str, Any]) -> None:
+        for name, value in keywords.items():
+            if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(value)):
+                raise TypeError(
+                    f"`{name}` is traced, but a layer stores constants. Pass it when "
+                    f"you call the layer: `layer(a, {name}=...)`."
+                )
+        self.keywords = jax.tree.map(_host_copy, dict(keywords))
+        leaves, structure = jax.tree.flatten(self.keywords)
+        self._key = structure, tuple(map(_fingerprint, leaves))
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Constants) and self._key == other._key
+
+    def __repr__(self) -> str:
+        return eqx.tree_pformat(self.keywords)
+
+
+def _host_copy(leaf: Any) -> Any:
+    return np.array(leaf) if hasattr(leaf, "__array__") else leaf
+
+
+def _fingerprint(leaf: Any) -> Any:
+    return (leaf.dtype, leaf.shape, leaf.tobytes()) if eqx.is_array(leaf) else leaf
+
+
+def _range(
+    name: str, others: Mapping[str, Any], unit_diagonal: bool
+) -> tuple[Any, Any]:
+    """The ends of the open interval of a parameter. `None` is infinity."""
+    if name == "min_eigenvalue":
+        return 0.0, 1.0 if unit_diagonal else others.get("max_eigenvalue")
+    if name == "max_eigenvalue":
+        return others.get("min_eigenvalue", 0.0), None
+    return 1.0 if name == "max_condition" else 0.0, None
+
+
+def to_unconstrained(
+    starts: Mapping[str, Any], constants: Mapping[str, Any], unit_diagonal: bool
+) -> dict[str, Array]:
+    """Invert `to_range` at the values that learning starts from."""
+    known, raw = dict(constants), {}
+    for name in filter(starts.__contains__, LEARNABLE):
+        low, high = _range(name, known, unit_diagonal)
+        value = known[name] = np.asarray(starts[name], float)
+        top = np.inf if high is None else high
+        if not np.all((low < value) & (value < top)):
+            raise ValueError(
+                f"To be learned, `{name}` must start strictly between {low} and {top}, "
+                f"not at {value}."
+            )
+        odds = (value - low) / (1 if high is None else high - value)
+        raw[name] = jnp.asarray(np.log(odds))
+    return raw
+
+
+def to_range(
+    raw: Mapping[str, Array], constants: Mapping[str, Any], unit_diagonal: bool
+) -> dict[str, Any]:
+    """Return all keywords. Saved layers hold `raw`, so these maps must never change."""
+    known = dict(constants)
+    for name in filter(raw.__contains__, LEARNABLE):
+        low, high = _range(name, known, unit_diagonal)
+        end = jnp.asarray(low if high is None else high, raw[name].dtype)
+        exponent = jnp.clip(raw[name], -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
+        end, exponent = jnp.broadcast_arrays(end, exponent)
+        known[name] = (
+            end + jnp.exp(exponent) if high is None else end * jax.nn.sigmoid(exponent)
+        )
+    return known

@@ -1,0 +1,181 @@
+"""Any projection as a layer, and the four most common ones by name."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from .._families.dominance import nearest_sdd
+from .._families.spectral import (
+    nearest_correlation,
+    nearest_covariance,
+    nearest_psd,
+    nearest_toeplitz,
+)
+from ._parameters import LEARNABLE, Constants, to_range, to_unconstrained
+
+
+class Projection(eqx.nn.StatefulLayer):
+    """A layer that computes `fn(a, **params)`.
+
+    Its only leaves are the parameters named in `learn`. All other keywords are static,
+    so that neither gradients nor weight decay can move them.
+
+    Args:
+        fn: A projection such as `jaxproj.nearest_correlation`.
+        learn: Which of `min_eigenvalue`, `max_eigenvalue`, `max_condition`, `margin`
+            and `weights` to train, starting from their values in `params`. They stay in
+            range whatever the optimiser does. Read them from `layer.params`.
+        warm_start: The shape of the input, batch axes included. Build the model with
+            `eqx.nn.make_with_state`, and each call starts where the last one ended.
+        **params: Keywords and controls of `fn`.
+
+    Example:
+        >>> layer = jp.nn.Projection(jp.nearest_psd, max_condition=2.0)
+        >>> print(layer(jnp.diag(jnp.array([1.0, 10.0]))).diagonal().round(3))
+        [4.2 8.4]
+    """
+
+    fn: Callable[..., Any] = eqx.field(static=True)
+    constants: Constants = eqx.field(static=True)
+    input_shape: tuple[int, ...] | None = eqx.field(static=True)
+    unconstrained: dict[str, Array]
+    dual_index: eqx.nn.StateIndex | None
+
+    def __init__(
+        self,
+        fn: Callable[..., Any],
+        *,
+        learn: str | Sequence[str] = (),
+        warm_start: Sequence[int] | None = None,
+        **params: Any,
+    ) -> None:
+        if isinstance(fn, functools.partial) and not fn.args:
+            fn, params = fn.func, fn.keywords | params
+        if not callable(fn):
+            raise TypeError(
+                f"`fn` must be a function such as `jaxproj.nearest_psd`, not {fn!r}."
+            )
+        names = {learn} if isinstance(learn, str) else set(learn)
+        for name in names:
+            if name not in LEARNABLE:
+                raise ValueError(
+                    f"`learn` takes {', '.join(LEARNABLE)}, not {name!r}. To train any "
+                    "other keyword, keep it in your model and pass it to each call."
+                )
+            if params.get(name) is None:
+                raise ValueError(f"To learn `{name}`, give its starting value too.")
+        starts = {name: params.pop(name) for name in names}
+        self.fn, self.constants = fn, Constants(params)
+        self.unconstrained = to_unconstrained(starts, params, _has_unit_diagonal(fn))
+
+        self.input_shape = self.dual_index = None
+        if warm_start is not None:
+            if not isinstance(warm_start, Sequence):
+                raise TypeError(
+                    "`warm_start` must be the shape of the input, such as (32, 8, 8), "
+                    f"not {warm_start!r}."
+                )
+            self.input_shape = tuple(warm_start)
+            report = functools.partial(fn, **params | starts | {"return_info": True})
+            example = jax.ShapeDtypeStruct(self.input_shape, jnp.result_type(float))
+            dual = jax.eval_shape(report, example)[1].dual
+            # NaN asks for a cold start.
+            self.dual_index = eqx.nn.StateIndex(
+                jnp.full(dual.shape, jnp.nan, dual.dtype)
+            )
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The keywords that `fn` receives, with the learned ones at their values."""
+        unit_diagonal = _has_unit_diagonal(self.fn)
+        return to_range(self.unconstrained, self.constants.keywords, unit_diagonal)
+
+    def is_stateful(self) -> bool:
+        return self.dual_index is not None
+
+    def __call__(
+        self,
+        a: Float[ArrayLike, "*shape"],
+        state: eqx.nn.State | None = None,
+        *,
+        key: PRNGKeyArray | None = None,
+        **overrides: Any,
+    ) -> Any:
+        """Return what `fn` returns, or with a `state`, that and the new state.
+
+        `overrides` replace keywords for this call, and may be traced. `key` is ignored;
+        `eqx.nn.Sequential` passes one.
+        """
+        params = self.params | overrides
+        if state is None or self.dual_index is None:
+            result = self.fn(a, **params)
+            return result if state is None else (result, state)
+        if jnp.shape(a) != self.input_shape:
+            raise ValueError(
+                f"`warm_start` was set up for inputs of shape {self.input_shape}, not "
+                f"{jnp.shape(a)}. For another shape, call the layer without `state`."
+            )
+        last = state.get(self.dual_index)
+        x, info = self.fn(a, **{"init": last} | params | {"return_info": True})
+        state = state.set(self.dual_index, info.dual.astype(last.dtype))
+        return ((x, info) if params.get("return_info") else x), state
+
+
+def _has_unit_diagonal(fn: Callable[..., Any]) -> bool:
+    return fn in (nearest_correlation, nearest_covariance)
+
+
+class NearestCorrelation(Projection):
+    """`Projection(jaxproj.nearest_correlation, ...)`.
+
+    Example:
+        >>> layer = jp.nn.NearestCorrelation(min_eigenvalue=0.1)
+        >>> print(layer(jnp.array([[1.0, 3.0], [3.0, 1.0]]))[0].round(3))
+        [1.  0.9]
+    """
+
+    def __init__(self, **params: Any) -> None:
+        super().__init__(nearest_correlation, **params)
+
+
+class NearestPSD(Projection):
+    """`Projection(jaxproj.nearest_psd, ...)`.
+
+    Example:
+        >>> layer = jp.nn.NearestPSD(min_eigenvalue=0.5, learn="min_eigenvalue")
+        >>> print(layer(jnp.diag(jnp.array([-1.0, 2.0]))).diagonal().round(3))
+        [0.5 2. ]
+    """
+
+    def __init__(self, **params: Any) -> None:
+        super().__init__(nearest_psd, **params)
+
+
+class NearestSDD(Projection):
+    """`Projection(jaxproj.nearest_sdd, ...)`.
+
+    Example:
+        >>> print(jp.nn.NearestSDD()(jnp.array([[1.0, 3.0], [3.0, 1.0]]))[0].round(3))
+        [2. 2.]
+    """
+
+    def __init__(self, **params: Any) -> None:
+        super().__init__(nearest_sdd, **params)
+
+
+class NearestToeplitz(Projection):
+    """`Projection(jaxproj.nearest_toeplitz, ...)`.
+
+    Example:
+        >>> layer = jp.nn.NearestToeplitz()
+        >>> print(layer(jnp.array([[1.0, 1.0], [1.0, 3.0]]))[0].round(3))
+        [2. 1.]
+    """
+
+    def __init__(self, **params: Any) -> None:
+        super().__init__(nearest_toeplitz, **params)

@@ -1,5 +1,6 @@
 """Nearest matrices with bounds on the spectrum and constraints on the entries."""
 
+import dataclasses
 from typing import Any, Unpack
 
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from .._engine.solve import solve
 from .._info import Info
 from .._linalg.arrays import Matrix, diagonal, set_diagonal, symmetrize, with_value
 from .._problems import choose
+from .._solvers.hybrid import by_rank
 from ..sets._patterns import Ties
 from .constraints import constraint_sets, is_given, matrix_operands, without_missing
 
@@ -185,9 +187,9 @@ def _nearest(
     if a.size == 0:
         return a, empty_info(a, settings)
     a = without_missing(a, weights, constraints.get("fixed"))
-    return solve(
-        choose.spectral(a, *constraint_sets(a, **constraints), weights), settings
-    )
+    problem = choose.spectral(a, *constraint_sets(a, **constraints), weights)
+    problem, solver = by_rank(problem, settings.solver)
+    return solve(problem, dataclasses.replace(settings, solver=solver))
 
 
 def _correlation(settings: Settings, **arguments: Any) -> tuple[Matrix, Info]:

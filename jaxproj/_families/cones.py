@@ -1,0 +1,144 @@
+"""Projections onto polyhedral cones, and onto the cut cone."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .._engine.controls import Controls, Settings
+from .._engine.operands import FINITE_DATA, Operand, as_array
+from .._engine.run import empty_info, run
+from .._engine.solve import solve
+from .._info import Info
+from .._linalg.arrays import Vector, scaled_norm, with_value
+from .._linalg.basis import Vectors
+from .._problems.cone import Cone
+from .._solvers.active_set import ActiveSet
+from .._solvers.morillas import Morillas
+from .._solvers.splitting import Dykstra
+
+MAX_POINTS = 16
+
+
+class CutFactors(NamedTuple):
+    """A point of the cut cone, and the weights of the cuts that sum to it."""
+
+    projection: Float[Array, "*batch pairs"]
+    cut_weights: Float[Array, "*batch cuts"]
+
+
+def project_cone(x: ArrayLike, normals: ArrayLike, **controls: Unpack[Controls]) -> Any:
+    """Return the point nearest to `x` in the cone `{y: normals @ y <= 0}`.
+
+    What is left, `x` less the result, is the nearest non-negative combination of the
+    normals. The result is differentiable in both arguments.
+
+    Args:
+        x: Shape `(..., d)`.
+        normals: Shape `(..., m, d)`. They may be zero, repeated, parallel or opposite.
+        **controls: The controls that all projections share. The solvers that fit are
+            `ActiveSet()`, `Morillas()` and `Dykstra()`.
+
+    Example:
+        >>> normals = jnp.array([[1.0, -1.0, 0.0], [0.0, 1.0, -1.0]])  # Ascending.
+        >>> print(jp.project_cone(jnp.array([1.0, 4.0, 2.0]), normals).round(3))
+        [1. 3. 3.]
+
+    Reference:
+        Morillas (2005); Lawson and Hanson (1974).
+    """
+    points, normals = _as_vectors(x), as_array(normals, "normals")
+    d = points.shape[-1]
+    if normals.ndim < 2 or normals.shape[-1] != d:
+        raise ValueError(
+            f"`normals` must have shape (..., m, {d}) to match `x`, not {normals.shape}."
+        )
+    operands = {
+        "x": Operand(points, (d,), FINITE_DATA),
+        "normals": Operand(normals, normals.shape[-2:], FINITE_DATA),
+    }
+    return run(_cone, operands, controls)
+
+
+def project_cut_cone(
+    x: ArrayLike, *, return_factors: bool = False, **controls: Unpack[Controls]
+) -> Any:
+    """Return the non-negative sum of cuts nearest to `x`: the nearest ℓ₁ metric.
+
+    A cut splits the points in two, and is 1 on the pairs that it separates.
+
+    Args:
+        x: Shape `(..., n(n-1)/2)`, for at most 16 points. The pairs i < j come row by
+            row, as in SciPy's `pdist`.
+        return_factors: Return the named tuple `(projection, cut_weights)`. Weight `k`
+            belongs to the cut that splits off each point `i` for which bit `i` of
+            `k + 1` is set. The weights are not unique, and carry no gradient.
+        **controls: The controls that all projections share. The solvers are those of
+            `project_cone`.
+
+    Example:
+        >>> x = jnp.array([1.0, 1.0, 5.0])  # It breaks the triangle inequality.
+        >>> print(jp.project_cut_cone(x).round(3))
+        [2. 2. 4.]
+
+    Reference:
+        Morillas (2005).
+    """
+    points = _as_vectors(x)
+    pairs = points.shape[-1]
+    n = (1 + math.isqrt(1 + 8 * pairs)) // 2
+    if math.comb(n, 2) != pairs:
+        raise ValueError(
+            f"The last axis of `x` must have length n(n-1)/2, such as {math.comb(n, 2)} "
+            f"or {math.comb(n + 1, 2)}, not {pairs}."
+        )
+    if n > MAX_POINTS:
+        raise ValueError(
+            f"`x` holds the pairs of {n} points, but the limit is {MAX_POINTS}: each "
+            "point doubles the number of cuts."
+        )
+    operands = {"x": Operand(points, (pairs,), FINITE_DATA)}
+    return run(_cut_cone, operands, controls, n=n, return_factors=bool(return_factors))
+
+
+def _as_vectors(x: ArrayLike) -> Any:
+    points = as_array(x, "x")
+    if points.ndim == 0:
+        raise ValueError("`x` must have shape (..., d), not ().")
+    return points
+
+
+def _cone(settings: Settings, x: Vector, normals: Vectors) -> tuple[Vector, Info]:
+    if normals.size == 0:
+        return x, empty_info(x, settings)
+    if isinstance(settings.solver, Dykstra):
+        settings = dataclasses.replace(settings, solver=Morillas())
+    return solve(Cone.build(x, normals), settings, (ActiveSet(), Morillas()))
+
+
+def _cut_cone(
+    settings: Settings, x: Vector, n: int, return_factors: bool
+) -> tuple[Any, Info]:
+    """Take away the projection onto the polar cone, whose normals are the cuts."""
+    cuts = _cuts(n).astype(x.dtype)
+    polar, info = _cone(settings, x, cuts)
+    projection = with_value(x - polar, jnp.maximum(x - polar, 0))
+    info = info._replace(distance=scaled_norm(polar))
+    if not return_factors:
+        return projection, info
+    weights = jax.lax.stop_gradient(info.dual) / jnp.sqrt(jnp.sum(cuts, axis=1))
+    return CutFactors(projection, weights), info
+
+
+def _cuts(n: int) -> Array:
+    # The barrier keeps the compiler from working out a constant of many megabytes.
+    subsets = jax.lax.optimization_barrier(jnp.arange(1, 2 ** (n - 1), dtype=jnp.int32))
+    first, second = (
+        subsets[:, None] >> points.astype(np.int32)[None, :]
+        for points in np.triu_indices(n, 1)
+    )
+    return (first ^ second) & 1

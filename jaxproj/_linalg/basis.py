@@ -1,0 +1,101 @@
+"""A linearly independent choice of unit vectors, which can grow and shrink by one.
+
+Its pseudo-inverse is kept up to date by changes of rank one, so that no step of an
+active-set method has to factorise anything.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .arrays import Flag, Vector, by_precision, divide, epsilon, inner
+from .loops import while_loop
+from .ranking import position_of_max
+
+Vectors = Float[Array, "m d"]
+Slots = Float[Array, " slots"]
+Index = Int[Array, ""]
+
+
+class Basis(NamedTuple):
+    """Chosen vectors in a fixed number of slots. An empty slot has rows of zero.
+
+    Attributes:
+        index: Which vector each slot holds, or -1.
+        rows: Those vectors.
+        duals: The rows of the pseudo-inverse of `rows.T`.
+    """
+
+    index: Int[Array, " slots"]
+    rows: Float[Array, "slots d"]
+    duals: Float[Array, "slots d"]
+
+    @property
+    def is_used(self) -> Bool[Array, " slots"]:
+        return self.index >= 0
+
+    def take(self, values: Float[Array, " m"]) -> Slots:
+        return jnp.where(self.is_used, values[self.index], 0)
+
+    def coordinates(self, x: Vector) -> Slots:
+        """The least-squares coefficients of `x`."""
+        return self.duals @ x
+
+    def solve_gram(self, products: Slots) -> Slots:
+        """The coefficients of the vector that has these products with the rows."""
+        return self.coordinates(products @ self.duals)
+
+    def changed(
+        self, vectors: Vectors, new: Index, adds: Flag, slot: Index, drops: Flag
+    ) -> "Basis":
+        """Empty `slot` if `drops`. Else add vector `new`, if `adds` and independent.
+
+        The two share one update, since a batch would otherwise pay for both.
+        """
+        vector = jnp.where(drops, self.duals[slot], vectors[new])
+        shares = self.coordinates(vector)
+        rest = vector - shares @ self.rows
+        correction = self.coordinates(rest)  # One pass leaves too much rounding.
+        rest -= correction @ self.rows
+        is_new = inner(rest, rest) > by_precision(rest, single=1e-5, double=1e-12) ** 2
+        adds &= ~drops & is_new & ~jnp.all(self.is_used)
+
+        rest = jnp.where(drops, vector, jnp.where(adds, rest, 0))
+        dual = divide(rest, inner(rest, rest))
+        shares += jnp.where(drops, 0, correction)
+        slots = jnp.arange(self.index.size, dtype=jnp.int32)
+        slot = jnp.where(drops, slot, position_of_max(~self.is_used))
+        here = (slots == slot) & (adds | drops)
+        duals = self.duals - shares[:, None] * dual[None, :]
+        return Basis(
+            jnp.where(here, jnp.where(drops, -1, new), self.index),
+            jnp.where(here[:, None], jnp.where(drops, 0, vector)[None, :], self.rows),
+            jnp.where(here[:, None], jnp.where(drops, 0, dual)[None, :], duals),
+        )
+
+
+def spanning(
+    vectors: Vectors, preferred: Bool[Array, " m"], allowed: Bool[Array, " m"]
+) -> Basis:
+    """Span the `preferred` vectors, then the `allowed` ones, by Gram-Schmidt pivots."""
+    empty = jnp.zeros_like(vectors[: vectors.shape[1]])
+    basis = Basis(jnp.full(empty.shape[0], -1, jnp.int32), empty, empty)
+
+    def priority(outside: Array) -> Array:
+        # The squared lengths outside the span are too rough to rule a preferred one out.
+        is_apart = allowed & (outside > 100 * epsilon(outside))
+        return jnp.where(preferred, outside + 2, jnp.where(is_apart, outside, 0))
+
+    def proceed(carry: tuple[Basis, Array]) -> Flag:
+        return jnp.any(priority(carry[1]) > 0) & ~jnp.all(carry[0].is_used)
+
+    def advance(carry: tuple[Basis, Array]) -> tuple[Basis, Array]:
+        basis, outside = carry
+        new, slot = position_of_max(priority(outside)), position_of_max(~basis.is_used)
+        basis = basis.changed(vectors, new, jnp.array(True), slot, jnp.array(False))
+        dual = basis.duals[slot]
+        outside -= divide((vectors @ dual) ** 2, inner(dual, dual))
+        return basis, outside.at[new].set(-jnp.inf)
+
+    return while_loop(proceed, advance, (basis, jnp.sum(vectors**2, axis=1)))[0]

@@ -1,0 +1,95 @@
+"""The nearest point of a polyhedral cone, {x: normals x ≤ 0}.
+
+The solution is a − normalsᵀλ, where each multiplier λᵢ ≥ 0 is zero or its halfspace tight.
+"""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._linalg.arrays import (
+    Flag,
+    Scalar,
+    Vector,
+    divide,
+    epsilon,
+    inner,
+    largest,
+    norm,
+    scaled_norm,
+    unit_of,
+)
+from .._linalg.basis import Slots, Vectors, spanning
+from .._linalg.loops import counter, while_loop
+from .base import Optimality, Problem, Solution
+
+PerNormal = Float[Array, " m"]
+
+
+class Cone(Problem):
+    """Each normal has length one or zero. `lengths` holds those that were given."""
+
+    normals: Vectors
+    lengths: PerNormal
+
+    @classmethod
+    def build(cls, a: Vector, normals: Vectors) -> Self:
+        units = unit_of(jnp.max(jnp.abs(normals), axis=1))
+        normals = normals / units[:, None]
+        # The cone ignores the lengths, so its derivative may too.
+        lengths = jnp.linalg.norm(jax.lax.stop_gradient(normals), axis=1)
+        normals = divide(normals, lengths[:, None])
+        return cls(a, jnp.zeros((), a.dtype), normals, lengths * units)
+
+    def cold_start(self) -> PerNormal:
+        return jnp.zeros_like(self.lengths)
+
+    def point(self, multipliers: PerNormal) -> Vector:
+        return self.a - multipliers @ self.normals
+
+    def recover(self, x: Vector, multipliers: PerNormal) -> Solution:
+        return Solution(x, multipliers, self.relative_gap(inner(self.a - x, x), x))
+
+    def is_acute(self) -> Flag:
+        """Whether no two normals make an obtuse angle, without forming all pairs."""
+        count = self.normals.shape[0]
+
+        def proceed(row: Array) -> Flag:
+            return (row < count) & jnp.all(self.normals @ self.normals[row] >= 0)
+
+        first = jnp.where(jnp.all(self.normals >= 0), count, counter())
+        return while_loop(proceed, lambda row: row + 1, first) == count
+
+    def finish(self, x: Vector, allowance: Scalar) -> tuple[Vector, Flag]:
+        is_apex = scaled_norm(x) <= 8 * epsilon(x) * scaled_norm(self.a)
+        return jnp.where(is_apex, 0, x), jnp.ones((), bool)
+
+    def optimality(self, solution: Solution) -> Optimality:
+        """The result is `a` less its part in the span of the tight normals.
+
+        Those with a positive multiplier may span less, even where nothing has a kink.
+        """
+        unit = unit_of(largest(self.a))
+        a, normals = jax.lax.stop_gradient((self.a / unit, self.normals))
+        x, is_pushing = solution.x / unit, solution.dual > 0
+        products = normals @ x
+        doubt = largest(jnp.where(is_pushing | (products > 0), products, 0))
+        is_tight = products >= -4 * (doubt + epsilon(a) * norm(a))
+        basis = spanning(normals, is_pushing, is_tight)
+        rows = jnp.where(basis.is_used[:, None], self.normals[basis.index], 0)
+
+        def conditions(multipliers: Slots) -> Slots:
+            slack = rows @ (multipliers @ rows - self.a / unit)
+            return jnp.where(basis.is_used, slack, multipliers)
+
+        def solve(rhs: Slots) -> Slots:
+            return jnp.where(basis.is_used, basis.solve_gram(rhs), rhs)
+
+        return Optimality(
+            root=basis.coordinates(a - x),
+            conditions=conditions,
+            solve=solve,
+            answer=lambda multipliers: self.a - unit * (multipliers @ rows),
+        )

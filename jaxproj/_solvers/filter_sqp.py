@@ -1,0 +1,115 @@
+"""Filter SQP for the Toeplitz matrix of one rank that is nearest to a target.
+
+A step within a trust region first restores the linearised constraints, and then lowers
+the quadratic model along them. It is taken unless an earlier point was both nearer to
+the target and more nearly feasible (Fletcher and Leyffer, 2002).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._linalg.arrays import (
+    Flag,
+    Scalar,
+    Vector,
+    divide,
+    epsilon,
+    inner,
+    norm,
+    select,
+    symmetrize,
+)
+from .._linalg.loops import counter
+from .._linalg.schur import Complement, Rank, complement
+from .._linalg.spectral import decompose
+from .._linalg.toeplitz import lag_counts, toeplitz
+
+_MAX_STEPS = 60
+
+
+class FilterState(NamedTuple):
+    column: Vector
+    rank: Rank
+    constraints: Complement
+    residual: Scalar
+    radius: Scalar
+    entries: Float[Array, "steps 2"]  # The filter: pairs of violation and distance.
+    steps: Int[Array, ""]
+
+    def is_over(self, goal: Scalar) -> Flag:
+        is_stuck = (self.steps >= _MAX_STEPS) | (self.radius < 1e-7)
+        return (self.residual <= goal) | is_stuck
+
+
+def begin(column: Vector, rank: Rank) -> FilterState:
+    """The state before the first step, which evaluates `column` and does not move."""
+    n, infinite = column.shape[0], jnp.full_like(column[0], jnp.inf)
+    # Raise the diagonal until the leading block is safely definite.
+    is_leading = jnp.arange(n, dtype=jnp.int32) < rank
+    block = jnp.where(is_leading[:, None] & is_leading[None, :], toeplitz(column), 0)
+    outside = jnp.diag(jnp.where(is_leading, 0, 1 + jnp.abs(column[0])))
+    least = decompose(block + outside).values[0]
+    column = column.at[0].add(jnp.maximum(1e-4 - least, 0) - jnp.minimum(least, 0))
+    zeros, identity = jnp.zeros_like(block), jnp.eye(n, dtype=column.dtype)
+    blank = Complement(zeros[0], infinite, zeros, zeros, zeros, identity)
+    entries = jnp.full((_MAX_STEPS, 2), infinite)
+    radius = jnp.ones_like(infinite)
+    return FilterState(column, rank, blank, infinite, radius, entries, counter())
+
+
+def advance(target: Vector, state: FilterState) -> FilterState:
+    scales = jnp.sqrt(lag_counts(target))
+    size, miss = norm(scales * target), scales * (state.column - target)
+    is_first = state.steps == 0
+    step, saving = _trial_step(state.constraints, miss, state.radius * size)
+    step = jnp.where(is_first, 0, step)
+    column = state.column + step / scales
+    constraints = complement(column, state.rank)
+
+    def judge(constraints: Complement, miss: Vector) -> Array:
+        return divide(jnp.stack([norm(constraints.restoring_step()), norm(miss)]), size)
+
+    old, new = judge(state.constraints, miss), judge(constraints, miss + step)
+    residual = jnp.hypot(new[0], divide(norm(constraints.tangent(miss + step)), size))
+    earlier = jnp.concatenate([state.entries, old[None]])
+    passes = (new[0] < 0.99 * earlier[:, 0]) | (new[1] < earlier[:, 1] - 1e-4 * new[0])
+    # A step that was meant to gain distance must gain some of what it promised.
+    is_for_distance = saving > (old[0] * size) ** 2
+    gained = -inner(step, miss + step / 2)
+    accepted = jnp.all(passes) & (~is_for_distance | (gained > 0.1 * saving))
+    # Close to the solution, curvature or rounding would make the filter refuse good steps.
+    accepted |= (state.residual < 1e-2) & (residual < state.residual / 2)
+    accepted &= constraints.pivot > 100 * epsilon(size) * column[0]
+    accepted = (accepted & jnp.isfinite(residual)) | is_first
+
+    length = divide(norm(step), size)
+    radius = jnp.where(accepted, jnp.maximum(state.radius, 2 * length), length / 4)
+    entry = jnp.where(accepted & ~is_for_distance & ~is_first, old, jnp.inf)
+    moved = state._replace(column=column, constraints=constraints, residual=residual)
+    return select(accepted, moved, state)._replace(
+        radius=jnp.nan_to_num(radius),
+        entries=state.entries.at[state.steps].set(entry, mode="drop"),
+        steps=state.steps + 1,
+    )
+
+
+def _trial_step(
+    constraints: Complement, miss: Vector, radius: Scalar
+) -> tuple[Vector, Scalar]:
+    """Solve the trust-region QP. Return the step and the saving that it predicts."""
+    restoring = constraints.restoring_step()
+    # If the QP is infeasible, most of the radius goes toward feasibility.
+    restoring *= jnp.minimum(divide(0.8 * radius, norm(restoring)), 1)
+    hessian, reduced = constraints.reduced_hessian(constraints.multipliers(miss))
+    values, vectors = decompose(symmetrize(reduced))
+    slopes = constraints.tangent(miss + hessian @ restoring) @ vectors
+    # Take the least shift, of a geometric series, that keeps the step inside the region.
+    room = jnp.sqrt(radius**2 - inner(restoring, restoring))
+    series = jnp.append(1.5 ** -jnp.arange(40, dtype=miss.dtype), jnp.zeros_like(room))
+    shifts = jnp.maximum(-1.001 * values[0], 0) + series * divide(norm(slopes), room)
+    steps = -divide(slopes[None, :], values[None, :] + shifts[:, None])
+    fitting = jnp.sum(jnp.linalg.norm(steps, axis=1) <= room, dtype=jnp.int32)
+    step = restoring + constraints.tangent(vectors @ steps[jnp.maximum(fitting - 1, 0)])
+    return step, -inner(step, miss + hessian @ step / 2)

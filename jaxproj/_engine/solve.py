@@ -12,15 +12,16 @@ from .._info import History, Info, Status
 from .._linalg.arrays import Flag, Point, Scalar, by_precision, select, unit_of
 from .._linalg.loops import counter, while_loop
 from .._problems.base import Problem, Solution
+from .._solvers.admm import ADMM
 from .._solvers.base import Solver
 from .._solvers.driver import Progress, Tolerance, drive
 from .._solvers.infeasibility import is_infeasible
 from .._solvers.interior_point import InteriorPoint
 from .._solvers.newton import Newton
-from .._solvers.splitting import ADMM, Anderson, Dykstra
+from .._solvers.splitting import Anderson, Dykstra
 from .controls import Settings
 
-FASTEST_FIRST = (Newton(), InteriorPoint(), Anderson(), Dykstra(), ADMM())
+FASTEST_FIRST = (InteriorPoint(), Newton(), Dykstra(), ADMM(), Anderson())
 
 _REFINEMENTS = 4
 _FIRST_STALL = 15  # Idle steps before the first search for a separating certificate.
@@ -39,7 +40,7 @@ def choose_solver(
 ) -> Solver:
     fitting = [solver for solver in solvers if solver.fits(problem)]
     if settings.solver is None:
-        return fitting[0]
+        return next((s for s in fitting if s.is_default_for(problem)), fitting[0])
     if not settings.solver.fits(problem):
         names = ", ".join(f"{type(solver).__name__}()" for solver in fitting)
         raise ValueError(
@@ -70,7 +71,9 @@ def search(
     """Solve a frozen problem. Return the raw solution, the valid one and the report."""
     solver = choose_solver(problem, settings, solvers)
     unit = unit_of(problem.magnitude())
-    scaled, sets = problem.scaled(1 / unit), problem.as_intersection()
+    # Left to itself XLA regroups products with constants, and squares the factor.
+    scaled = jax.lax.optimization_barrier(problem.scaled(1 / unit))
+    sets = problem.as_intersection()
     may_be_infeasible = sets is not None and sets.may_be_infeasible
     tolerance = _tolerance(settings.tol, unit)
     max_steps = (

@@ -6,7 +6,9 @@ directions that the constraints hold still. E projects onto those directions.
 
 import abc
 from collections.abc import Callable
+from typing import ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -29,6 +31,9 @@ from .intersection import Intersection
 
 class AffinePSD(Intersection, SmoothDual):
     """The input `a` meets the affine constraints already."""
+
+    # The ridge of a Newton step, over the residual.
+    damping: eqx.AbstractClassVar[float]
 
     @abc.abstractmethod
     def held(self, x: Matrix) -> Matrix:
@@ -68,7 +73,7 @@ class AffinePSD(Intersection, SmoothDual):
         spectrum = point.factors[0]
         slope = clipped_share(spectrum.values, spectrum.values >= 0)
         # The multipliers need not be unique, so the Hessian may be singular.
-        ridge = R1 * jnp.minimum(point.residual, 1e-2) ** R2 + R3 * epsilon(slope)
+        ridge = jnp.minimum(self.damping * point.residual, 1e-2) + epsilon(slope)
 
         def hessian(y: Matrix) -> Matrix:
             return (
@@ -91,11 +96,10 @@ class AffinePSD(Intersection, SmoothDual):
         return Solution(x, jnp.stack([y - change, -y]), gap)
 
 
-R1, R2, R3 = 1.0, 1.0, 1.0
-
-
 class FixedEntries(AffinePSD):
     """Some entries are prescribed."""
+
+    damping: ClassVar[float] = 0.01
 
     def held(self, x: Matrix) -> Matrix:
         assert self.entries.bounds is not None

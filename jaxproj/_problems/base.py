@@ -136,5 +136,9 @@ class SmoothDual(Problem):
     def direction(self, point: DualPoint, tol: Scalar) -> Array:
         """Newton's step, solved to a relative tolerance."""
 
+    def settle(self, point: DualPoint) -> DualPoint:
+        """Called on each accepted point, for a problem that eases its way in stages."""
+        return point
+
     @abc.abstractmethod
     def recover(self, point: DualPoint) -> Solution: ...

@@ -50,54 +50,84 @@ class Correlation(Intersection, SmoothDual):
         return x, jnp.stack([pushed - x, add_diagonal(jnp.zeros_like(x), -dual)])
 
     def multipliers(self, dual: Vector) -> Vector:
-        return dual
+        """Newton's unknowns are y and the diagonal that it aims at, zero until chosen.
+
+        Where the entries of `a` dwarf the diagonal, the dual is a narrow curved valley.
+        So Newton aims at a larger diagonal first, and lowers it in stages.
+        """
+        return jnp.pad(dual, (0, 1))
 
     def evaluate(self, multipliers: Vector) -> DualPoint:
-        # Clipping only raises the diagonal, so the solution has y ≤ 0.
-        y, height = jnp.minimum(multipliers, 0), self._height
+        y, aim, height = multipliers[:-1], multipliers[-1], self._height
+        # Clipping only raises the diagonal, which bounds y from above.
+        y = jnp.minimum(y, jnp.maximum(aim - height, 0))
         values, vectors = decompose(self._shifted(y))
-        # Adding a constant to y keeps the eigenvectors, so the trace is met for free.
-        counts = jnp.arange(1, y.size + 1, dtype=y.dtype)
-        shift = jnp.min((y.size * height - jnp.cumsum(values[::-1])) / counts)
-        y, values = y + shift, values + shift
+        tops, counts = (
+            jnp.cumsum(values[::-1]),
+            jnp.arange(1, y.size + 1, dtype=y.dtype),
+        )
+
+        def shift_to(aim: Scalar) -> Scalar:
+            # Adding a constant to y keeps the eigenvectors, so the trace comes free.
+            return jnp.min((y.size * aim - tops) / counts)
+
+        misfit = jnp.abs(shift_to(height))
+        aim = jnp.where(
+            aim > 0, aim, jnp.where(misfit > 64 * height, misfit / 8, height)
+        )
+        y, values = y + shift_to(aim), values + shift_to(aim)
         kept = jnp.maximum(values, 0)
         # Rounding grows with the part of the spectrum that is summed.
-        gradient = jnp.where(
-            -values[0] < values[-1],
-            y + jnp.sum(vectors**2 * (kept - values)[None, :], axis=1),
-            jnp.sum(vectors**2 * kept[None, :], axis=1) - height,
-        )
+        is_mostly_kept = -values[0] < values[-1]
+        summed = jnp.where(is_mostly_kept, kept - values, kept)
+        error = jnp.sum(vectors**2 * summed[None, :], axis=1)
+        error += jnp.where(is_mostly_kept, y, -height)
         return DualPoint(
-            multipliers=y,
-            value=inner(kept, kept) / 2 - height * jnp.sum(y),
+            multipliers=jnp.append(y, aim),
+            value=inner(kept, kept) / 2 - aim * jnp.sum(y),
             noise=8 * epsilon(y) * largest(values) * jnp.sum(kept),
-            gradient=gradient,
-            residual=divide(norm(gradient), norm(self.a)),
+            gradient=jnp.pad(error - (aim - height), (0, 1)),
+            residual=divide(norm(error), norm(self.a)),
             factors=Spectrum(values, vectors),
         )
 
+    def settle(self, point: DualPoint) -> DualPoint:
+        y, aim = point.multipliers[:-1], point.multipliers[-1]
+        is_near = largest(point.gradient) < 0.2 * aim
+        lowered = jnp.where(is_near, jnp.maximum(aim / 6, self._height), aim)
+        return point._replace(
+            multipliers=jnp.append(y, lowered),
+            value=point.value + (aim - lowered) * jnp.sum(y),
+            gradient=jnp.pad(point.gradient[:-1] + (aim - lowered), (0, 1)),
+        )
+
     def direction(self, point: DualPoint, tol: Scalar) -> Vector:
+        gradient, aim = point.gradient[:-1], point.multipliers[-1]
         hessian = DiagonalResponse.build(point.factors, point.factors.values < 0)
         pivots = jnp.maximum(hessian.diagonal(), 0)
         # Far from the solution a row may have no curvature at all.
-        error = jnp.minimum(divide(jnp.abs(point.gradient), self._height), 1)
-        ridge = (1e-3 * error + epsilon(pivots)) * jnp.mean(pivots)
-        return conjugate_gradients(
+        error = jnp.minimum(divide(jnp.abs(gradient), aim), 1)
+        ridge = 0.03 * error * aim / largest(point.factors.values) + epsilon(
+            pivots
+        ) * jnp.mean(pivots)
+        step = conjugate_gradients(
             lambda y: hessian(y) + ridge * y,
-            -point.gradient,
+            -gradient,
             tol=tol,
             max_steps=200,
             precondition=lambda y: divide(y, pivots + ridge),
             keep_last=True,
-        ).x
+        )
+        return jnp.pad(step.x, (0, 1))
 
     def recover(self, point: DualPoint) -> Solution:
-        y, spectrum = point.multipliers, point.factors
+        y, spectrum = point.multipliers[:-1], point.factors
         x = spectrum.replace_values(self._shifted(y), jnp.maximum(spectrum.values, 0))
         # Scaling rows and columns mends the diagonal without leaving the cone.
-        scales = jnp.sqrt(divide(self._height, jnp.maximum(diagonal(x), 0)))
+        variances = jnp.maximum(diagonal(x), 0)
+        scales = jnp.sqrt(divide(self._height, variances))
         x = self.entries.project(x * (scales[:, None] * scales[None, :]))
-        return Solution(x, y, self.relative_gap(inner(y, point.gradient), x))
+        return Solution(x, y, self.relative_gap(inner(y, variances - self._height), x))
 
     def optimality(self, solution: Solution) -> Optimality:
         spectrum = decompose(self._shifted(solution.dual))

@@ -54,6 +54,12 @@ class Intersection(Problem):
             return len(self.sets) > 1
         return self.entries.bounds is not None  # Else a multiple of the identity fits.
 
+    @property
+    def needs_one_cycle(self) -> bool:
+        if self.psd is None or len(self.sets) > 2:
+            return len(self.sets) == 1
+        return self.entries.is_symmetry_only
+
     def as_intersection(self) -> "Intersection":
         return self
 

@@ -46,11 +46,6 @@ class Metric(eqx.Module):
     def scaled(self, factor: Scalar) -> "Metric":
         return eqx.tree_at(lambda metric: metric.target, self, self.target * factor)
 
-    def proximal(self, x: Point, stiffness: Scalar | float) -> Point:
-        """Minimise the objective plus `stiffness`/2 times the squared distance to x."""
-        pull = self.curvature * self.target + stiffness * self.to_basis(x)
-        return self.from_basis(pull / (self.curvature + stiffness))
-
     def length(self, x: Point) -> Scalar:
         """The distance from `x` to the minimiser, in the norm of H."""
         return scaled_norm(jnp.sqrt(self.curvature) * (self.to_basis(x) - self.target))

@@ -4,6 +4,7 @@ The solution is (a + y)₊, for the y orthogonal to all Toeplitz matrices that m
 """
 
 from collections.abc import Callable
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_factor, cho_solve
@@ -25,6 +26,9 @@ from .affine import AffinePSD
 
 class PSDToeplitz(AffinePSD):
     """An eigenvalue floor and the Toeplitz pattern, which `a` has already."""
+
+    # A smaller ridge lets rounding push the multiplier, which is far from unique.
+    damping: ClassVar[float] = 100.0
 
     def preconditioner(
         self, spectrum: Spectrum, ridge: Scalar

@@ -57,7 +57,7 @@ class Accelerator(NamedTuple):
         gram = self.gram.at[slot].set(products[:, 0]).at[:, slot].set(products[:, 0])
         # Where the move stays the same, its changes are noise: do not follow them far.
         reach = inner(image_change, image_change)
-        ridge = self.ridge.at[slot].set(epsilon(move) * (32 + RIDGE * reach))
+        ridge = self.ridge.at[slot].set(epsilon(move) * (32 + reach))
 
         is_live = jnp.arange(memory, dtype=count.dtype) < count - 1
         system = jnp.where(is_live[:, None] & is_live[None, :], gram, 0)
@@ -67,6 +67,3 @@ class Accelerator(NamedTuple):
         trial = image - jnp.where(jnp.isfinite(norm(correction)), correction, 0)
         fields = image_changes, move_changes, gram, ridge, count
         return Accelerator(trial, image, move, *fields), accepted
-
-
-RIDGE = 1.0

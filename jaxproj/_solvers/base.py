@@ -20,6 +20,10 @@ class Solver(eqx.Module):
     @abc.abstractmethod
     def fits(self, problem: Problem) -> bool: ...
 
+    def is_default_for(self, problem: Problem) -> bool:
+        """Whether to be chosen, given that it fits and no faster method does."""
+        return True
+
     @abc.abstractmethod
     def start(self, problem: Any, dual: Array) -> Any:
         """Return the state before the first step."""

@@ -48,20 +48,27 @@ def drive(
     """Go on from `earlier` until convergence, `max_steps` in all, or `max_idle`."""
     sensitivity = problem.sensitivity()
 
+    def magnification(carry: _Carry) -> Scalar:
+        # Slow convergence betrays a problem whose small residuals hide larger errors.
+        return sensitivity * jnp.maximum(
+            carry.steps.astype(tolerance.aim.dtype) / 50, 1
+        )
+
     def goal(carry: _Carry) -> Scalar:
-        # Slow convergence betrays a problem in which small residuals hide larger errors.
-        slowness = jnp.maximum(carry.steps.astype(tolerance.aim.dtype) / 50, 1)
         least = jnp.minimum(tolerance.aim, epsilon(tolerance.aim))
-        return jnp.maximum(tolerance.aim / (sensitivity * slowness), least)
+        return jnp.maximum(tolerance.aim / magnification(carry), least)
 
     def has_converged(carry: _Carry) -> Flag:
         residual = solver.residual(carry.state)
-        is_stalled = carry.idle >= solver.patience + carry.steps // 8
+        # The larger the error may still be, the longer it is worth waiting.
+        concern = jnp.clip(residual * magnification(carry) / tolerance.limit, 1, 8)
+        wait = solver.patience * concern + carry.steps.astype(residual.dtype) / 8
+        is_stalled = carry.idle.astype(residual.dtype) >= wait
         return (residual <= goal(carry)) | (is_stalled & (residual <= tolerance.limit))
 
     def proceed(carry: _Carry) -> Flag:
         residual = solver.residual(carry.state)
-        is_hopeful = (carry.idle < max_idle) | (residual <= tolerance.limit)
+        is_hopeful = (carry.idle < max_idle) | (carry.record <= tolerance.limit)
         is_alive = (carry.steps < max_steps) & ~jnp.isnan(residual)
         return ~has_converged(carry) & is_hopeful & is_alive
 

@@ -31,7 +31,8 @@ def is_infeasible(problem: Intersection, x: Point, max_steps: Int[Array, ""]) ->
     for each in problem.sets * 2:
         bound = each._envelope(bound)
     # Where the sets give no bound, the certificate reaches as far as precision allows.
-    bound = jnp.minimum(bound, size / eps**0.5)
+    horizon = size / eps**0.5
+    is_bounded = bound < horizon
 
     def advance(search: _Search) -> _Search:
         start = point = search.accelerator.trial
@@ -42,13 +43,18 @@ def is_infeasible(problem: Intersection, x: Point, max_steps: Int[Array, ""]) ->
             separation += inner(before - point, start - point)
             width += norm(before - point)
         # The normals sum to start − point, up to the rounding of the projections.
-        noise = 4 * eps * jnp.maximum(norm(start), size)
-        reach = bound + jnp.abs(start)
-        doubt = inner(jnp.abs(start - point), reach) + noise * norm(reach)
+        noise = 2 * eps * jnp.maximum(norm(start), size)
+        reach, drift = jnp.where(is_bounded, bound + jnp.abs(start), 0), start - point
+        beyond = jnp.where(jnp.all(is_bounded), 0, horizon + norm(start))
+        rounding = noise * (norm(reach) + beyond)
+        doubt = (
+            inner(jnp.abs(drift), reach)
+            + norm(jnp.where(is_bounded, 0, drift)) * beyond
+        )
         return _Search(
             search.accelerator.update(point)[0],
-            separation > doubt,
-            width**2 <= noise * norm(reach),
+            separation > doubt + rounding,
+            width**2 <= rounding,
             search.steps + 1,
         )
 

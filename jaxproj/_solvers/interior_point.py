@@ -32,8 +32,6 @@ from .._problems.toeplitz import PSDToeplitz
 from .base import Solver
 from .newton import Newton, NewtonState
 
-SW = (1e-5, 1e-9)
-
 
 class _Pair(NamedTuple):
     x: Matrix
@@ -47,6 +45,7 @@ class InteriorState(NamedTuple):
     pair: _Pair
     residual: Scalar
     is_on_path: Flag
+    has_path_ahead: Flag
     newton: NewtonState
 
 
@@ -66,41 +65,44 @@ class InteriorPoint(Solver):
     def start(self, problem: PSDToeplitz, dual: Array) -> InteriorState:
         a = problem.excess
         z = set_diagonal(jnp.zeros_like(a), norm(a))
-        # A start that is this close already, a warm one mostly, needs only the finish.
         newton = Newton().start(problem, dual)
-        residual = newton.point.residual
-        is_far = residual > jnp.where(
-            jnp.any(dual != 0), 1e-3, by_precision(a, single=1e-5, double=1e-10)
-        )
+        # A start that is close already, as a warm one is, may need only the finish.
+        is_far = newton.point.residual > 1e-3
         pair = _Pair(a + 2 * z, 2 * z)
-        return InteriorState(pair, jnp.where(is_far, jnp.inf, residual), is_far, newton)
+        return InteriorState(pair, newton.point.residual, is_far, ~is_far, newton)
 
     def step(
         self, problem: PSDToeplitz, state: InteriorState, goal: Scalar
     ) -> InteriorState:
-        def finish(newton: NewtonState) -> NewtonState:
-            return Newton().step(problem, newton, goal)
-
-        def follow(pair: _Pair) -> _Pair:
-            return _follow_path(problem.excess, pair)
-
-        pair = when(state.is_on_path, follow, state.pair)
+        pair = when(
+            state.is_on_path, lambda p: _follow_path(problem.excess, p), state.pair
+        )
         gap, earlier = inner(*pair), inner(*state.pair)
         pair = select(gap < earlier, pair, state.pair)
-        # The error is at most the square root of twice the gap.
-        bound = divide(jnp.sqrt(2 * gap), problem.size(problem.a))
-        is_on_path = (gap < 0.95 * earlier) & (
-            bound**2 > by_precision(gap, single=SW[0], double=SW[1])
+        # The path has done its part once the gap is small beside the squared distance.
+        enough = by_precision(gap, single=1e-5, double=1e-9)
+        is_far = gap > enough * norm(pair.x - problem.excess) ** 2
+        stays = state.is_on_path & (gap < 0.95 * earlier) & is_far
+
+        newton = when(
+            ~state.is_on_path,
+            lambda last: Newton().step(problem, last, goal),
+            state.newton,
         )
-        is_on_path &= state.is_on_path
-
-        def hand_over(_: NewtonState) -> NewtonState:
-            return Newton().start(problem, _dual(problem, pair))
-
-        newton = when(~state.is_on_path, finish, state.newton)
-        newton = when(state.is_on_path & ~is_on_path, hand_over, newton)
-        residual = jnp.where(is_on_path, bound, newton.point.residual)
-        return InteriorState(pair, residual, is_on_path, newton)
+        newton = when(
+            state.is_on_path & ~stays,
+            lambda _: Newton().start(problem, _dual(problem, pair)),
+            newton,
+        )
+        # On the path, the error is at most the square root of twice the gap.
+        bound = divide(jnp.sqrt(2 * gap), problem.size(problem.a))
+        residual = jnp.where(stays, bound, newton.point.residual)
+        enters = state.has_path_ahead & (
+            residual > jnp.maximum(state.residual / 2, 3 * goal)
+        )
+        return InteriorState(
+            pair, residual, stays | enters, state.has_path_ahead & ~enters, newton
+        )
 
     def solution(self, problem: PSDToeplitz, state: InteriorState) -> Solution:
         x = problem.a + (state.pair.x - problem.excess)
@@ -121,7 +123,7 @@ def _follow_path(a: Matrix, pair: _Pair) -> _Pair:
     schur = cho_factor(add_diagonal(lag_products(inverse, z), lag_counts(x[0])))
 
     def direction(aim: Matrix) -> _Pair:
-        """Linearise z = aim + x⁻¹ 0 around the current pair."""
+        """Newton's step toward z = aim, less the change that dx causes in z."""
         dx = toeplitz(cho_solve(schur, lag_sums(a - x + aim)))
         return _Pair(dx, symmetrize(aim - z - inverse @ dx @ z))
 

@@ -7,6 +7,7 @@ from jaxtyping import Array
 
 from .._linalg.arrays import Scalar, divide, inner, select
 from .._problems.base import DualPoint, Problem, SmoothDual, Solution
+from .._problems.toeplitz import PSDToeplitz
 from .base import Solver
 
 _SHORTEST = 1e-6  # Below this step length, Newton's direction is given up.
@@ -29,7 +30,8 @@ class Newton(Solver):
     patience: ClassVar[int] = 3
 
     def fits(self, problem: Problem) -> bool:
-        return isinstance(problem, SmoothDual)
+        # For a Toeplitz matrix it is reliable only near the solution.
+        return isinstance(problem, SmoothDual) and not isinstance(problem, PSDToeplitz)
 
     def start(self, problem: SmoothDual, dual: Array) -> NewtonState:
         point = problem.evaluate(problem.multipliers(dual))
@@ -57,7 +59,9 @@ class Newton(Solver):
         )
         shrink = jnp.clip(divide(-slope, 2 * (rise - slope)), 0.1, 0.5)
         length = jnp.where(accepted | is_fallback, 1, length * jnp.fmax(shrink, 0.1))
-        return NewtonState(select(accepted, trial, point), direction, length)
+        return NewtonState(
+            select(accepted, problem.settle(trial), point), direction, length
+        )
 
     def solution(self, problem: SmoothDual, state: NewtonState) -> Solution:
         return problem.recover(state.point)

@@ -1,6 +1,5 @@
 """Methods that need nothing of a set but its projection."""
 
-import abc
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -29,7 +28,7 @@ class SplittingState(NamedTuple):
     memories: tuple[Any, ...]
 
 
-class _Splitting(Solver):
+class Splitting(Solver):
     """A fixed-point iteration over cycles, accelerated if it has a memory."""
 
     memory: eqx.AbstractVar[int]
@@ -39,59 +38,53 @@ class _Splitting(Solver):
         if not isinstance(self.memory, int) or self.memory < 0:
             raise ValueError(f"`memory` must be an int of at least 0: {self.memory!r}.")
 
-    @abc.abstractmethod
-    def _unknowns(self, x: Point, increments: PerSet) -> Array: ...
-
-    @abc.abstractmethod
-    def _cycle(
-        self, problem: Intersection, unknowns: Array, memories: tuple[Any, ...]
-    ) -> tuple[Cycle, Array, tuple[Any, ...]]: ...
-
-    def start(self, problem: Problem, dual: Array) -> SplittingState:
-        sets = problem.as_intersection()
-        x, increments = sets.unpack(dual)
-        unknowns = self._unknowns(x, increments)
+    def _begin(self, sets: Intersection, unknowns: Array) -> SplittingState:
+        nothing = jnp.stack([jnp.zeros_like(sets.a)] * len(sets.sets))
         return SplittingState(
-            Cycle(sets.a, jnp.zeros_like(increments), jnp.zeros_like(increments)),
-            jnp.full_like(problem.offset, jnp.inf),
+            Cycle(sets.a, nothing, nothing),
+            jnp.full_like(sets.offset, jnp.inf),
             Accelerator.start(unknowns, self.memory) if self.memory else unknowns,
-            tuple(each._memory(x) for each in sets.sets),
+            tuple(each._memory(sets.a) for each in sets.sets),
         )
 
-    def step(self, problem: Problem, state: SplittingState, goal: Scalar) -> Any:
-        sets = problem.as_intersection()
-        trial = state.unknowns.trial if self.memory else state.unknowns
-        cycle, unknowns, memories = self._cycle(sets, trial, state.memories)
-        latest = cycle, sets.residual(cycle.x, cycle.points)
-        if self.memory:
-            unknowns, accepted = state.unknowns.update(unknowns)
-            latest = select(accepted, latest, (state.cycle, state.residual))
-        return SplittingState(*latest, unknowns, memories)
+    def _trial(self, state: SplittingState) -> Array:
+        return state.unknowns.trial if self.memory else state.unknowns
 
-    def solution(self, problem: Problem, state: SplittingState) -> Solution:
-        return problem.as_intersection().solution(*state.cycle)
+    def _choose(self, last: SplittingState, new: SplittingState) -> SplittingState:
+        """Extrapolate, and keep the last cycle if the safeguard rejects the new one."""
+        if not self.memory:
+            return new
+        accelerator, accepted = last.unknowns.update(new.unknowns)
+        cycle, residual = select(accepted, new[:2], last[:2])
+        return SplittingState(cycle, residual, accelerator, new.memories)
 
 
-class _Cyclic(_Splitting):
+class _Cyclic(Splitting):
     def fits(self, problem: Problem) -> bool:
         sets = problem.as_intersection()
         return sets is not None and sets.metric is None
 
-    def _unknowns(self, x: Point, increments: PerSet) -> Array:
-        return increments[1:]  # The first is overwritten before it is used.
+    def start(self, problem: Problem, dual: Array) -> SplittingState:
+        sets = problem.as_intersection()
+        # The first set's increment is overwritten before it is used.
+        return self._begin(sets, sets.unpack(dual)[1][1:])
 
-    def _cycle(
-        self, problem: Intersection, unknowns: Array, memories: tuple[Any, ...]
-    ) -> tuple[Cycle, Array, tuple[Any, ...]]:
-        x, points, increments, kept = problem.a - jnp.sum(unknowns, axis=0), [], [], []
-        for index, each in enumerate(problem.sets):
-            pushed = x + unknowns[index - 1] if index else x
-            x, memory = each._project_again(pushed, memories[index])
+    def step(self, problem: Problem, state: SplittingState, goal: Scalar) -> Any:
+        sets, earlier = problem.as_intersection(), self._trial(state)
+        x, points, increments, memories = sets.a - jnp.sum(earlier, axis=0), [], [], []
+        for index, each in enumerate(sets.sets):
+            pushed = x + earlier[index - 1] if index else x
+            x, memory = each._project_again(pushed, state.memories[index])
             points.append(x)
             increments.append(pushed - x)
-            kept.append(memory)
+            memories.append(memory)
         cycle = Cycle(x, jnp.stack(points), jnp.stack(increments))
-        return cycle, cycle.increments[1:], tuple(kept)
+        residual = sets.residual(x, cycle.points)
+        new = SplittingState(cycle, residual, cycle.increments[1:], tuple(memories))
+        return self._choose(state, new)
+
+    def solution(self, problem: Problem, state: SplittingState) -> Solution:
+        return problem.as_intersection().solution(*state.cycle)
 
 
 class Dykstra(_Cyclic):
@@ -103,6 +96,9 @@ class Dykstra(_Cyclic):
     memory: ClassVar[int] = 0
     default_steps: ClassVar[int] = 50_000
 
+    def is_default_for(self, problem: Problem) -> bool:
+        return problem.as_intersection().needs_one_cycle
+
 
 class Anderson(_Cyclic):
     """Dykstra's algorithm with safeguarded Anderson acceleration.
@@ -113,42 +109,3 @@ class Anderson(_Cyclic):
 
     memory: int = eqx.field(static=True, default=10)
     default_steps: ClassVar[int] = 20_000
-
-
-class ADMM(_Splitting):
-    """The alternating direction method of multipliers, with Anderson acceleration.
-
-    It fits every convex projection, and is the method for weights and least squares.
-
-    Args:
-        memory: How many earlier steps to extrapolate from; 0 for plain ADMM.
-    """
-
-    memory: int = eqx.field(static=True, default=10)
-    default_steps: ClassVar[int] = 20_000
-
-    def fits(self, problem: Problem) -> bool:
-        return problem.as_intersection() is not None
-
-    def _unknowns(self, x: Point, increments: PerSet) -> Array:
-        return x[None] + increments
-
-    def _cycle(
-        self, problem: Intersection, unknowns: Array, memories: tuple[Any, ...]
-    ) -> tuple[Cycle, Array, tuple[Any, ...]]:
-        """Douglas-Rachford between the objective and one copy of x for each set."""
-        count = len(problem.sets)
-        projected = [
-            each._project_again(pushed, memory)
-            for each, pushed, memory in zip(
-                problem.sets, unknowns, memories, strict=True
-            )
-        ]
-        points = jnp.stack([point for point, _ in projected])
-        reflected = jnp.mean(2 * points - unknowns, axis=0)
-        if problem.metric is None:
-            x = (problem.a + count * reflected) / (1 + count)
-        else:
-            x = problem.metric.proximal(reflected, count)
-        cycle = Cycle(x, points, unknowns - points)
-        return cycle, unknowns + x[None] - points, tuple(kept for _, kept in projected)

@@ -158,18 +158,16 @@ class Entries(Set):
         return entries, [each for each in sets if id(each) not in merged]
 
     @property
+    def is_symmetry_only(self) -> bool:
+        return self.ties.name is None and self.bounds is self.diagonal is None
+
+    @property
     def is_diagonal_only(self) -> bool:
-        return (
-            self.ties.name is None and self.bounds is None and self.diagonal is not None
-        )
+        return self.ties.name is self.bounds is None and self.diagonal is not None
 
     @property
     def is_toeplitz_only(self) -> bool:
-        return (
-            self.ties.name == "toeplitz"
-            and self.bounds is None
-            and self.diagonal is None
-        )
+        return self.ties.name == "toeplitz" and self.bounds is self.diagonal is None
 
     def project(self, x: Matrix) -> Matrix:
         x = self.ties.mean(x)

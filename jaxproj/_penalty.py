@@ -9,16 +9,25 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from ._families.cones import project_cone, project_cut_cone
 from ._families.dominance import nearest_dd, nearest_sdd
 from ._families.general import project
+from ._families.low_rank import (
+    nearest_factor_correlation,
+    nearest_low_rank_correlation,
+    nearest_low_rank_toeplitz,
+)
 from ._families.spectral import nearest_correlation, nearest_psd, nearest_toeplitz
 from .nn import Projection
 
-_ON_VECTORS = ()
+_ON_VECTORS = (project_cone, project_cut_cone)
 # These minimise the Euclidean distance over a set that does not depend on the input.
 _EUCLIDEAN = (
     nearest_correlation,
     nearest_dd,
+    nearest_factor_correlation,
+    nearest_low_rank_correlation,
+    nearest_low_rank_toeplitz,
     nearest_psd,
     nearest_sdd,
     nearest_toeplitz,

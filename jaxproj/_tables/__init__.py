@@ -1,0 +1,1 @@
+"""Labelled matrices: repairing them, reporting on that, and their files."""

@@ -1,0 +1,225 @@
+"""The command line, on files as people save them."""
+
+import csv
+import io
+import os
+import subprocess
+import sys
+import threading
+
+import numpy as np
+import pytest
+
+from jaxproj import _cli
+from jaxproj._tables import files
+
+# Valid already, so that the output shows exactly what was read.
+VALID = [[1, 0.5, -0.07], [0.5, 1, 0.125], [-0.07, 0.125, 1]]
+NAMES = ["a", "é b", "NA"]
+BARE = "1,0.5,-0.07\n0.5,1,0.125\n-0.07,0.125,1\n"
+CLEAN = ",a,é b,NA\na,1,0.5,-0.07\né b,0.5,1,0.125\nNA,-0.07,0.125,1\n"
+BROKEN = "1,1,-1\n1,1,1\n-1,1,1\n"
+
+
+def relabelled(labels, corner=""):
+    text = io.StringIO()
+    rows = [[label, *row] for label, row in zip(labels, VALID, strict=True)]
+    csv.writer(text).writerows([[corner, *labels], *rows])
+    return text.getvalue()
+
+
+def parse(output):
+    rows = list(csv.reader(io.StringIO(output)))
+    if rows[0][0]:
+        return np.array(rows, float), None
+    assert rows[0][1:] == [row[0] for row in rows[1:]]
+    return np.array([row[1:] for row in rows[1:]], float), rows[0][1:]
+
+
+@pytest.fixture
+def run(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(content, *options, kind="correlation"):
+        data = content.encode() if isinstance(content, str) else content
+        (tmp_path / "in").write_bytes(data)
+        return _cli.main([kind, "in", *options]), *capsys.readouterr()
+
+    return run
+
+
+SAVED = {
+    "clean": (CLEAN, NAMES),
+    "bare": (BARE, None),
+    "semicolons": (CLEAN.replace(",", ";").replace(".", ","), NAMES),
+    "bare semicolons": (BARE.replace(",", ";").replace(".", ","), None),
+    "tabs": (CLEAN.replace(",", "\t"), NAMES),
+    "spaces": ("# saved\n" + BARE.replace(",", "   "), None),
+    "excel hint": ("sep=|\r\n" + CLEAN.replace(",", "|"), NAMES),
+    "percent": ("100%,50 %,(7%)\n50%,100%,12.5%\n−7%,12.5%,1\n", None),
+    "bom and crlf": (CLEAN.replace("\n", "\r\n").encode("utf-8-sig"), NAMES),
+    "windows": (CLEAN.encode("cp1252"), NAMES),
+    "utf-16": (CLEAN.encode("utf-16"), NAMES),
+    "blank rows": ("\n" + CLEAN.replace("\n", "\n,,,\n\n"), NAMES),
+    "margins": ("".join(f",{line},,\n" for line in CLEAN.splitlines()), NAMES),
+    "prose": (f"Correlations, 2024\nDaily,,,\n{CLEAN}Source: us, mostly\n", NAMES),
+    "bare title": ("Correlations, final\n" + BARE, None),
+    "corner": ("asset" + CLEAN, NAMES),
+    "no corner": (CLEAN[1:], NAMES),
+    "header only": ("a,é b,NA\n" + BARE, NAMES),
+    "row labels only": (CLEAN.partition("\n")[2], NAMES),
+    "shuffled": (",NA,A,É B\na,-0.07,1,.5\né b,.125,.5,1\nNA,1,-7e-2,.125", NAMES),
+    "lower": ("1\n0.5,1\n-0.07,0.125,1\n", None),
+    "lower, decimal commas": ("1,0\n0,5;1,0\n-0,07;0,125;1,0\n", None),
+    "upper": ("1,0.5,-0.07\n,1,0.125\n,,1\n", None),
+    "upper, ragged": ("1 0.5 -0.07\n  1 0.125\n    1\n", None),
+    "no diagonal": (",a,é b,NA\na,,,\né b,0.5,,\nNA,-0.07,0.125,\n", NAMES),
+    "blank diagonal": (",0.5,-0.07\n0.5,,0.125\n-0.07,0.125,\n", None),
+    "numbered": (relabelled(["0", "1", "2"]), ["0", "1", "2"]),
+    "codes": (relabelled(["007", "010", "2020"], "id"), ["007", "010", "2020"]),
+    "delimiters": (relabelled(["a;b", 'c,"d"', "e\tf"]), ["a;b", 'c,"d"', "e\tf"]),
+}
+
+
+@pytest.mark.parametrize("form", SAVED)
+def test_saved_forms_read_like_the_clean_file(run, form):
+    content, labels = SAVED[form]
+    status, output, report = run(content)
+    assert status == 0, report
+    assert parse(output)[1] == labels
+    np.testing.assert_array_equal(parse(output)[0], VALID)
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "remedy"),
+    [
+        ("1,0,0\n0.5,1,0\n-0.07,0.125,1", "Only the lower", "--triangle lower"),
+        (relabelled(["0.5", "1.5", "2.5"]), "Line 1 starts with", "--labels both"),
+        (
+            CLEAN.replace("0.125", "", 1),
+            "missing at ('é b', 'NA')",
+            "--missing complete",
+        ),
+        (
+            BARE.replace("1", "NaN", 1),
+            "--labels none",
+            "--labels none --missing complete",
+        ),
+        (CLEAN.replace("é", "Ź").encode("cp1250"), "decode", "--encoding cp1250"),
+    ],
+)
+def test_ambiguity_is_refused_until_an_option_settles_it(run, content, message, remedy):
+    status, output, report = run(content)
+    assert (status, output) == (1, "")
+    assert message in report and remedy.split()[0] in report
+    np.testing.assert_array_equal(parse(run(content, *remedy.split())[1])[0], VALID)
+
+
+def test_thousands_separators_need_evidence_or_an_option(run):
+    content = "1.234;0;0\n0;2;0\n0;0;3\n"
+    assert "'1.234' (line 1, column 1) may have" in run(content, kind="sdd")[2]
+    assert parse(run(content, "--decimal", "comma", kind="sdd")[1])[0][0, 0] == 1234
+    assert parse(run(content.replace("3\n", "3,5"), kind="sdd")[1])[0][0, 0] == 1234
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN.replace("0.125", "0.125**", 1), "(line 3, column 4: 'NA') is not a"),
+        ("1;0,5\n0.5;1\n", "'0.5' (line 2, column 1) has a point"),
+        ("100%,50\n50%,100%\n", "'50' (line 1, column 2) has none"),
+        ("100,50\n50,100\n", "diagonal is 100"),
+        ("0.5\n0.2,0.3\n", "lack its diagonal"),
+        ("1,0.5,0\n0.5,1\n0,0,1\n", "line 2 has 2 entries"),
+        (CLEAN.rpartition("NA")[0], "3 column labels, and 2 rows"),
+        (CLEAN.replace("a", "z", 1), "absent: 'a'; unexpected: 'z'"),
+        ("", "no rows of numbers"),
+        (b"PK\x03\x04", "workbook"),
+        (b"\x93NUMPY\x01\x00", "error"),
+        pytest.param("1,0\n" * 4001, "limit of 4000 rows", id="long"),
+    ],
+)
+def test_bad_files_are_explained_and_leave_no_output(run, content, message):
+    status, output, report = run(content, "-o", "out.csv")
+    assert (status, output, os.listdir()) == (1, "", ["in"])
+    assert message in report
+
+
+@pytest.mark.parametrize(
+    ("kind", "diagonal", "off_diagonal"),
+    [
+        ("correlation", 1, 0.5),
+        ("covariance", 1, 0.5),
+        ("psd", 4 / 3, 2 / 3),
+        ("sdd", 4 / 3, 2 / 3),
+    ],
+)
+def test_each_kind_reaches_its_closed_form(run, kind, diagonal, off_diagonal):
+    _, output, report = run(BROKEN, kind=kind)
+    expected = np.where(np.eye(3), diagonal, off_diagonal * parse(BROKEN)[0])
+    np.testing.assert_allclose(parse(output)[0], expected, atol=1e-8)
+    assert "Smallest eigenvalue: -1 ->" in report
+
+
+def test_toeplitz_averages_the_diagonals(run):
+    output = run("1,1\n1,3\n", kind="toeplitz")[1]
+    np.testing.assert_allclose(parse(output)[0], [[2, 1], [1, 2]], atol=1e-8)
+
+
+def test_csv_and_npy_hold_the_same_bits(run, tmp_path):
+    np.save(content := io.BytesIO(), parse(BROKEN)[0])
+    for name in ["out.npy", "out.csv"]:
+        options = "--min-eigenvalue", "0.1", "-o", name
+        assert run(content.getvalue(), *options)[:2] == (0, "")
+    matrix = np.load("out.npy")
+    np.testing.assert_array_equal(np.loadtxt("out.csv", delimiter=","), matrix)
+    assert np.linalg.eigvalsh(matrix)[0] == pytest.approx(0.1)
+
+
+def test_labels_never_become_formulas_and_survive_a_second_run(run):
+    output = run(relabelled(["=1+1", "@x", "-y"]))[1]
+    assert parse(output)[1] == ["'=1+1", "'@x", "'-y"]
+    assert run(output)[1] == output
+
+
+def test_failures_leave_the_old_output_alone(run, tmp_path, monkeypatch):
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "out.csv").write_text("old")
+    status, _, report = run(BROKEN, "-o", "out.csv", "--max-steps", "1", "--tol", "0")
+    assert status == 1 and "Raise --max-steps" in report
+    monkeypatch.setattr(os, "fsync", full_disk)
+    status, _, report = run(BROKEN, "-o", "out.csv")
+    assert status == 1 and "No space left" in report
+    assert (tmp_path / "out.csv").read_text() == "old"
+    assert sorted(os.listdir()) == ["in", "out.csv"]
+
+
+def test_bad_paths_and_huge_files_are_refused_before_any_work(run, capsys):
+    assert run(BROKEN, "-o", "nowhere/out.csv")[2].startswith("jaxproj: error: Cannot")
+    os.truncate("in", files.MAX_BYTES + 1)
+    for path, message in [("in", "limit of 100 MB"), ("absent", "absent: No such")]:
+        assert _cli.main(["psd", path]) == 1
+        assert message in capsys.readouterr().err
+
+
+def test_a_long_run_shows_signs_of_life(monkeypatch):
+    heard = threading.Event()
+    monkeypatch.setattr(_cli, "_SECONDS_BETWEEN_SIGNS_OF_LIFE", 0.001)
+    monkeypatch.setattr(
+        _cli, "_tell", lambda text: "Still at it" in text and heard.set()
+    )
+    with _cli._signs_of_life("at it"):
+        assert heard.wait(60)
+
+
+def test_the_process_reads_standard_input_without_pandas():
+    program = (
+        "import runpy, sys; sys.modules['pandas'] = None; "
+        "runpy.run_module('jaxproj', run_name='__main__')"
+    )
+    command = [sys.executable, "-c", program, "sdd", "-"]
+    done = subprocess.run(command, input=BARE, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    np.testing.assert_array_equal(parse(done.stdout)[0], VALID)

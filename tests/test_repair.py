@@ -1,0 +1,147 @@
+"""`repair` on arrays, frames and sparse matrices. JAX's x64 mode is off throughout."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+
+import jaxproj as jp
+
+BROKEN = np.array([[1, 1, -1], [1, 1, 1], [-1, 1, 1]])
+NEAREST = (BROKEN + np.eye(3)) / 2
+NAMES = ["a", "b", "c"]
+
+
+def frame(values):
+    return pd.DataFrame(values, NAMES, NAMES)
+
+
+def with_entry(value, *cells):
+    table = frame(BROKEN.astype(float))
+    for cell in cells:
+        table.loc[cell] = value
+    return table
+
+
+@pytest.mark.parametrize("dtype", [int, np.float32])
+def test_an_array_is_repaired_in_float64(dtype):
+    result = jp.repair(BROKEN.astype(dtype))
+    assert type(result.matrix) is np.ndarray and not jax.config.jax_enable_x64
+    np.testing.assert_allclose(result.matrix, NEAREST, atol=1e-9)
+    assert result.distance == pytest.approx(1.5**0.5)
+    assert result.min_eigenvalue_before == pytest.approx(-1)
+    assert 0 < result.min_eigenvalue_after < 1e-8
+
+
+def test_the_report_ranks_the_moves_by_label():
+    table = frame([[1, 0.9, 0.2], [0.9, 1, 0.8], [0.2, 0.8, 1]])
+    result = jp.repair(table)
+    moved = abs(result.matrix - table)
+    sizes = [moved.loc[move.row, move.column] for move in result.moves]
+    assert sizes == sorted(moved.to_numpy()[np.triu_indices(3, 1)], reverse=True)
+    assert f"Distance: {np.linalg.norm(moved):.6g}" in str(result)
+    assert f"eigenvalue: {np.linalg.eigvalsh(table)[0]:.4g} ->" in str(result)
+    assert f"('a', 'b'): 0.9 -> {result.matrix.loc['a', 'b']:.6g}" in str(result)
+
+
+def test_the_report_points_out_oddities():
+    assert "('a', 'c') and its mirror" in str(jp.repair(with_entry(1, ("a", "c"))))
+    assert "diagonal was not 1" in str(jp.repair(2 * BROKEN))
+    assert "No given entry moved" in str(jp.repair(np.eye(3)))
+
+
+@pytest.mark.parametrize(
+    ("table", "labels"),
+    [
+        (frame(BROKEN)[["c", "a", "b"]].rename_axis("asset"), NAMES),
+        (frame(BROKEN).astype("Float64"), NAMES),
+        (pd.DataFrame(BROKEN, columns=NAMES), NAMES),
+        (pd.DataFrame(BROKEN, ["x"] * 3, ["x"] * 3), ["x"] * 3),
+        (pd.DataFrame(BROKEN[:, [1, 0, 2]], columns=["1", "0", "2"]), ["0", "1", "2"]),
+    ],
+)
+def test_frames_keep_their_labels_and_are_aligned_by_them(table, labels):
+    matrix = jp.repair(table).matrix
+    pd.testing.assert_index_equal(matrix.index, table.index)
+    assert list(matrix.columns) == labels
+    np.testing.assert_allclose(matrix, NEAREST, atol=1e-9)
+
+
+def test_keywords_follow_their_labels_or_else_the_cells():
+    table = frame([[1, 0.9, 0.2], [0.9, 1, 0.9], [0.2, 0.9, 1]])[["c", "a", "b"]]
+    weights = frame([[1, 100, 1], [100, 1, 1], [1, 1, 1]])
+    for given in [weights.iloc[::-1, ::-1], weights[table.columns].to_numpy()]:
+        matrix = jp.repair(table, weights=given).matrix
+        np.testing.assert_allclose(matrix["a"], [1, 0.897114, 0.335347], atol=1e-6)
+    margin = pd.Series({"c": 3.0, "a": 1.0, "b": 2.0})
+    matrix = jp.repair(frame(np.zeros((3, 3))), "sdd", margin=margin).matrix
+    np.testing.assert_allclose(matrix, np.diag([1, 2, 3]), atol=1e-9)
+
+
+def test_a_constant_column_is_named_or_completed():
+    table = pd.DataFrame(
+        [[1, 0, 2], [2, 0, 1], [3, 0, 5], [4, 0, 3]], columns=NAMES
+    ).corr()
+    with pytest.raises(ValueError, match=r"throughout 'b' .*missing=\"complete\""):
+        jp.repair(table)
+    matrix = jp.repair(table, missing="complete").matrix
+    np.linalg.cholesky(matrix)
+    assert matrix.loc["a", "c"] == table.loc["a", "c"] and matrix.loc["b", "b"] == 1
+
+
+def test_completion_uses_the_mirror_and_what_the_other_entries_force():
+    table = frame([[1, 0.9, np.nan], [np.nan, 1, 0.9], [np.nan, 0.9, 1]])
+    result = jp.repair(table, missing="complete")
+    np.testing.assert_allclose(result.matrix["b"], [0.9, 1, 0.9], atol=1e-8)
+    assert result.matrix.loc["a", "c"] >= 2 * 0.9**2 - 1 - 1e-7
+    assert result.distance < 1e-8 and "filled in: 3" in str(result)
+
+
+@pytest.mark.parametrize("container", [scipy.sparse.csc_matrix, scipy.sparse.coo_array])
+def test_sparse_input_keeps_its_type_and_its_zeros(container):
+    for a in (
+        [[1, 2, 0], [4, 1, 0], [0, 0, 5]],
+        [[1, 3, 0], [np.nan, 1, 0], [0, 0, 5]],
+    ):
+        result = jp.repair(container(np.array(a)), "sdd", missing="complete")
+        assert type(result.matrix) is container and result.matrix.nnz == 5
+        expected = [[2, 2, 0], [2, 2, 0], [0, 0, 5]]
+        np.testing.assert_allclose(result.matrix.toarray(), expected, atol=1e-8)
+
+
+def test_a_sparse_matrix_too_large_to_make_dense_is_reported_on():
+    blocks = 50_000
+    a = scipy.sparse.kron(scipy.sparse.eye_array(blocks), [[1, 3], [3, 1]], "csr")
+    result = jp.repair(a, "sdd")
+    assert result.distance == pytest.approx(2 * blocks**0.5)
+    assert result.min_eigenvalue_before == pytest.approx(-2, abs=1e-4)
+    assert result.min_eigenvalue_after == pytest.approx(0, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("table", "keywords", "message"),
+    [
+        (with_entry(np.nan, ("a", "c")), {}, r"missing at \('a', 'c'\)"),
+        (np.ma.masked_less(BROKEN, 0), {}, r"missing at \(0, 2\), \(2, 0\)"),
+        (
+            with_entry(np.inf, ("b", "c")),
+            {"missing": "complete"},
+            "infinite at .'b', 'c'",
+        ),
+        (with_entry(np.nan, ("b", "b")), {"kind": "psd", "missing": "complete"}, "'b'"),
+        (with_entry(-1, ("b", "b")), {"kind": "covariance"}, "variance of 'b'"),
+        (frame(BROKEN).rename(columns={"c": "d"}), {}, "absent: 'c'; unexpected: 'd'"),
+        (pd.DataFrame(BROKEN, list("aab"), list("aba")), {}, "repeated: 'a'"),
+        (frame(BROKEN).assign(b="high"), {}, "Column 'b' must hold real numbers"),
+        (BROKEN * 1j, {}, "complex"),
+        (BROKEN[:2], {}, "square"),
+        (BROKEN, {"kind": "nice"}, "`kind` must be one of"),
+        (BROKEN, {"missing": "drop"}, "`missing` must be"),
+        (BROKEN, {"on_failure": "nan"}, "always raises"),
+        (scipy.sparse.eye_array(3), {}, "keeps a matrix sparse"),
+    ],
+)
+def test_bad_input_names_its_cause(table, keywords, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        jp.repair(table, **keywords)

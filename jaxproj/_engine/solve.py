@@ -1,30 +1,26 @@
 """Solving one problem: choose a solver, scale, iterate, make valid, differentiate."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
 
 from .._implicit import differentiable
 from .._info import History, Info, Status
-from .._linalg.arrays import Flag, Point, Scalar, by_precision, select, unit_of
-from .._linalg.loops import counter, while_loop
+from .._linalg.arrays import Point, Scalar, by_precision, unit_of
+from .._linalg.loops import counter
 from .._problems.base import Problem, Solution
 from .._solvers.admm import ADMM
 from .._solvers.base import Solver
-from .._solvers.driver import Progress, Tolerance, drive
-from .._solvers.infeasibility import is_infeasible
+from .._solvers.driver import Progress, Tolerance
 from .._solvers.interior_point import InteriorPoint
 from .._solvers.newton import Newton
 from .._solvers.splitting import Anderson, Dykstra
 from .controls import Settings
+from .rounds import Outcome, Rounds, status_of
 
 FASTEST_FIRST = (InteriorPoint(), Newton(), Dykstra(), ADMM(), Anderson())
-
-_REFINEMENTS = 4
-_FIRST_STALL = 15  # Idle steps before the first search for a separating certificate.
 
 
 def solve(
@@ -50,21 +46,6 @@ def choose_solver(
     return settings.solver
 
 
-class _Round(NamedTuple):
-    """The state between runs of the solver.
-
-    A run that stalls is followed by a search for infeasibility. One that converges to a
-    point that cannot be made valid is followed by a refinement.
-    """
-
-    progress: Progress  # Scaled to order one.
-    x: Point  # In the user's units.
-    status: Int[Array, ""]
-    is_over: Flag
-    refinements: Int[Array, ""]
-    first_steps: Int[Array, ""]  # What the solver took to converge the first time.
-
-
 def search(
     problem: Problem, settings: Settings, solvers: Sequence[Solver]
 ) -> tuple[Solution, Point, Info]:
@@ -73,77 +54,13 @@ def search(
     unit = unit_of(problem.magnitude())
     # Left to itself XLA regroups products with constants, and squares the factor.
     scaled = jax.lax.optimization_barrier(problem.scaled(1 / unit))
-    sets = problem.as_intersection()
-    may_be_infeasible = sets is not None and sets.may_be_infeasible
-    tolerance = _tolerance(settings.tol, unit)
-    max_steps = (
-        solver.default_steps if settings.max_steps is None else settings.max_steps
-    )
-    max_steps = jnp.asarray(max_steps, jnp.int32)
-    # Repairs may use up half of the error that is promised at the default tolerance.
-    allowance = jnp.maximum(
-        by_precision(unit, single=5e-5, double=5e-9), 50 * tolerance.aim
-    )
-
-    def advance(last: _Round) -> _Round:
-        earlier, is_refining = last.progress, last.refinements > 0
-        size, level = (
-            scaled.size(earlier.solution.x),
-            last.refinements.astype(unit.dtype),
-        )
-        margin = allowance * size / last.x.size**0.25 * 4 ** (level - _REFINEMENTS - 1)
-        target = scaled.tightened(jnp.where(is_refining, margin, 0), earlier.solution.x)
-        limit = jnp.minimum(earlier.steps + last.first_steps + 20, max_steps)
-        max_idle = _FIRST_STALL + earlier.steps if may_be_infeasible else max_steps
-        progress = drive(
-            solver,
-            target,
-            earlier,
-            tolerance._replace(aim=tolerance.aim / 16**level),
-            jnp.where(is_refining, limit, max_steps),
-            max_idle,
-        )
-        converged = progress.converged | (
-            is_refining & (progress.residual <= tolerance.limit)
-        )
-        room = jnp.where(
-            converged, allowance * scaled.size(progress.solution.x) * unit, 0
-        )
-        x, is_valid = problem.finish(progress.solution.x * unit, room)
-        is_spent = (progress.steps >= max_steps) | jnp.isnan(progress.residual)
-        is_separated = jnp.zeros_like(converged)
-        if may_be_infeasible:
-            effort = jnp.where(
-                converged | is_refining, 0, jnp.minimum(2 * progress.steps, 2000)
-            )
-            is_separated = is_infeasible(
-                scaled.as_intersection(), progress.solution.x, effort
-            )
-
-        # If no refinement helps there is no interior, and the bounds hold to `tol`.
-        is_done = converged & is_valid
-        gives_up = (last.refinements == _REFINEMENTS) & ~is_spent
-        status = jnp.where(
-            is_done | gives_up, Status.CONVERGED.value, Status.MAX_STEPS.value
-        )
-        status = jnp.where(is_separated, Status.INFEASIBLE.value, status)
-        fallback = (
-            earlier._replace(steps=progress.steps, history=progress.history),
-            last.x,
-        )
-        return _Round(
-            *select(is_refining & ~is_done, fallback, (progress, x)),
-            status=status.astype(jnp.int32),
-            is_over=is_done | gives_up | is_spent | is_separated,
-            refinements=last.refinements + (converged | is_refining).astype(jnp.int32),
-            first_steps=jnp.where(is_refining, last.first_steps, progress.steps),
-        )
-
-    end = while_loop(
-        lambda last: ~last.is_over, advance, _start(problem, settings, unit)
-    )
+    steps = solver.default_steps if settings.max_steps is None else settings.max_steps
+    tolerance, steps = _tolerance(settings.tol, unit), jnp.asarray(steps, jnp.int32)
+    rounds = Rounds(problem, scaled, unit, solver, tolerance, steps)
+    end = rounds.run(_start(problem, settings, unit))
     progress, history = end.progress, end.progress.history
-    status = jnp.where(settings.is_valid_input, end.status, Status.INVALID_INPUT.value)
+    is_invalid = ~jnp.asarray(settings.is_valid_input)
+    status = status_of(is_invalid, Status.INVALID_INPUT, end.status)
     solution = _rescale(progress.solution, unit)
     info = Info(
         converged=status == Status.CONVERGED.value,
@@ -168,7 +85,7 @@ def _rescale(solution: Solution, factor: Scalar) -> Solution:
     return Solution(solution.x * factor, solution.dual * factor, solution.gap)
 
 
-def _start(problem: Problem, settings: Settings, unit: Scalar) -> _Round:
+def _start(problem: Problem, settings: Settings, unit: Scalar) -> Outcome:
     guess, is_solved = problem.shortcut()
     dual, init = problem.cold_start(), settings.init
     if init is not None:
@@ -190,8 +107,6 @@ def _start(problem: Problem, settings: Settings, unit: Scalar) -> _Round:
         steps=counter(),
         history=History(blank, blank) if settings.record else None,
     )
-    status = jnp.where(is_empty, Status.INFEASIBLE.value, Status.CONVERGED.value)
+    status = status_of(is_empty, Status.INFEASIBLE, Status.CONVERGED)
     is_over = is_solved | is_empty | ~jnp.asarray(settings.is_valid_input)
-    return _Round(
-        progress, guess.x, status.astype(jnp.int32), is_over, counter(), counter()
-    )
+    return Outcome(progress, guess.x, status, is_over)

@@ -92,10 +92,6 @@ class Problem(eqx.Module):
         """Make `x` valid by moving it at most `allowance`, and say if that worked."""
         return x, jnp.ones((), bool)
 
-    def tightened(self, margin: Scalar, x: Point) -> Self:
-        """The problem with the bounds that `finish` checks moved inward, near `x`."""
-        return self
-
     def replace(self, **fields: Any) -> Self:
         return eqx.tree_at(
             lambda problem: [getattr(problem, name) for name in fields],

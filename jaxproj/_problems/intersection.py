@@ -19,6 +19,7 @@ from .._linalg.arrays import (
     largest,
     norm,
     scaled_norm,
+    select,
 )
 from .._linalg.krylov import conjugate_gradients, minimal_residual
 from ..sets import PSD, Set
@@ -26,7 +27,7 @@ from ..sets._entries import Entries
 from .backward import solve_or_nan
 from .base import Optimality, Problem, Solution
 from .metrics import Metric
-from .validity import is_strictly_inside, move_inside, tighten
+from .validity import Interior, central, is_strictly_inside, move_inside, tighten
 
 PerSet = Float[Array, "sets *shape"]
 
@@ -143,15 +144,20 @@ class Intersection(Problem):
         )
         return Solution(x, self.pack(x, increments), jnp.zeros_like(self.offset)), works
 
-    def finish(self, x: Point, allowance: Scalar) -> tuple[Point, Flag]:
-        if self.psd is not None:
-            a = self.a if self.metric is None else self.metric.trusted_part()
-            return move_inside(x, self.psd, self.entries, allowance, scaled_norm(a))
-        return self.sets[-1].project(x), jnp.ones((), bool)
+    def finish(
+        self, x: Point, allowance: Scalar, interior: Interior | None = None
+    ) -> tuple[Point, Flag]:
+        if self.psd is None:
+            return self.sets[-1].project(x), jnp.ones((), bool)
+        x = self.entries.project(x)
+        a = self.a if self.metric is None else self.metric.trusted_part()
+        anchor = central(x, self.psd, self.entries, scaled_norm(a))
+        if interior is not None:
+            anchor = select(interior.room > 0, interior, anchor)
+        return move_inside(x, anchor, self.psd, self.entries, allowance)
 
     def tightened(self, margin: Scalar, x: Point) -> Self:
-        if self.psd is None or not self.may_be_infeasible:
-            return self  # `finish` has a strictly feasible anchor, and needs no help.
+        """The problem with its spectral bounds moved inward, as seen from near `x`."""
         sets = [tighten(s, margin, x) if isinstance(s, PSD) else s for s in self.sets]
         return self.replace(sets=tuple(sets))
 

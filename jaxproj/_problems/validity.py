@@ -4,6 +4,8 @@ A converged iterate meets its entry constraints exactly and its spectral bounds 
 nearly. Moving it a little toward a matrix that is strictly inside both mends that.
 """
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -53,26 +55,30 @@ def _is_below_top(psd: PSD, least: Scalar, most: Scalar) -> Flag:
     return below & (jnp.isinf(psd.max_condition) | (most <= psd.max_condition * least))
 
 
-def _centre(x: Matrix, psd: PSD, least: Scalar) -> Scalar:
-    """A multiple of the identity that is well inside the bounds, on the scale of x."""
+class Interior(NamedTuple):
+    """A matrix whose eigenvalues should be about `room` inside their bounds."""
+
+    x: Matrix
+    room: Scalar
+
+
+def central(x: Matrix, psd: PSD, entries: Entries, input_size: Scalar) -> Interior:
+    """The nearest thing to a multiple of the identity, on the scale of x."""
     floor, centre = psd.min_eigenvalue, 2 * scaled_norm(x)
     if psd.max_condition is not None:
         centre = jnp.fmin(centre, psd.max_condition * jnp.mean(diagonal(x)))
-    return jnp.minimum(
-        jnp.maximum(centre, jnp.maximum(floor, least)), floor / 2 + psd._ceiling / 2
-    )
+    # A result of zero is lifted too, unless the input was zero.
+    least = jnp.maximum(floor, epsilon(x) * input_size / x.shape[0])
+    centre = jnp.minimum(jnp.maximum(centre, least), floor / 2 + psd._ceiling / 2)
+    anchor = entries.project(set_diagonal(jnp.zeros_like(x), centre))
+    return Interior(anchor, jnp.min(diagonal(anchor)) - floor)
 
 
 def move_inside(
-    x: Matrix, psd: PSD, entries: Entries, allowance: Scalar, input_size: Scalar
+    x: Matrix, interior: Interior, psd: PSD, entries: Entries, allowance: Scalar
 ) -> tuple[Matrix, Flag]:
-    """Take the shortest of a series of steps toward a central matrix that works."""
-    n, eps, floor = x.shape[0], epsilon(x), psd.min_eigenvalue
-    x = entries.project(x)
-    # A result of zero is lifted too, unless the input was zero.
-    centre = _centre(x, psd, eps * input_size / n)
-    anchor = entries.project(set_diagonal(jnp.zeros_like(x), centre))
-    room = jnp.min(diagonal(anchor)) - floor
+    """Take the shortest of a series of steps toward `interior` that works."""
+    n, eps, (anchor, room) = x.shape[0], epsilon(x), interior
     lift = jnp.maximum(
         2 * _cholesky_margin(x) * jnp.mean(diagonal(x)),
         4 * eps * scaled_norm(x) / n**0.5,
@@ -85,7 +91,7 @@ def move_inside(
         return entries.project(jnp.where(share < 1, x + share * (anchor - x), anchor))
 
     def attempt(carry: tuple[Scalar, Matrix, Array]) -> tuple[Scalar, Matrix, Array]:
-        share = jnp.minimum(jnp.maximum(3 * carry[0], shortest), longest)
+        share = jnp.minimum(jnp.maximum(2 * carry[0], shortest), longest)
         trial = moved(share)
         return share, trial, is_strictly_inside(trial, psd)
 
@@ -107,5 +113,6 @@ def tighten(psd: PSD, margin: Scalar, x: Matrix) -> PSD:
     if psd.max_condition is not None:
         top = jnp.linalg.eigvalsh(x)[-1]
         condition = 1 / jnp.minimum(1 / psd.max_condition + divide(2 * margin, top), 1)
+        condition = jnp.where(margin > 0, condition, psd.max_condition)
         psd = eqx.tree_at(lambda bounds: bounds.max_condition, psd, condition)
     return psd

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from .._linalg.arrays import Flag, Point, Scalar, epsilon, inner, norm
+from .._linalg.arrays import Flag, Point, diagonal, epsilon, inner, norm
 from .._linalg.loops import counter, while_loop
 from .._problems.intersection import Intersection
 from .acceleration import Accelerator
@@ -27,30 +27,39 @@ class _Search(NamedTuple):
 def is_infeasible(problem: Intersection, x: Point, max_steps: Int[Array, ""]) -> Flag:
     """Search from `x`, for a problem of order one."""
     eps, size = epsilon(x), problem.size(problem.sets[-1].project(problem.a))
-    bound = jnp.full_like(x, jnp.inf)
+    lower, upper = jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf)
     for each in problem.sets * 2:
-        bound = each._envelope(bound)
+        lower, upper = each._envelope(lower, upper)
+    bound = jnp.maximum(jnp.abs(lower), jnp.abs(upper))
+    matters = jnp.ones_like(x, bool)
+    if (
+        problem.psd is not None
+        and len(problem.sets) == 2
+        and problem.entries.ties.name is None
+    ):
+        # A row whose diagonal entry may grow without bound can always be made to fit.
+        rows = jnp.isfinite(diagonal(bound))
+        matters = rows[:, None] & rows[None, :]
+    bound = jnp.where(matters, bound, 0)
     # Where the sets give no bound, the certificate reaches as far as precision allows.
     horizon = size / eps**0.5
-    is_bounded = bound < horizon
+    is_bounded = jnp.isfinite(bound)
 
     def advance(search: _Search) -> _Search:
         start = point = search.accelerator.trial
-        separation: Scalar | float = 0.0
-        width: Scalar | float = 0.0
+        separation = width = jnp.zeros_like(size)
         for each in problem.sets:
-            before, point = point, each.project(point)
+            before, point = point, jnp.where(matters, each.project(point), 0)
             separation += inner(before - point, start - point)
             width += norm(before - point)
         # The normals sum to start − point, up to the rounding of the projections.
-        noise = 2 * eps * jnp.maximum(norm(start), size)
         reach, drift = jnp.where(is_bounded, bound + jnp.abs(start), 0), start - point
         beyond = jnp.where(jnp.all(is_bounded), 0, horizon + norm(start))
-        rounding = noise * (norm(reach) + beyond)
         doubt = (
             inner(jnp.abs(drift), reach)
             + norm(jnp.where(is_bounded, 0, drift)) * beyond
         )
+        rounding = 2 * eps * jnp.maximum(norm(start), size) * (norm(reach) + beyond)
         return _Search(
             search.accelerator.update(point)[0],
             separation > doubt + rounding,
@@ -62,5 +71,7 @@ def is_infeasible(problem: Intersection, x: Point, max_steps: Int[Array, ""]) ->
         return ~search.is_separated & ~search.is_touching & (search.steps < max_steps)
 
     unknown = jnp.zeros((), bool)
-    start = _Search(Accelerator.start(x, 5), unknown, unknown, counter())
+    start = _Search(
+        Accelerator.start(jnp.where(matters, x, 0), 5), unknown, unknown, counter()
+    )
     return while_loop(proceed, advance, start).is_separated

@@ -51,9 +51,9 @@ class Set(eqx.Module):
         """The set multiplied by a power of two."""
         return _Scaled(self, factor)
 
-    def _envelope(self, bound: Point) -> Point:
-        """Sharpen an entrywise bound on the magnitude of some of the set's points."""
-        return bound
+    def _envelope(self, lower: Point, upper: Point) -> tuple[Point, Point]:
+        """Narrow entrywise bounds, given that the point is in this set too."""
+        return lower, upper
 
     def _memory(self, x: Point) -> Any:
         """What the set carries into its first cycle."""
@@ -74,8 +74,9 @@ class _Scaled(Set):
     def project(self, x: Point) -> Point:
         return self.original.project(x / self.factor) * self.factor
 
-    def _envelope(self, bound: Point) -> Point:
-        return self.original._envelope(bound / self.factor) * self.factor
+    def _envelope(self, lower: Point, upper: Point) -> tuple[Point, Point]:
+        lower, upper = self.original._envelope(lower / self.factor, upper / self.factor)
+        return lower * self.factor, upper * self.factor
 
 
 def parameter(value: ArrayLike, name: str) -> Any:

@@ -44,9 +44,10 @@ class Box(Set):
     def _is_empty(self, x: Point) -> Flag:
         return jnp.any(like(x, self.lower) > like(x, self.upper))
 
-    def _envelope(self, bound: Point) -> Point:
-        reach = jnp.maximum(-like(bound, self.lower), like(bound, self.upper))
-        return jnp.minimum(bound, reach)
+    def _envelope(self, lower: Point, upper: Point) -> tuple[Point, Point]:
+        return jnp.maximum(lower, like(lower, self.lower)), jnp.minimum(
+            upper, like(upper, self.upper)
+        )
 
 
 class UnitDiagonal(Set):
@@ -185,7 +186,9 @@ class Entries(Set):
         bounds = self.bounds and (self.bounds[0] * factor, self.bounds[1] * factor)
         return Entries(self.ties, diagonal, bounds, self.is_affine)
 
-    def _envelope(self, bound: Matrix) -> Matrix:
+    def _envelope(self, lower: Matrix, upper: Matrix) -> tuple[Matrix, Matrix]:
         if self.bounds is not None:
-            return jnp.minimum(bound, jnp.maximum(-self.bounds[0], self.bounds[1]))
-        return bound if self.diagonal is None else set_diagonal(bound, self.diagonal)
+            return Box(*self.bounds)._envelope(lower, upper)
+        if self.diagonal is None:
+            return lower, upper
+        return set_diagonal(lower, self.diagonal), set_diagonal(upper, self.diagonal)

@@ -162,9 +162,10 @@ class PSD(Set):
             return scaled
         return eqx.tree_at(lambda psd: psd.max_condition, scaled, self.max_condition)
 
-    def _envelope(self, bound: Matrix) -> Matrix:
-        variances = jnp.minimum(diagonal(bound), self._ceiling)
+    def _envelope(self, lower: Matrix, upper: Matrix) -> tuple[Matrix, Matrix]:
+        variances = jnp.minimum(diagonal(upper), self._ceiling)
         if self.max_condition is not None:
             variances = jnp.fmin(variances, self.max_condition * jnp.min(variances))
         deviations = jnp.sqrt(jnp.maximum(variances, 0))
-        return jnp.fmin(bound, deviations[:, None] * deviations[None, :])
+        reach = deviations[:, None] * deviations[None, :]
+        return jnp.fmax(lower, -reach), jnp.fmin(upper, reach)

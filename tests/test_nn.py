@@ -62,6 +62,11 @@ def test_projection_wraps_other_front_doors_and_takes_keywords_per_call():
     )
 
 
+def test_a_layer_without_learned_parameters_can_be_jitted_itself():
+    layer = jp.nn.Projection(jnp.clip, max=np.ones(2))
+    np.testing.assert_array_equal(jax.jit(layer)(jnp.array([0.5, 3.0])), [0.5, 1])
+
+
 def test_equal_constants_share_a_compilation_and_unequal_ones_do_not():
     traces = []
 

@@ -72,7 +72,7 @@ def as_float64(data: Any, what: str = "The table") -> Any:
             return data.to_numpy(np.float64, na_value=np.nan)
         return np.asarray(np.ma.asarray(data, np.float64).filled(np.nan))
     except (TypeError, ValueError) as error:
-        raise TypeError(f"{what} must hold real numbers: {error}.") from None
+        raise TypeError(f"{what} must hold real numbers: {error}") from None
 
 
 def from_array(array: Any) -> Table:

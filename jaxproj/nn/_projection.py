@@ -43,7 +43,8 @@ class Projection(eqx.nn.StatefulLayer):
     fn: Callable[..., Any] = eqx.field(static=True)
     constants: Constants = eqx.field(static=True)
     input_shape: tuple[int, ...] | None = eqx.field(static=True)
-    unconstrained: dict[str, Array]
+    learned: tuple[str, ...] = eqx.field(static=True)
+    unconstrained: tuple[Array, ...]  # In the order of `learned`.
     dual_index: eqx.nn.StateIndex | None
 
     def __init__(
@@ -71,7 +72,9 @@ class Projection(eqx.nn.StatefulLayer):
                 raise ValueError(f"To learn `{name}`, give its starting value too.")
         starts = {name: params.pop(name) for name in names}
         self.fn, self.constants = fn, Constants(params)
-        self.unconstrained = to_unconstrained(starts, params, _has_unit_diagonal(fn))
+        raw = to_unconstrained(starts, params, _has_unit_diagonal(fn))
+        self.learned = tuple(sorted(names))
+        self.unconstrained = tuple(raw[name] for name in self.learned)
 
         self.input_shape = self.dual_index = None
         if warm_start is not None:
@@ -92,8 +95,8 @@ class Projection(eqx.nn.StatefulLayer):
     @property
     def params(self) -> dict[str, Any]:
         """The keywords that `fn` receives, with the learned ones at their values."""
-        unit_diagonal = _has_unit_diagonal(self.fn)
-        return to_range(self.unconstrained, self.constants.keywords, unit_diagonal)
+        raw = dict(zip(self.learned, self.unconstrained, strict=True))
+        return to_range(raw, self.constants.keywords, _has_unit_diagonal(self.fn))
 
     def is_stateful(self) -> bool:
         return self.dual_index is not None

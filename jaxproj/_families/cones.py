@@ -55,7 +55,7 @@ def project_cone(x: ArrayLike, normals: ArrayLike, **controls: Unpack[Controls])
     d = points.shape[-1]
     if normals.ndim < 2 or normals.shape[-1] != d:
         raise ValueError(
-            f"`normals` must have shape (..., m, {d}) to match `x`, not {normals.shape}."
+            f"`normals` must have shape (..., m, {d}) like `x`, not {normals.shape}."
         )
     operands = {
         "x": Operand(points, (d,), FINITE_DATA),
@@ -93,8 +93,8 @@ def project_cut_cone(
     n = (1 + math.isqrt(1 + 8 * pairs)) // 2
     if math.comb(n, 2) != pairs:
         raise ValueError(
-            f"The last axis of `x` must have length n(n-1)/2, such as {math.comb(n, 2)} "
-            f"or {math.comb(n + 1, 2)}, not {pairs}."
+            f"The last axis of `x` must have length n(n-1)/2, such as "
+            f"{math.comb(n, 2)} or {math.comb(n + 1, 2)}, not {pairs}."
         )
     if n > MAX_POINTS:
         raise ValueError(

@@ -29,8 +29,8 @@ def nearest_low_rank_toeplitz(
 ) -> Any:
     """Return a nearest semidefinite Toeplitz matrix of rank at most `rank`.
 
-    Such a matrix is a sum of tones, `x[i, j] = sum(powers * cos(frequencies * (i - j)))`.
-    The problem is not convex. The default solver searches all frequencies from several
+    Its entry (i, j) is a sum of tones, `sum(powers * cos(frequencies * (i - j)))`. The
+    problem is not convex. The default solver searches all frequencies from several
     starts, but the promise is a stationary point, and there is no duality gap.
 
     Args:
@@ -91,9 +91,9 @@ def nearest_factor_correlation(
 ) -> Any:
     """Return a nearest correlation matrix with the structure of a factor model.
 
-    It is `L @ L.T + diag(1 - sum(L**2, axis=1))` for loadings `L` whose rows have length
-    at most one. The problem is not convex: the promise is a stationary point, and there
-    is no duality gap.
+    It is `L @ L.T + diag(1 - sum(L**2, axis=1))` for loadings `L` whose rows have
+    length at most one. The problem is not convex: the promise is a stationary point,
+    and there is no duality gap.
 
     Args:
         a: Shape `(..., n, n)`. Only its symmetric part, off the diagonal, matters.

@@ -1,6 +1,5 @@
 """Nearest matrices with bounds on the spectrum and constraints on the entries."""
 
-import dataclasses
 from typing import Any, Unpack
 
 import jax.numpy as jnp
@@ -14,8 +13,8 @@ from .._engine.solve import solve
 from .._info import Info
 from .._linalg.arrays import Matrix, diagonal, set_diagonal, symmetrize, with_value
 from .._problems import choose
-from .._solvers.hybrid import by_rank
 from ..sets._patterns import Ties
+from .by_rank import goes_by_rank, solve_by_rank
 from .constraints import constraint_sets, is_given, matrix_operands, without_missing
 
 
@@ -188,8 +187,9 @@ def _nearest(
         return a, empty_info(a, settings)
     a = without_missing(a, weights, constraints.get("fixed"))
     problem = choose.spectral(a, *constraint_sets(a, **constraints), weights)
-    problem, solver = by_rank(problem, settings.solver)
-    return solve(problem, dataclasses.replace(settings, solver=solver))
+    if goes_by_rank(problem, settings):
+        return solve_by_rank(problem, settings)
+    return solve(problem, settings)
 
 
 def _correlation(settings: Settings, **arguments: Any) -> tuple[Matrix, Info]:

@@ -83,7 +83,7 @@ def spanning(
     basis = Basis(jnp.full(empty.shape[0], -1, jnp.int32), empty, empty)
 
     def priority(outside: Array) -> Array:
-        # The squared lengths outside the span are too rough to rule a preferred one out.
+        # The squared distances from the span are too rough to reject a preferred one.
         is_apart = allowed & (outside > 100 * epsilon(outside))
         return jnp.where(preferred, outside + 2, jnp.where(is_apart, outside, 0))
 

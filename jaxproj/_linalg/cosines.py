@@ -1,4 +1,4 @@
-"""Sums of cosines, Σ pⱼ cos(ωⱼ k): the first columns of semidefinite Toeplitz matrices."""
+"""Sums of cosines, Σ pⱼ cos(ωⱼ k): first columns of semidefinite Toeplitz matrices."""
 
 import jax
 import jax.numpy as jnp

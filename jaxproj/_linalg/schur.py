@@ -48,7 +48,7 @@ class Complement(NamedTuple):
         return solve_triangular(self.triangle, gradient @ self.normals)
 
     def reduced_hessian(self, multipliers: Vector) -> tuple[Matrix, Matrix]:
-        """The Hessian of the Lagrangian: whole, and with ones across the constraints."""
+        """The Lagrangian's Hessian: whole, and with ones across the constraints."""
         bend = (
             _slopes(self.null @ multipliers).T @ self.inverse @ _slopes(self.null[:, 0])
         )
@@ -57,8 +57,7 @@ class Complement(NamedTuple):
         return identity + bend + bend.T, identity + along @ (bend + bend.T) @ along
 
 
-def eliminate(column: Vector, rank: Rank) -> tuple[Vector, Scalar, Matrix, Matrix]:
-    """The first four fields of a `Complement`, which are differentiable."""
+def complement(column: Vector, rank: Rank) -> Complement:
     n, matrix = column.shape[0], toeplitz(column)
     index, identity = jnp.arange(n, dtype=jnp.int32), jnp.eye(n, dtype=column.dtype)
     is_leading = index < rank
@@ -69,15 +68,11 @@ def eliminate(column: Vector, rank: Rank) -> tuple[Vector, Scalar, Matrix, Matri
     beside = jnp.where(is_leading[:, None], matrix @ trailing, 0)
     null = trailing - cho_solve((factor, True), beside)
     pivot = jnp.min(jnp.where(is_leading, diagonal(factor) ** 2, jnp.inf))
-    return (matrix @ null[:, 0]) @ null, pivot, null, inverse
+    values = (matrix @ null[:, 0]) @ null
 
-
-def complement(column: Vector, rank: Rank) -> Complement:
-    values, pivot, null, inverse = eliminate(column, rank)
     normals, triangle = jnp.linalg.qr(_slopes(null[:, 0]).T @ null)
-    n = column.shape[0]
-    is_real = (jnp.arange(n, dtype=jnp.int32) < n - rank)[None, :]
-    triangle = jnp.where(is_real, triangle, jnp.eye(n, dtype=column.dtype))
+    is_real = (index < n - rank)[None, :]
+    triangle = jnp.where(is_real, triangle, identity)
     normals = jnp.where(is_real, normals, 0)
     return Complement(values, pivot, null, inverse, normals, triangle)
 

@@ -1,6 +1,6 @@
 """The nearest point of a polyhedral cone, {x: normals x ≤ 0}.
 
-The solution is a − normalsᵀλ, where each multiplier λᵢ ≥ 0 is zero or its halfspace tight.
+The solution is a − normalsᵀλ, where each λᵢ ≥ 0 is zero or its halfspace is tight.
 """
 
 from typing import Self
@@ -61,6 +61,10 @@ class Cone(Problem):
 
         first = jnp.where(jnp.all(self.normals >= 0), count, counter())
         return while_loop(proceed, lambda row: row + 1, first) == count
+
+    def shortcut(self) -> tuple[Solution, Flag]:
+        products = self.normals @ (self.a / unit_of(largest(self.a)))
+        return super().shortcut()[0], jnp.all(products <= 0)
 
     def finish(self, x: Vector, allowance: Scalar) -> tuple[Vector, Flag]:
         is_apex = scaled_norm(x) <= 8 * epsilon(x) * scaled_norm(self.a)

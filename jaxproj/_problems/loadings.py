@@ -63,7 +63,7 @@ class LoadedCorrelation(LowRank):
     """A symmetric `a` with a unit diagonal. The dual holds the loadings.
 
     Attributes:
-        weight: Scales the objective, so that a huge input overflows nothing.
+        weight: Scales the objective, so that it neither overflows nor vanishes.
     """
 
     weight: Scalar
@@ -73,7 +73,13 @@ class LoadedCorrelation(LowRank):
     def build(cls, a: Matrix, rank: int, has_unit_rows: bool) -> Self:
         reduced = set_diagonal(symmetrize(a), jnp.ones((), a.dtype))
         offset = scaled_norm(jax.lax.stop_gradient(a - reduced))
-        return cls(reduced, offset, rank, 1 / unit_of(largest(reduced)), has_unit_rows)
+        weight = 1 / unit_of(largest(reduced if has_unit_rows else _hollow(reduced)))
+        return cls(reduced, offset, rank, weight, has_unit_rows)
+
+    @property
+    def level(self) -> Scalar:
+        """The order of the entries of L Lᵀ, which are small for weak factors."""
+        return 1 / jnp.maximum(self.weight, 1)
 
     def magnitude(self) -> Scalar:
         return jnp.full_like(
@@ -95,13 +101,13 @@ class LoadedCorrelation(LowRank):
         strengths = jnp.sqrt(jnp.maximum(values[-self.rank :], 0))
         components = vectors[:, -self.rank :] * strengths[None, :]
         fitted = self._feasible(components)
-        misfit = jnp.minimum(largest(_hollow(fitted @ fitted.T - self.a)), 1)
+        misfit = jnp.minimum(largest(_hollow(fitted @ fitted.T - self.a)), self.level)
 
         # Fixed noise breaks the symmetries that would hold a start on a saddle point.
         noise = np.random.default_rng(0).normal(size=(starts, *dual.shape))
         sizes = np.minimum(0.02 + 0.7 * np.arange(starts), 3) / self.rank**0.5
         noise = (noise * sizes[:, None, None]).astype(a.dtype)
-        guesses = components[None] + misfit * noise
+        guesses = components[None] + misfit / jnp.sqrt(self.level) * noise
         guesses = guesses.at[-1].set(jnp.where(jnp.any(dual != 0), dual, guesses[-1]))
         return jax.vmap(lambda guess: self._evaluate(self._feasible(guess)))(guesses)
 
@@ -122,7 +128,7 @@ class LoadedCorrelation(LowRank):
         is_held = (is_long & (multipliers > 0)) | self.has_unit_rows
         multipliers = jnp.where(is_held, multipliers, 0)
         gradient += multipliers * loadings
-        ridge = 0.01 * self.weight + norm(miss) / n**0.5
+        ridge = 0.01 * self.weight * self.level + norm(miss) / n**0.5
         metric = add_diagonal(self.weight * (loadings.T @ loadings), ridge)
         inverse = jnp.linalg.inv(metric)
 
@@ -132,8 +138,8 @@ class LoadedCorrelation(LowRank):
         value = inner(short, self.weight * (short / 2 + (self.a - reachable)))
         return Candidate(
             value=value,
-            noise=8 * eps * (value + norm(miss)),
-            residual=norm(gradient @ inverse) / n**0.5,
+            noise=8 * eps * (value + self.level * norm(miss)),
+            residual=norm(gradient @ inverse / jnp.sqrt(n * self.level)),
             position=_Position(
                 loadings, gradient, is_held, multipliers, metric, inverse
             ),

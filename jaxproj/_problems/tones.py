@@ -1,8 +1,8 @@
 """The nearest semidefinite Toeplitz matrix of bounded rank, as a sum of tones.
 
-Its first column is Σ pⱼ cos(ωⱼ k) with powers pⱼ ≥ 0. A tone adds two to the rank, or one
-if its frequency is at an end of [0, π]. So a rank can be spent in two ways: an odd one
-pins a tone at one end or the other, and an even one at both ends or at neither.
+Its first column is Σ pⱼ cos(ωⱼ k) with powers pⱼ ≥ 0. A tone adds two to the rank, or
+one if its frequency is at an end of [0, π]. So a rank can be spent in two ways: an odd
+one pins a tone at one end or the other, and an even one at both ends or at neither.
 """
 
 from typing import NamedTuple, Self
@@ -14,6 +14,7 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Bool, Float
 
 from .._linalg.arrays import (
+    Flag,
     Matrix,
     Scalar,
     Vector,
@@ -78,7 +79,7 @@ class _Position(NamedTuple):
 
 
 class LowRankToeplitz(LowRank):
-    """A Toeplitz `a`. The dual holds powers, frequencies, and ones that show its scale."""
+    """A Toeplitz `a`. The dual holds powers, frequencies, and its own scale."""
 
     @classmethod
     def build(cls, a: Matrix, rank: int) -> Self:
@@ -91,6 +92,11 @@ class LowRankToeplitz(LowRank):
 
     def cold_start(self) -> Array:
         return jnp.zeros_like(self.a, shape=(3, self.slots))
+
+    def shortcut(self) -> tuple[Solution, Flag]:
+        """Zero gives no scale to measure a residual against."""
+        gap = jnp.full_like(self.offset, jnp.nan)
+        return Solution(self.a, self.cold_start(), gap), jnp.all(self.a == 0)
 
     def candidates(self, dual: Array, starts: int) -> Candidate:
         """Start from Gauss's nodes, and from single peaks of the periodogram."""
@@ -216,7 +222,7 @@ class LowRankToeplitz(LowRank):
         return ToeplitzFactors(solution.x, frequencies, powers)
 
     def optimality(self, solution: Solution) -> Optimality:
-        """The unknowns are those of the model. Silent tones and ends stay as they are."""
+        """The unknowns are the model's. Silent tones and ends stay as they are."""
         unit = unit_of(largest(self.a))
         scaled, n = self.scaled(1 / unit), self.a.shape[0]
         _, frequencies, powers = self.factors(solution)

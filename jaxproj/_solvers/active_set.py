@@ -37,10 +37,9 @@ class ActiveSet(Solver):
         return isinstance(problem, Cone)
 
     def start(self, problem: Cone, dual: Array) -> ActiveState:
+        # A warm start lends only its tight halfspaces, and so none of its rounding.
         basis = spanning(problem.normals, dual > 0, dual > 0)
-        multipliers = basis.take(dual)
-        x = problem.a - multipliers @ basis.rows
-        return _advance(problem, basis, multipliers, x)
+        return _advance(problem, basis, jnp.zeros_like(basis.take(dual)), problem.a)
 
     def step(self, problem: Cone, state: ActiveState, goal: Scalar) -> ActiveState:
         basis = state.basis.changed(

@@ -26,7 +26,7 @@ from .._linalg.schur import Complement, Rank, complement
 from .._linalg.spectral import decompose
 from .._linalg.toeplitz import lag_counts, toeplitz
 
-_MAX_STEPS = 60
+_MAX_STEPS = 30
 
 
 class FilterState(NamedTuple):
@@ -55,7 +55,7 @@ def begin(column: Vector, rank: Rank) -> FilterState:
     zeros, identity = jnp.zeros_like(block), jnp.eye(n, dtype=column.dtype)
     blank = Complement(zeros[0], infinite, zeros, zeros, zeros, identity)
     entries = jnp.full((_MAX_STEPS, 2), infinite)
-    radius = jnp.ones_like(infinite)
+    radius = jnp.full_like(infinite, 0.1)
     return FilterState(column, rank, blank, infinite, radius, entries, counter())
 
 
@@ -69,17 +69,21 @@ def advance(target: Vector, state: FilterState) -> FilterState:
     constraints = complement(column, state.rank)
 
     def judge(constraints: Complement, miss: Vector) -> Array:
-        return divide(jnp.stack([norm(constraints.restoring_step()), norm(miss)]), size)
+        return divide(jnp.stack([norm(scales * constraints.values), norm(miss)]), size)
 
     old, new = judge(state.constraints, miss), judge(constraints, miss + step)
-    residual = jnp.hypot(new[0], divide(norm(constraints.tangent(miss + step)), size))
+    unsettled = constraints.restoring_step() + constraints.tangent(miss + step)
+    residual = divide(norm(unsettled), size)
     earlier = jnp.concatenate([state.entries, old[None]])
     passes = (new[0] < 0.99 * earlier[:, 0]) | (new[1] < earlier[:, 1] - 1e-4 * new[0])
     # A step that was meant to gain distance must gain some of what it promised.
     is_for_distance = saving > (old[0] * size) ** 2
     gained = -inner(step, miss + step / 2)
     accepted = jnp.all(passes) & (~is_for_distance | (gained > 0.1 * saving))
-    # Close to the solution, curvature or rounding would make the filter refuse good steps.
+    # Where the QP is infeasible, progress toward feasibility is all that counts.
+    is_restoring = norm(state.constraints.restoring_step()) > 0.8 * state.radius * size
+    accepted = jnp.where(is_restoring, new[0] < old[0], accepted)
+    # Near the solution, curvature or rounding makes the filter refuse good steps.
     accepted |= (state.residual < 1e-2) & (residual < state.residual / 2)
     accepted &= constraints.pivot > 100 * epsilon(size) * column[0]
     accepted = (accepted & jnp.isfinite(residual)) | is_first

@@ -1,6 +1,6 @@
 """Al-Homidan's ways to the convex Toeplitz optimum through SQP at a fixed rank.
 
-They are in their safe form: the projection method is never restarted from an SQP result,
+They are in their safe form: the projection method never restarts from an SQP result,
 and such a result counts only with the certificate of convex optimality.
 """
 
@@ -10,19 +10,17 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from .._linalg.arrays import Flag, Matrix, Scalar, Vector, divide, norm, select
+from .._linalg.arrays import Flag, Matrix, Scalar, Vector, divide, inner, norm, select
 from .._linalg.cosines import peaks, waves
 from .._linalg.loops import counter, when
 from .._linalg.schur import Rank
 from .._linalg.spectral import decompose
 from .._linalg.toeplitz import lag_means, toeplitz
 from .._problems.base import Problem, Solution
-from .._problems.ranked import RankedToeplitz
 from .._problems.toeplitz import PSDToeplitz
 from . import filter_sqp
 from .base import Solver
 from .filter_sqp import FilterState
-from .sqp import SQP
 
 
 class Estimate(NamedTuple):
@@ -53,9 +51,9 @@ class HybridState(NamedTuple):
 class Hybrid(Solver):
     """The projection method finds the rank, and SQP converges fast at that rank.
 
-    It fits `nearest_toeplitz` with at most an eigenvalue floor. An SQP result that fails
-    the optimality certificate is followed by 5, 10, 20, ... more projection steps. A
-    step is one of either method.
+    It fits `nearest_toeplitz` with at most an eigenvalue floor. An SQP result that
+    fails the optimality certificate is followed by 5, 10, 20, ... more projection
+    steps. A step is one of either method.
 
     Args:
         rank: A guess at which SQP starts at once: the paper's second hybrid. `None`
@@ -75,24 +73,23 @@ class Hybrid(Solver):
                 raise ValueError(f"`{name}` must be a positive int: {value!r}.")
 
     def fits(self, problem: Problem) -> bool:
-        return isinstance(problem, RankedToeplitz)
+        return isinstance(problem, PSDToeplitz)
 
-    def start(self, problem: RankedToeplitz, dual: Array) -> HybridState:
+    def start(self, problem: PSDToeplitz, dual: Array) -> HybridState:
         n, rank = len(problem.a), self.rank or 0
         if rank > n:
             raise ValueError(f"`rank` must be from 1 to n = {n}, not {rank}.")
-        search = filter_sqp.begin(problem.target, counter() + rank)
-        blank = Estimate(problem.target, counter(), search.residual)
-        correction = (dual[:-1] + dual[:-1].T) / 2
-        correction -= toeplitz(lag_means(correction))
+        search = filter_sqp.begin(problem.excess[0], counter() + rank)
+        blank = Estimate(problem.excess[0], counter(), search.residual)
+        correction = problem.multipliers(dual)
         projection = Projection(blank, correction, counter(), counter())
         return HybridState(projection, search, jnp.array(rank > 0), counter(), blank)
 
     def step(
-        self, problem: RankedToeplitz, state: HybridState, goal: Scalar
+        self, problem: PSDToeplitz, state: HybridState, goal: Scalar
     ) -> HybridState:
         def certify(result: Estimate) -> Estimate:
-            miss = jnp.maximum(result.residual, problem.certificate(result.column))
+            miss = jnp.maximum(result.residual, certificate(problem, result.column))
             return result._replace(residual=miss)
 
         was_searching = state.is_searching
@@ -100,7 +97,9 @@ class Hybrid(Solver):
             ~was_searching, lambda p: _project(problem, p), state.projection
         )
         search = when(
-            was_searching, lambda s: filter_sqp.advance(problem.target, s), state.search
+            was_searching,
+            lambda s: filter_sqp.advance(problem.excess[0], s),
+            state.search,
         )
         has_ended = was_searching & search.is_over(goal / 4)
         result = Estimate(search.column, search.rank, search.residual)
@@ -116,7 +115,7 @@ class Hybrid(Solver):
         )
         return self._restart(problem, state)
 
-    def _restart(self, problem: RankedToeplitz, state: HybridState) -> HybridState:
+    def _restart(self, problem: PSDToeplitz, state: HybridState) -> HybridState:
         """Begin the next SQP if it is due."""
         estimate, _, streak, steps = state.projection
         wait = 5 << jnp.clip(state.failures - 1, 0, 20)
@@ -129,21 +128,23 @@ class Hybrid(Solver):
         )
         return state._replace(search=search, is_searching=state.is_searching | is_due)
 
-    def solution(self, problem: RankedToeplitz, state: HybridState) -> Solution:
-        column, rank, _ = state.best
-        return problem.recover(column, rank, state.projection.correction)
+    def solution(self, problem: PSDToeplitz, state: HybridState) -> Solution:
+        x, y = toeplitz(state.best.column), state.projection.correction
+        change = x - problem.excess
+        gap = problem.relative_gap(inner(x, change), problem.a + change)
+        return Solution(problem.a + change, jnp.stack([y - change, -y]), gap)
 
 
-class _RisingRank(Hybrid):
+class RisingRank(Hybrid):
     """SQP alone: each failure of the certificate raises the rank by one."""
 
-    default_steps: ClassVar[int] = 5000
+    default_steps: ClassVar[int] = 2000
 
-    def _restart(self, problem: RankedToeplitz, state: HybridState) -> HybridState:
+    def _restart(self, problem: PSDToeplitz, state: HybridState) -> HybridState:
         def following(last: FilterState) -> FilterState:
-            # The tone that the certificate found missing makes the larger block definite.
+            # The tone that the certificate missed makes the larger block definite.
             n = len(last.column)
-            frequency, gain = peaks(problem.target - last.column, 1)
+            frequency, gain = peaks(problem.excess[0] - last.column, 1)
             column = last.column + jnp.maximum(gain, 0) / n @ waves(frequency, n)[0]
             return filter_sqp.begin(column, (last.rank + 1) % (n + 1))
 
@@ -151,24 +152,36 @@ class _RisingRank(Hybrid):
         return state._replace(search=search, is_searching=jnp.ones((), bool))
 
 
-def by_rank(problem: Problem, solver: Solver | None) -> tuple[Problem, Solver | None]:
-    """Restate a Toeplitz problem and its solver, if that works through the rank."""
-    if not (isinstance(problem, PSDToeplitz) and isinstance(solver, Hybrid | SQP)):
-        return problem, solver
-    ranked = RankedToeplitz(problem.a, problem.offset, problem)
-    return ranked, solver if isinstance(solver, Hybrid) else _RisingRank(rank=1)
+def certificate(problem: PSDToeplitz, column: Vector) -> Scalar:
+    """By how much `column` misses the conditions of the convex optimum.
+
+    Its matrix must be semidefinite and orthogonal to what it leaves unexplained, and no
+    cosine may have a positive product with that remainder.
+    """
+    x = toeplitz(column)
+    rest = problem.excess - x
+    size = problem.size(problem.a - rest)
+    misses = [
+        -decompose(x).values[0],
+        divide(jnp.abs(inner(x, rest)), size),
+        jnp.max(peaks(rest[0], len(column))[1]),
+    ]
+    return divide(jnp.max(jnp.stack(misses)), size)
 
 
-def _project(problem: RankedToeplitz, last: Projection) -> Projection:
+def _project(problem: PSDToeplitz, last: Projection) -> Projection:
     """One step of the projection method, which is Dykstra's."""
-    pushed = toeplitz(problem.target) + last.correction
+    pushed = problem.excess + last.correction
     spectrum = decompose(pushed)
     clipped = spectrum.replace_values(pushed, jnp.maximum(spectrum.values, 0))
     column = lag_means(clipped)
     change = toeplitz(column) - clipped
-    rank = jnp.sum(spectrum.values > 4 * spectrum.rounding(), dtype=jnp.int32)
+    size = problem.size(clipped)
+    residual = divide(norm(change), size)
+    # Eigenvalues that are on their way to zero would make the rank too high.
+    rank = jnp.sum(spectrum.values > 0.03 * jnp.sqrt(residual) * size, dtype=jnp.int32)
     return Projection(
-        Estimate(column, rank, divide(norm(change), problem.size(clipped))),
+        Estimate(column, rank, residual),
         last.correction + change,
         jnp.where(rank == last.estimate.rank, last.streak + 1, 0),
         last.steps + 1,

@@ -60,7 +60,7 @@ class MultiStart(Solver):
             state.candidates, state.damping
         )
         values, noise, residuals, _ = candidates
-        # Of those that tie the first to converge leads, so that rounding decides nothing.
+        # In a tie the first that has converged leads, so rounding decides nothing.
         is_best = values <= jnp.min(values + noise)
         leader = position_of_max(
             jnp.where(is_best, -jnp.maximum(residuals, goal), -jnp.inf)

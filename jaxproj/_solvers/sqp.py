@@ -2,13 +2,12 @@
 
 from typing import ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._linalg.arrays import Flag, Scalar, divide, select
-from .._linalg.cosines import waves
+from .._linalg.arrays import Flag, Scalar, select
 from .._linalg.loops import counter, when
+from .._linalg.ranking import position_of_max
 from .._linalg.toeplitz import toeplitz
 from .._problems.base import Problem, Solution
 from .._problems.tones import LowRankToeplitz
@@ -29,8 +28,9 @@ class SQP(Solver):
     """Filter SQP on the Schur complement that vanishes at a given rank.
 
     For `nearest_low_rank_toeplitz` it is a local method. Newton steps on the tones of
-    its answer finish it, and make the rank exact. For `nearest_toeplitz` with at most an
-    eigenvalue floor, it raises the rank by one until the answer is certified.
+    its answer finish it, and make the rank exact. For `nearest_toeplitz` with at most
+    an eigenvalue floor, it raises the rank by one until the answer is certified. That
+    often fails beyond n = 10, where `Hybrid()` does not.
     """
 
     default_steps: ClassVar[int] = 2000
@@ -40,12 +40,12 @@ class SQP(Solver):
         return isinstance(problem, LowRankToeplitz)
 
     def start(self, problem: LowRankToeplitz, dual: Array) -> SQPState:
-        warm = dual[0] @ waves(divide(dual[1], dual[2]), len(problem.a))[0]
-        column = jnp.where(jnp.any(dual[0] > 0), warm, problem.a[0])
+        # From the input itself, SQP mostly runs into a singular leading block.
+        tones = Race.between(problem.candidates_near(problem.a[0], dual, 1))
+        tones = tones._replace(leader=position_of_max(-tones.candidates.value))
+        column = MultiStart().solution(problem, tones).x[0]
         search = filter_sqp.begin(column, counter() + problem.rank)
-        shapes = jax.eval_shape(lambda: _tones_of(problem, search))
-        blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-        return SQPState(search, jnp.ones((), bool), blank, search.residual)
+        return SQPState(search, jnp.ones((), bool), tones, search.residual)
 
     def step(self, problem: LowRankToeplitz, state: SQPState, goal: Scalar) -> SQPState:
         search = when(
@@ -59,7 +59,7 @@ class SQP(Solver):
         tones = when(
             ~is_searching, lambda t: MultiStart().step(problem, t, goal), tones
         )
-        # The answer is that of the tones, so the search alone never counts as converged.
+        # The tones give the answer, so the search alone never counts as converged.
         unfinished = jnp.fmax(search.residual, jnp.sqrt(goal))
         residual = jnp.where(is_searching, unfinished, tones.residual)
         return SQPState(search, is_searching, tones, residual)

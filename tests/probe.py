@@ -1,0 +1,114 @@
+"""One compiled program for a projection's values, report and gradient.
+
+Compiling takes far longer than solving, so many tests share each program.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.extend
+import numpy as np
+
+import jaxproj as jp
+
+
+def compiled(function):
+    """`jit`, without the tuning of machine code that takes most of the compile time."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
+
+
+class Outcome(NamedTuple):
+    result: Any
+    info: jp.Info
+    gradients: tuple[np.ndarray, ...]
+    functional: np.ndarray  # What was differentiated, for each member.
+
+
+class Probe:
+    """Run `project` on lists of inputs, padded to one batch size."""
+
+    def __init__(self, project, size=20):
+        def evaluate(arguments, init, max_steps):
+            def functional(arguments):
+                result, info = project(
+                    *arguments, init=init, max_steps=max_steps, return_info=True
+                )
+                values = sum(_functional(leaf) for leaf in jax.tree.leaves(result))
+                return values.sum(), (result, info, values)
+
+            gradients, (result, info, values) = jax.grad(functional, has_aux=True)(
+                arguments
+            )
+            return Outcome(result, info, gradients, values)
+
+        self.size, self.program = size, compiled(evaluate)
+        self.cold = jax.jit(lambda xs: project(*xs, return_info=True)[1].dual)
+
+    def __call__(self, *arguments, dtype=np.float64, init=None, max_steps=50_000):
+        arguments = [np.asarray(x, dtype) for x in arguments]
+        count = len(arguments[0])
+        padding = np.arange(self.size) % count
+        arguments = tuple(x[padding] for x in arguments)
+        if init is None:
+            init = np.full(self.cold.eval_shape(arguments).shape, np.nan, dtype)
+        outcome = self.program(arguments, init[padding], np.int32(max_steps))
+        return jax.tree.map(lambda x: np.asarray(x)[:count], outcome)
+
+    def assert_gradients(self, *arguments, step=1e-5, tol=1e-5):
+        """Compare with central differences along a random direction, in float64."""
+        rng = np.random.default_rng(2)
+        for index, gradient in enumerate(self(*arguments).gradients):
+            direction = rng.normal(size=gradient.shape)
+            high, low = (
+                self(*arguments[:index], moved, *arguments[index + 1 :]).functional
+                for moved in (arguments[index] + s * direction for s in (step, -step))
+            )
+            actual = (gradient * direction).reshape(len(gradient), -1).sum(axis=1)
+            expected = (high - low) / (2 * step)
+            assert np.isfinite(expected).all()
+            np.testing.assert_allclose(actual, expected, rtol=tol, atol=tol)
+
+
+def _functional(leaf):
+    flat = leaf.reshape(len(leaf), -1)
+    return (
+        flat * np.cos(np.arange(flat.shape[1]) ** 2.0).astype(leaf.dtype)[None]
+    ).sum(1)
+
+
+def errors(x, expected, a):
+    """For each member, the error relative to the larger of input and result."""
+    x, expected, a = (
+        np.asarray(y, float).reshape(len(y), -1) for y in (x, expected, a)
+    )
+    size = np.maximum(np.linalg.norm(a, axis=1), np.linalg.norm(expected, axis=1))
+    return np.linalg.norm(x - expected, axis=1) / np.where(size > 0, size, 1)
+
+
+def assert_portable(project, *shapes):
+    """Value and gradient lower for TPU and CUDA, precisely and without float64."""
+
+    def total(*arguments):
+        return sum(leaf.sum() for leaf in jax.tree.leaves(project(*arguments)))
+
+    both = jax.jit(jax.value_and_grad(jax.jit(total), range(len(shapes))))
+    arguments = [jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes]
+    with jax.enable_x64(True):
+        jaxpr = both.trace(*arguments).jaxpr
+        text = jax.export.export(both, platforms=("tpu", "cuda"))(
+            *arguments
+        ).mlir_module()
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products
+    assert all(line.count("HIGHEST") == 2 for line in products)
+    assert not list(_doubles(jaxpr.jaxpr))
+
+
+def _doubles(jaxpr):
+    """Python's own scalars are weakly typed, and promote nothing."""
+    for equation in jaxpr.eqns:
+        for aval in (variable.aval for variable in equation.outvars):
+            if aval.dtype in (np.float64, np.complex128) and not aval.weak_type:
+                yield equation
+    for inner in jax.extend.core.subjaxprs(jaxpr):
+        yield from _doubles(inner)

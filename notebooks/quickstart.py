@@ -79,7 +79,7 @@ growth = (growth - growth.mean(axis=0)) / growth.std(axis=0)
 model, optimizer = Forecaster(growth.shape[1], jax.random.key(0)), optax.adam(3e-3)
 state = optimizer.init(eqx.filter(model, eqx.is_array))
 print("Training through NearestCorrelation on US growth rates")
-for step in range(201):
+for step in range(101):
     model, state, loss = train_step(model, state, growth)
-    if step % 40 == 0:
+    if step % 20 == 0:
         print(f"  step {step:3}  loss {loss:.3f}")

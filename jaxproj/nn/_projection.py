@@ -36,8 +36,8 @@ class Projection(eqx.nn.StatefulLayer):
 
     Example:
         >>> layer = jp.nn.Projection(jp.nearest_psd, max_condition=2.0)
-        >>> print(layer(jnp.diag(jnp.array([1.0, 10.0]))).diagonal().round(3))
-        [4.2 8.4]
+        >>> print(layer(jnp.diag(jnp.array([0.0, 10.0]))).diagonal().round(3))
+        [4. 8.]
     """
 
     fn: Callable[..., Any] = eqx.field(static=True)
@@ -137,9 +137,9 @@ class NearestCorrelation(Projection):
     """`Projection(jaxproj.nearest_correlation, ...)`.
 
     Example:
-        >>> layer = jp.nn.NearestCorrelation(min_eigenvalue=0.1)
+        >>> layer = jp.nn.NearestCorrelation(min_eigenvalue=0.5)
         >>> print(layer(jnp.array([[1.0, 3.0], [3.0, 1.0]]))[0].round(3))
-        [1.  0.9]
+        [1.  0.5]
     """
 
     def __init__(self, **params: Any) -> None:

@@ -234,6 +234,7 @@ def test_cut_cone_agrees_with_nnls(dtype, rng):
     expected = by_nnls_on_cuts(x, POINTS)
     assert errors(result, expected, x).max() <= PROMISED_ERROR[dtype]
     assert (result >= 0).all()
+    np.testing.assert_array_equal(result[:4], x[:4].astype(dtype))
     assert np.isfinite(gradient).all()
     np.testing.assert_allclose(
         info.distance, np.linalg.norm(x - expected, axis=1), atol=1e-3

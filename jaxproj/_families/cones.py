@@ -49,7 +49,7 @@ def project_cone(x: ArrayLike, normals: ArrayLike, **controls: Unpack[Controls])
         [1. 3. 3.]
 
     Reference:
-        Morillas (2005); Lawson and Hanson (1974).
+        Morillas (2005).
     """
     points, normals = _as_vectors(x), as_array(normals, "normals")
     d = points.shape[-1]

@@ -13,6 +13,7 @@ from .._linalg.arrays import (
     Flag,
     Scalar,
     Vector,
+    by_precision,
     divide,
     epsilon,
     inner,
@@ -67,7 +68,9 @@ class Cone(Problem):
         return super().shortcut()[0], jnp.all(products <= 0)
 
     def finish(self, x: Vector, allowance: Scalar) -> tuple[Vector, Flag]:
-        is_apex = scaled_norm(x) <= 8 * epsilon(x) * scaled_norm(self.a)
+        """What is left on the way to the apex is error, and points anywhere."""
+        doubt = by_precision(x, single=1e-5, double=1e-9) * scaled_norm(self.a)
+        is_apex = scaled_norm(x) <= jnp.minimum(doubt, allowance)
         return jnp.where(is_apex, 0, x), jnp.ones((), bool)
 
     def optimality(self, solution: Solution) -> Optimality:

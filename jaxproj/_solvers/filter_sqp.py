@@ -2,7 +2,7 @@
 
 A step within a trust region first restores the linearised constraints, and then lowers
 the quadratic model along them. It is taken unless an earlier point was both nearer to
-the target and more nearly feasible (Fletcher and Leyffer, 2002).
+the target and more nearly feasible: the filter of Fletcher and Leyffer.
 """
 
 from typing import NamedTuple
@@ -83,7 +83,7 @@ def advance(target: Vector, state: FilterState) -> FilterState:
     # Where the QP is infeasible, progress toward feasibility is all that counts.
     is_restoring = norm(state.constraints.restoring_step()) > 0.8 * state.radius * size
     accepted = jnp.where(is_restoring, new[0] < old[0], accepted)
-    # Near the solution, curvature or rounding makes the filter refuse good steps.
+    # Near the end, curvature or rounding makes the filter refuse good steps.
     accepted |= (state.residual < 1e-2) & (residual < state.residual / 2)
     accepted &= constraints.pivot > 100 * epsilon(size) * column[0]
     accepted = (accepted & jnp.isfinite(residual)) | is_first
@@ -109,7 +109,7 @@ def _trial_step(
     hessian, reduced = constraints.reduced_hessian(constraints.multipliers(miss))
     values, vectors = decompose(symmetrize(reduced))
     slopes = constraints.tangent(miss + hessian @ restoring) @ vectors
-    # Take the least shift, of a geometric series, that keeps the step inside the region.
+    # Take the least shift, of a geometric series, that keeps the step in the region.
     room = jnp.sqrt(radius**2 - inner(restoring, restoring))
     series = jnp.append(1.5 ** -jnp.arange(40, dtype=miss.dtype), jnp.zeros_like(room))
     shifts = jnp.maximum(-1.001 * values[0], 0) + series * divide(norm(slopes), room)

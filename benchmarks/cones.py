@@ -9,7 +9,8 @@ import jaxproj as jp
 
 from .timing import progress, seconds, table
 
-ALGORITHMS = jp.Morillas(), jp.Morillas(discard=True, intercalate=True)
+ALGORITHM_41 = jp.Morillas()
+ALGORITHM_42 = jp.Morillas(discard=True, intercalate=True)
 
 
 def cuts(n: int) -> np.ndarray:
@@ -25,7 +26,7 @@ def families(n: int, count: int) -> dict[str, np.ndarray]:
     shape = (count, len(generators))
     positive, signed = rng.uniform(0, 1, shape), rng.uniform(-1, 1, shape)
     kept = rng.uniform(size=shape) < 0.3
-    weights = rng.uniform(size=(count, generators.shape[1])) ** n
+    weights = rng.uniform(size=(count, generators.shape[1]))
     alpha = -rng.uniform(0.5, n - 1, (count, 1))
     return {
         "inside the cone": weights @ generators.T,
@@ -62,21 +63,25 @@ def against_nnls() -> str:
 
 
 def strategies(n: int) -> str:
-    rows = []
+    rows, generators = [], cuts(n)
+    by_size = generators.T[np.argsort(generators.sum(axis=0), kind="stable")]
+    runs = [
+        (ALGORITHM_41, by_size),
+        (ALGORITHM_42, by_size),
+        (ALGORITHM_41, generators.T),
+    ]
     for name, points in families(n, 10).items():
-        expected, cycles, times = by_nnls(points, cuts(n)), [], []
-        for solver in ALGORITHMS:
-            project = functools.partial(
-                jp.project_cut_cone, solver=solver, return_info=True
-            )
-            results, infos = zip(*map(project, points), strict=True)
-            checked_error(np.array(results), expected, points)
-            cycles.append(np.mean([info.steps for info in infos]))
-            times.append(seconds(lambda f=project, xs=points: [f(x) for x in xs], 0.1))
-        rows.append(
-            [name, *(f"{c:.0f}" for c in cycles), f"{times[0] / times[1]:.1f}×"]
-        )
-    return table(["Input", "Cycles of 4.1", "Cycles of 4.2", "Speed of 4.2"], rows)
+        expected, cycles, times = by_nnls(points, generators), [], []
+        for solver, normals in runs:
+            controls = {"solver": solver, "return_info": True}
+            project = functools.partial(jp.project_cone, normals=normals, **controls)
+            polars, infos = zip(*map(project, points), strict=True)
+            checked_error(points - np.array(polars), expected, points)
+            cycles.append(f"{np.mean([info.steps for info in infos]):.0f}")
+            times.append(seconds(lambda f=project, xs=points: [f(x) for x in xs], 0.2))
+        rows.append([name, *cycles[:2], f"{times[0] / times[1]:.1f}×", cycles[2]])
+    header = ["Cycles of 4.1", "Cycles of 4.2", "Speed of 4.2", "4.1 in binary order"]
+    return table(["Input", *header], rows)
 
 
 def report() -> str:
@@ -88,7 +93,8 @@ def report() -> str:
             against_nnls(),
             "### Morillas' Algorithm 4.2 against 4.1",
             "Means over 10 inputs at 8 points, one at a time, each within 1e-8 of "
-            "`nnls`. Below 1×, the strategies lose.",
+            "`nnls`, with the cuts listed by size. Below 1×, the strategies lose. The "
+            "last column has the cycles of 4.1 in the order of `project_cut_cone`.",
             strategies(8),
         ]
     )

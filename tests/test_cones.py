@@ -183,7 +183,8 @@ def test_two_halfspaces_are_projected_onto_exactly(x64, rng):
     normals[60:90, 1] = 0
     earlier = rng.uniform(size=(300, 2))
     moved = x - np.einsum("bk,bkd->bd", earlier, normals)
-    later = compiled(jax.vmap(block_multipliers))(normals, moved, earlier)
+    cosines = np.sum(normals[:, 0] * normals[:, 1], axis=1)
+    later = compiled(jax.vmap(block_multipliers))(moved, normals, cosines, earlier)
     result = x - np.einsum("bk,bkd->bd", later, normals)
     np.testing.assert_allclose(result, by_nnls(x, normals), atol=1e-12)
 

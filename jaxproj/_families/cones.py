@@ -51,15 +51,15 @@ def project_cone(x: ArrayLike, normals: ArrayLike, **controls: Unpack[Controls])
     Reference:
         Morillas (2005).
     """
-    points, normals = _as_vectors(x), as_array(normals, "normals")
+    points, rows = _as_vectors(x), as_array(normals, "normals")
     d = points.shape[-1]
-    if normals.ndim < 2 or normals.shape[-1] != d:
+    if rows.ndim < 2 or rows.shape[-1] != d:
         raise ValueError(
-            f"`normals` must have shape (..., m, {d}) like `x`, not {normals.shape}."
+            f"`normals` must have shape (..., m, {d}) like `x`, not {rows.shape}."
         )
     operands = {
         "x": Operand(points, (d,), FINITE_DATA),
-        "normals": Operand(normals, normals.shape[-2:], FINITE_DATA),
+        "normals": Operand(rows, rows.shape[-2:], FINITE_DATA),
     }
     return run(_cone, operands, controls)
 

@@ -22,21 +22,21 @@ class Basis(NamedTuple):
     """Chosen vectors in a fixed number of slots. An empty slot has rows of zero.
 
     Attributes:
-        index: Which vector each slot holds, or -1.
+        members: Which vector each slot holds, or -1.
         rows: Those vectors.
         duals: The rows of the pseudo-inverse of `rows.T`.
     """
 
-    index: Int[Array, " slots"]
+    members: Int[Array, " slots"]
     rows: Float[Array, "slots d"]
     duals: Float[Array, "slots d"]
 
     @property
     def is_used(self) -> Bool[Array, " slots"]:
-        return self.index >= 0
+        return self.members >= 0
 
     def take(self, values: Float[Array, " m"]) -> Slots:
-        return jnp.where(self.is_used, values[self.index], 0)
+        return jnp.where(self.is_used, values[self.members], 0)
 
     def coordinates(self, x: Vector) -> Slots:
         """The least-squares coefficients of `x`."""
@@ -64,12 +64,12 @@ class Basis(NamedTuple):
         rest = jnp.where(drops, vector, jnp.where(adds, rest, 0))
         dual = divide(rest, inner(rest, rest))
         shares += jnp.where(drops, 0, correction)
-        slots = jnp.arange(self.index.size, dtype=jnp.int32)
+        slots = jnp.arange(self.members.size, dtype=jnp.int32)
         slot = jnp.where(drops, slot, position_of_max(~self.is_used))
         here = (slots == slot) & (adds | drops)
         duals = self.duals - shares[:, None] * dual[None, :]
         return Basis(
-            jnp.where(here, jnp.where(drops, -1, new), self.index),
+            jnp.where(here, jnp.where(drops, -1, new), self.members),
             jnp.where(here[:, None], jnp.where(drops, 0, vector)[None, :], self.rows),
             jnp.where(here[:, None], jnp.where(drops, 0, dual)[None, :], duals),
         )

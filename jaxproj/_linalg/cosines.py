@@ -55,9 +55,9 @@ def peaks(column: Vector, count: int) -> tuple[PerTone, PerTone]:
         return frequencies + width * jnp.clip(shift, -1, 1), None
 
     spacing = np.pi / points
-    widths = np.array([spacing, spacing / 16, spacing / 256], column.dtype)
+    widths = jnp.array([spacing, spacing / 16, spacing / 256], column.dtype)
     frequencies = jax.lax.scan(zoom, index.astype(column.dtype) * spacing, widths)[0]
-    frequencies = jnp.resize(frequencies, count)
+    frequencies = jnp.resize(frequencies, (count,))
     return frequencies, match(waves(frequencies, n)[0])
 
 

@@ -85,7 +85,7 @@ class Cone(Problem):
         doubt = largest(jnp.where(is_pushing | (products > 0), products, 0))
         is_tight = products >= -4 * (doubt + epsilon(a) * norm(a))
         basis = spanning(normals, is_pushing, is_tight)
-        rows = jnp.where(basis.is_used[:, None], self.normals[basis.index], 0)
+        rows = jnp.where(basis.is_used[:, None], self.normals[basis.members], 0)
 
         def conditions(multipliers: Slots) -> Slots:
             slack = rows @ (multipliers @ rows - self.a / unit)

@@ -103,7 +103,7 @@ class LowRankToeplitz(LowRank):
         return self.candidates_near(self.a[0], dual, starts)
 
     def candidates_near(self, column: Vector, dual: Array, starts: int) -> Candidate:
-        index, guesses = np.arange(self.slots), []
+        index, guesses = jnp.arange(self.slots, dtype=jnp.int32), []
         small = jnp.full_like(dual[0], largest(column) / self.slots)
         tops = peaks(column, starts - 1)[0] if starts > 1 else []
         for ends in [(1,), (-1,)] if self.rank % 2 else [(), (1, -1)]:

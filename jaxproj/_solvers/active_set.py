@@ -52,7 +52,7 @@ class ActiveSet(Solver):
         return _advance(problem, basis, state.multipliers, state.x)
 
     def solution(self, problem: Cone, state: ActiveState) -> Solution:
-        dual = problem.cold_start().at[state.basis.index].add(state.multipliers)
+        dual = problem.cold_start().at[state.basis.members].add(state.multipliers)
         return problem.recover(state.x, dual)
 
 

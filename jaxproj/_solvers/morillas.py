@@ -9,9 +9,10 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._linalg.arrays import Scalar, Vector, divide, epsilon, inner, largest, norm
+from .._linalg.arrays import Scalar, Vector, divide, epsilon, largest, norm
 from .._linalg.loops import counter, while_loop
 from .._problems.base import Problem, Solution
 from .._problems.cone import Cone, PerNormal
@@ -89,21 +90,24 @@ class Morillas(Solver):
             jnp.min(schedule, axis=(1, 2)) < problem.lengths.size, dtype=jnp.int32
         )
 
-        def project(x: Vector, block: tuple[Array, Array]) -> tuple[Vector, Array]:
-            normals, earlier = block
-            later = block_multipliers(normals, x, earlier)
-            return x - jnp.sum((later - earlier)[:, None] * normals, axis=0), later
+        def project(x: Vector, block: tuple[Array, ...]) -> tuple[Vector, Array]:
+            normals, _, earlier = block
+            later = block_multipliers(x, *block)
+            for k, normal in enumerate(normals):
+                x -= (later[k] - earlier[k]) * normal
+            return x, later
 
         # A loop of fixed length would save nothing by discarding, and one that may stop
         # after any block would copy all multipliers each time under `vmap`.
-        def advance(carry: tuple[Array, Vector, PerNormal]) -> tuple[Array, ...]:
+        def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             run, x, multipliers = carry
             index = schedule[run]
-            blocks = tuple(
+            normals, earlier = (
                 values.at[index].get(mode="fill", fill_value=0)
                 for values in (problem.normals, multipliers)
             )
-            x, later = jax.lax.scan(project, x, blocks)
+            cosines = jnp.sum(normals[:, 0] * normals[:, -1], axis=1)
+            x, later = jax.lax.scan(project, x, (normals, cosines, earlier))
             return run + 1, x, multipliers.at[index].set(later, mode="drop")
 
         start = counter(), state.x, state.multipliers
@@ -121,23 +125,25 @@ def _assess(cone: Cone, schedule: Schedule, multipliers: PerNormal) -> CycleStat
 
 
 def block_multipliers(
-    normals: Float[Array, "width d"], x: Vector, earlier: Float[Array, " width"]
+    x: Vector,
+    normals: Float[Array, "width d"],
+    cosine: Scalar,
+    earlier: Float[Array, " width"],
 ) -> Float[Array, " width"]:
     """Project `x + earlier @ normals` exactly onto one or two halfspaces.
 
-    The normals have length one or zero. Return the multipliers of that projection.
+    The normals have length one or zero, and `cosine` is their product. Return the
+    multipliers of that projection.
     """
     products = jnp.sum(normals * x[None, :], axis=1)
     if normals.shape[0] == 1:
         return jnp.maximum(products + earlier, 0)
-    cosine = inner(normals[0], normals[1])
-    excess = products + earlier + cosine * earlier[::-1]
-    alone = jnp.maximum(excess, 0)
-    suffices = excess[::-1] <= cosine * alone
+    s, t = products + earlier + cosine * earlier[::-1]
+    first_suffices = t <= cosine * jnp.maximum(s, 0)
+    second_suffices = s <= cosine * jnp.maximum(t, 0)
     sine_squared = (1 - cosine) * (1 + cosine)
     # Parallel normals need both multipliers only through rounding.
-    is_parallel = sine_squared <= 16 * epsilon(x)
-    is_first = jnp.where(jnp.any(suffices), suffices[0], excess[0] >= excess[1])
-    single = jnp.where(jnp.stack([is_first, ~is_first]), alone, 0)
-    both = earlier + divide(products - cosine * products[::-1], sine_squared)
-    return jnp.where(jnp.any(suffices) | is_parallel, single, jnp.maximum(both, 0))
+    is_single = first_suffices | second_suffices | (sine_squared <= 16 * epsilon(x))
+    single = jnp.where(np.array([True, False]) == (s >= t), jnp.maximum(s, t), 0)
+    both = earlier + (products - cosine * products[::-1]) / sine_squared
+    return jnp.maximum(jnp.where(is_single, single, both), 0)

@@ -56,9 +56,8 @@ class MultiStart(Solver):
         return Race.between(problem.candidates(dual, self.starts))
 
     def step(self, problem: LowRank, state: Race, goal: Scalar) -> Race:
-        candidates, damping = jax.vmap(lambda *each: _improve(problem, *each, goal))(
-            state.candidates, state.damping
-        )
+        improve = jax.vmap(_improve, (None, 0, 0, None))
+        candidates, damping = improve(problem, state.candidates, state.damping, goal)
         values, noise, residuals, _ = candidates
         # In a tie the first that has converged leads, so rounding decides nothing.
         is_best = values <= jnp.min(values + noise)

@@ -45,7 +45,7 @@ def project_cone(x: ArrayLike, normals: ArrayLike, **controls: Unpack[Controls])
 
     Example:
         >>> normals = jnp.array([[1.0, -1.0, 0.0], [0.0, 1.0, -1.0]])  # Ascending.
-        >>> print(jp.project_cone(jnp.array([1.0, 4.0, 2.0]), normals).round(3))
+        >>> print(np.array(jp.project_cone([1.0, 4.0, 2.0], normals)).round(3))
         [1. 3. 3.]
 
     Reference:
@@ -82,7 +82,7 @@ def project_cut_cone(
 
     Example:
         >>> x = jnp.array([1.0, 1.0, 5.0])  # It breaks the triangle inequality.
-        >>> print(jp.project_cut_cone(x).round(3))
+        >>> print(np.array(jp.project_cut_cone(x)).round(3))
         [2. 2. 4.]
 
     Reference:

@@ -43,9 +43,9 @@ def nearest_low_rank_toeplitz(
             `MultiStart()` and the local `SQP()`.
 
     Example:
-        >>> a = jax.scipy.linalg.toeplitz(2 * jnp.cos(0.7 * jnp.arange(8)))
+        >>> a = jax.scipy.linalg.toeplitz(2 * jnp.cos(0.7 * jnp.arange(8.0)))
         >>> fit = jp.nearest_low_rank_toeplitz(a, 2, return_factors=True)
-        >>> print(fit.frequencies.round(3), fit.powers.round(3))
+        >>> print(np.array(fit.frequencies).round(3), np.array(fit.powers).round(3))
         [0.7 0. ] [2. 0.]
 
     Reference:
@@ -76,7 +76,7 @@ def nearest_low_rank_correlation(
 
     Example:
         >>> a = jnp.array([[1.0, 1.0, 0.0], [1.0, 1.0, 1.0], [0.0, 1.0, 1.0]])
-        >>> print(jp.nearest_low_rank_correlation(a, 2)[0].round(3))
+        >>> print(np.array(jp.nearest_low_rank_correlation(a, 2)[0]).round(3))
         [1.    0.761 0.157]
     """
     return _run(_low_rank, a, ("rank", rank), return_factors, controls)
@@ -105,7 +105,7 @@ def nearest_factor_correlation(
     Example:
         >>> a = jnp.array([[1.0, 0.72, 0.45], [0.72, 1.0, 0.4], [0.45, 0.4, 1.0]])
         >>> fit = jp.nearest_factor_correlation(a, 1, return_factors=True)
-        >>> print(fit.loadings[:, 0].round(3))
+        >>> print(np.array(fit.loadings[:, 0]).round(3))
         [0.9 0.8 0.5]
     """
     return _run(_factor, a, ("factors", factors), return_factors, controls)

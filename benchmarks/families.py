@@ -1,6 +1,7 @@
-"""Awkward inputs. Each family draws one float64 matrix of order n."""
+"""Inputs. Each awkward family draws one float64 matrix of order n."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.linalg import toeplitz
@@ -102,3 +103,34 @@ FAMILIES: dict[str, Callable[[Generator, int], np.ndarray]] = {
         network_output,
     ]
 }
+
+
+def ramp(n: int) -> np.ndarray:
+    """Mendoza, Raydan and Tarazaga's second experiment: aᵢⱼ = i."""
+    return np.arange(1.0, n + 1)[:, None] * np.ones(n)
+
+
+def tanaka_nakata(rng: Generator, n: int) -> tuple[np.ndarray, dict[str, Any]]:
+    """Their input, with signs imposed against its n smallest and n largest pairs."""
+    a = rng.uniform(-1, 1, (n, n))
+    a, off = a + a.T, ~np.eye(n, dtype=bool)
+    ranked = np.sort(a[np.triu_indices(n, 1)])
+    return a, {
+        "lower": np.where(off & (a <= ranked[n - 1]), 0, -np.inf),
+        "upper": np.where(off & (a >= ranked[-n]), 0, np.inf),
+        "max_condition": 1e6,
+    }
+
+
+def least_squares(
+    rng: Generator, n: int
+) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
+    """A 2n×n design of condition 100, noisy observations, and bounds that bind."""
+    left, right = (np.linalg.qr(rng.normal(size=(m, n)))[0] for m in (2 * n, n))
+    design = (left * np.geomspace(1, 0.01, n)) @ right
+    observed = design @ uniform(rng, n) + 0.01 * rng.normal(size=design.shape)
+    return (
+        design,
+        observed,
+        {"lower": np.full((n, n), -0.5), "upper": np.full((n, n), 3.0)},
+    )

@@ -1,14 +1,28 @@
 """Every test runs under JAX's strict promotion rules, with x64 off unless it asks."""
 
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+# Compiling is most of the suite's time, and these flags cut it fivefold. Set XLA_FLAGS,
+# even to nothing, to test the code that users get. XLA aborts on a flag that it lacks.
+QUICK = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
+if "XLA_FLAGS" not in os.environ:
+    probe = subprocess.run(
+        [sys.executable, "-c", "import jax; jax.devices()"],
+        env=os.environ | {"XLA_FLAGS": QUICK},
+        capture_output=True,
+    )
+    os.environ["XLA_FLAGS"] = "" if probe.returncode else QUICK
 
 import jax
 import numpy as np
 import pytest
 
+jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

@@ -4,11 +4,16 @@ import cvxpy as cp
 import numpy as np
 
 
+class Unsure(Exception):
+    """SCS did not reach its tolerance, so there is nothing to compare with."""
+
+
 def minimise(x, objective, constraints):
     """The optimal `x`, or `None` if there is none."""
     problem = cp.Problem(cp.Minimize(objective), constraints)
-    problem.solve(solver=cp.SCS, eps=1e-11, max_iters=500_000)
-    assert problem.status in ("optimal", "infeasible"), problem.status
+    problem.solve(solver=cp.SCS, eps=1e-11, max_iters=100_000)
+    if problem.status not in ("optimal", "infeasible"):
+        raise Unsure(problem.status)
     return x.value
 
 

@@ -23,6 +23,7 @@ class Controls(TypedDict, total=False):
     autodiff: Literal["reverse", "forward"]
     return_info: bool
     record: int
+    chunk_size: int | None
 
 
 class Settings(eqx.Module):
@@ -36,6 +37,7 @@ class Settings(eqx.Module):
     autodiff: str = eqx.field(static=True, default="reverse")
     return_info: bool = eqx.field(static=True, default=False)
     record: int = eqx.field(static=True, default=0)
+    chunk_size: int | None = eqx.field(static=True, default=None)
     # Set for each matrix by the engine. No steps are spent on invalid input.
     is_valid_input: Array | bool = True
 
@@ -61,10 +63,9 @@ def check_controls(controls: Controls, dtype: Any) -> Settings:
             "`solver` must be an instance such as `jaxproj.Dykstra()`, "
             f"not {given['solver']!r}."
         )
-    if not isinstance(given.get("record", 0), int) or given.get("record", 0) < 0:
-        raise ValueError(
-            f"`record` must be a number of steps, not {given['record']!r}."
-        )
+    for name, least in [("record", 0), ("chunk_size", 1)]:
+        if not isinstance(value := given.get(name, least), int) or value < least:
+            raise ValueError(f"`{name}` must be an int of at least {least}: {value!r}.")
     if "tol" in given:
         tol = parameter(given["tol"], "tol")
         require_shape("tol", tol, ())

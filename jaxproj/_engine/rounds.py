@@ -16,6 +16,7 @@ from .._info import Status
 from .._linalg.arrays import Flag, Point, Scalar, by_precision, select
 from .._linalg.loops import counter, when, while_loop
 from .._problems.base import Problem
+from .._problems.intersection import Intersection
 from .._problems.validity import Interior
 from .._solvers.base import Solver
 from .._solvers.driver import Progress, Tolerance, drive
@@ -48,8 +49,9 @@ class Rounds(eqx.Module):
     max_steps: Int[Array, ""]
 
     def run(self, start: Outcome) -> Outcome:
-        sets = self.problem.as_intersection()
-        if sets is None or not sets.may_be_infeasible:
+        if not (
+            isinstance(self.problem, Intersection) and self.problem.may_be_infeasible
+        ):
             return when(~start.is_over, self._only_round, start)
         return while_loop(
             lambda carry: ~carry[0].is_over,
@@ -105,9 +107,13 @@ class Rounds(eqx.Module):
         effort = jnp.where(kept.converged, 0, jnp.minimum(2 * kept.steps, 2000))
         is_separated = is_infeasible(scaled, kept.solution.x, effort)
         is_spent = (kept.steps >= self.max_steps) | jnp.isnan(kept.residual)
-        # Without an interior, the spectral bounds hold to the tolerance only.
-        is_done = kept.converged & (is_valid | ((depth == _DEPTHS) & ~is_spent))
+        # Without an interior, the spectral bounds hold to the tolerance only. If the
+        # multipliers diverge as well, the error is not the residual but this quotient.
+        moved = scaled.distance(kept.solution.x) / size + self.tolerance.limit
+        is_accurate = jnp.abs(kept.solution.gap) / moved <= 5 * self.tolerance.limit
+        is_last = (depth == _DEPTHS) & ~is_spent
+        is_done = kept.converged & (is_valid | (is_last & is_accurate))
         status = status_of(is_done, Status.CONVERGED, Status.MAX_STEPS)
         status = status_of(is_separated, Status.INFEASIBLE, status)
-        outcome = Outcome(kept, x, status, is_done | is_spent | is_separated)
+        outcome = Outcome(kept, x, status, is_done | is_last | is_spent | is_separated)
         return outcome, depth + kept.converged.astype(depth.dtype)

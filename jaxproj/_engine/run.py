@@ -92,11 +92,23 @@ def _run_batch(plan: _Plan, values: Any, shared: Any, settings: Settings) -> Any
     # One `vmap` per axis, since flattening the batch would undo its sharding.
     for depth in range(1, len(batch) + 1):
         axes = {name: 0 if depths[name] >= depth else None for name in values}
-        member = jax.vmap(member, (axes, 0))
+        if depth == len(batch) and (settings.chunk_size or batch[0]) < batch[0]:
+            member = functools.partial(_in_chunks, member, axes, settings.chunk_size)
+        else:
+            member = jax.vmap(member, (axes, 0))
     result, info = member(values, init)
     if not settings.return_info:  # Keep only what a warning needs.
         info = Info(*info[:4], None, None, None)  # pyright: ignore[reportArgumentType]
     return result, info
+
+
+def _in_chunks(member: Any, axes: Any, size: int | None, values: Any, init: Any) -> Any:
+    mapped = {name: x for name, x in values.items() if axes[name] is not None}
+    return jax.lax.map(
+        lambda chunk: member(values | chunk[0], chunk[1]),
+        (mapped, init),
+        batch_size=size,
+    )
 
 
 def _run_one(plan: _Plan, values: Any, shared: Any, settings: Settings) -> Any:

@@ -82,7 +82,7 @@ def _tolerance(tol: Any, like: Scalar) -> Tolerance:
 
 
 def _rescale(solution: Solution, factor: Scalar) -> Solution:
-    return Solution(solution.x * factor, solution.dual * factor, solution.gap)
+    return solution._replace(x=solution.x * factor, dual=solution.dual * factor)
 
 
 def _start(problem: Problem, settings: Settings, unit: Scalar) -> Outcome:

@@ -134,8 +134,8 @@ def nearest_psd(
 
     Example:
         >>> a = jnp.diag(jnp.array([1.0, 10.0]))
-        >>> print(jp.nearest_psd(a, max_condition=2.0).diagonal().round(3))
-        [4.2 8.4]
+        >>> print(jp.nearest_psd(a, max_condition=3.0).diagonal().round(3))
+        [3.1 9.3]
 
     Reference:
         Escalante and Raydan (1998); Tanaka and Nakata (2013).

@@ -38,25 +38,31 @@ def cold_block(x: Matrix, size: int) -> Block:
     return Block(jnp.zeros_like(x[:, :size]), jnp.zeros((), bool))
 
 
+def lowest_below(
+    x: Matrix, floor: Scalar | float, start: Columns
+) -> tuple[Array, Block]:
+    """Refine the lowest eigenpairs. If usable, they include all those below `floor`."""
+    values, vectors, converged = _lowest(x, floor, start)
+    # None was missed if, with those found out of the way, all lie above the floor.
+    lifts = jnp.where(values < floor, floor - values + norm(x), 0)
+    aside = x + (vectors * lifts[None, :]) @ vectors.T
+    return values, Block(vectors, converged & is_definite(add_diagonal(aside, -floor)))
+
+
 def raise_lowest(x: Matrix, floor: Scalar, block: Block) -> tuple[Matrix, Block]:
     """Raise the eigenvalues below `floor`. The result holds if the block is usable."""
 
     def attempt(_: tuple[Matrix, Block]) -> tuple[Matrix, Block]:
-        values, vectors, converged = _lowest(x, floor, block.vectors)
-
-        def lifted(amounts: Array) -> Matrix:
-            return x + (vectors * amounts[None, :]) @ vectors.T
-
-        # None was missed if, with those found out of the way, all lie above the floor.
-        aside = lifted(jnp.where(values < floor, floor - values + norm(x), 0))
-        is_complete = is_definite(add_diagonal(aside, -floor))
-        raised = symmetrize(lifted(jnp.maximum(floor - values, 0)))
-        return raised, Block(vectors, converged & is_complete)
+        values, found = lowest_below(x, floor, block.vectors)
+        lifted = found.vectors * jnp.maximum(floor - values, 0)[None, :]
+        return symmetrize(x + lifted @ found.vectors.T), found
 
     return when(block.is_usable, attempt, (x, block))
 
 
-def _lowest(x: Matrix, floor: Scalar, start: Columns) -> tuple[Array, Columns, Flag]:
+def _lowest(
+    x: Matrix, floor: Scalar | float, start: Columns
+) -> tuple[Array, Columns, Flag]:
     size = start.shape[1]
     tol = 8 * epsilon(x) * norm(x)
 

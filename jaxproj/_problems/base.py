@@ -17,6 +17,7 @@ class Solution(NamedTuple):
     x: Point
     dual: Array
     gap: Scalar
+    factors: Any = None  # Work that the derivative can reuse, free of units.
 
 
 class Optimality(NamedTuple):
@@ -131,6 +132,10 @@ class SmoothDual(Problem):
     @abc.abstractmethod
     def direction(self, point: DualPoint, tol: Scalar) -> Array:
         """Newton's step, solved to a relative tolerance."""
+
+    def evaluate_from(self, point: DualPoint, change: Array) -> DualPoint:
+        """Evaluate the dual near `point`, whose factors may make that cheaper."""
+        return self.evaluate(point.multipliers + change)
 
     def settle(self, point: DualPoint) -> DualPoint:
         """Called on each accepted point, for a problem that eases its way in stages."""

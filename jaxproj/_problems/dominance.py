@@ -94,13 +94,15 @@ class Dominance(SmoothDual):
         pivots, edges = self._moved(multipliers)
         pivots = pivots - self.margin
         slack = pivots - self.layout.working_sums(jnp.abs(edges))
+        # A multiplier moves its whole row, so its slack by up to n times as much.
+        misfit = jnp.minimum(slack.size * multipliers, slack)
         value = (inner(pivots, pivots) + self.layout.copies * inner(edges, edges)) / 2
         return DualPoint(
             multipliers=multipliers,
             value=value,
             noise=16 * epsilon(value) * (value + inner(multipliers, multipliers)),
             gradient=slack,
-            residual=divide(norm(jnp.minimum(multipliers, slack)), self.size(self.a)),
+            residual=divide(norm(misfit), self.size(self.a)),
             factors=None,
         )
 

@@ -15,6 +15,7 @@ from .._linalg.arrays import (
     Point,
     Scalar,
     divide,
+    epsilon,
     inner,
     largest,
     norm,
@@ -194,10 +195,11 @@ def _invert_pair(slope: Slope, free: Slope, rhs: Array) -> Array:
     def held(x: Point) -> Point:
         return x - free(x)
 
-    pushed = rhs[0] + free(rhs[2])
+    # The ridge keeps rounding from making a singular system inconsistent.
+    pushed, ridge = rhs[0] + free(rhs[2]), 4 * epsilon(rhs)
     w = solve_or_nan(
         conjugate_gradients,
-        lambda w: held(slope(w)),
+        lambda w: held(slope(w)) + ridge * w,
         held(slope(pushed) + rhs[1] - rhs[2]),
         source_size=scaled_norm(rhs),
         precondition=held,

@@ -1,0 +1,189 @@
+"""Costs that need no peer: eigh-times, steps, memory and compile time."""
+
+import functools
+import os
+import time
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxproj as jp
+
+from . import families
+from .peers import with_gradient
+from .timing import progress, seconds, table, verdict
+
+Row = list[str]
+
+eigh = jax.jit(jnp.linalg.eigh)
+correlation = jax.jit(jp.nearest_correlation)
+correlation_and_gradient = jax.jit(with_gradient(jp.nearest_correlation))
+
+
+def at_most(work: str, value: float, target: float, unit: str) -> Row:
+    progress(work)
+    return [work, f"{value:.3g} {unit}", f"{target:g}: {verdict(value <= target)}"]
+
+
+def in_eigh_times(work: Callable[[Any], Any], a: Any) -> float:
+    a = jnp.asarray(a)
+    assert all(np.isfinite(x).all() for x in jax.tree.leaves(work(a)))
+    return seconds(lambda: work(a), 2) / seconds(lambda: eigh(a), 2)
+
+
+def eigh_times(rng: np.random.Generator) -> Iterable[Row]:
+    for n, target in [(100, 12), (500, 8), (1000, 8), (2000, 8)]:
+        a = families.uniform(rng, n)
+        value = in_eigh_times(correlation, a)
+        yield at_most(f"Correlation, n = {n:,}", value, target, "eigh-times")
+        if n <= 500:
+            ratio = in_eigh_times(correlation_and_gradient, a) / value
+            yield at_most("… with its gradient", ratio, 1.5, "times the value")
+
+    a = families.uniform(rng, 500)
+    x, info = jp.nearest_correlation(a, return_info=True)
+    nearby = a * (1 + 1e-3 * 3**0.5 * families.uniform(rng, 500))
+    warm = jax.jit(lambda a, init: jp.nearest_correlation(a, init=init))
+    value = in_eigh_times(lambda a: warm(a, info.dual), nearby)
+    yield at_most(
+        "Correlation, n = 500, warm after a 0.1% change", value, 3.5, "eigh-times"
+    )
+    value = in_eigh_times(correlation, 0.9 * x + 0.1 * np.eye(500))
+    yield at_most("Correlation, n = 500, valid already", value, 0.5, "eigh-times")
+
+    work = "Correlation, `bccd16` (n = 3,250; 5 negative eigenvalues)"
+    if path := os.environ.get("BCCD16"):
+        a = np.load(path)["matrix"]
+        assert abs(np.linalg.norm(correlation(a) - a) - 29.05631277) < 1e-6
+        yield at_most(work, in_eigh_times(correlation, a), 3, "eigh-times")
+    else:
+        yield [work, "missing: set `BCCD16` to its `.npz` file", ""]
+
+    a = np.array([families.uniform(rng, 8) for _ in range(4096)], np.float32)
+    value = in_eigh_times(correlation_and_gradient, a)
+    yield at_most(
+        "Correlation, 4,096 of n = 8, float32, with gradient", value, 5, "eigh-times"
+    )
+
+
+def steps(rng: np.random.Generator) -> Iterable[Row]:
+    def most(nearest: Callable[..., Any], inputs: Iterable[np.ndarray]) -> int:
+        infos = [nearest(a, return_info=True, on_failure="raise")[1] for a in inputs]
+        return max(int(info.steps) for info in infos)
+
+    value = most(jp.nearest_sdd, map(families.ramp, (100, 500, 2000)))
+    yield at_most("SDD, aᵢⱼ = i, n = 100, 500 and 2,000", value, 15, "steps")
+    inputs = [families.asymmetric(rng, n) for n in (10, 100, 300) for _ in range(3)]
+    value = most(jp.nearest_toeplitz, inputs)
+    yield at_most("Toeplitz, n = 10, 100 and 300, three each", value, 25, "steps")
+    a, bounds = families.tanaka_nakata(rng, 100)
+    for number, nearest, target in [
+        (2, jp.nearest_psd, 25),
+        (3, jp.nearest_correlation, 45),
+    ]:
+        value = most(functools.partial(nearest, **bounds), [a])
+        yield at_most(
+            f"Tanaka and Nakata's problem {number}, n = 100", value, target, "steps"
+        )
+    weighted = functools.partial(
+        jp.nearest_correlation, weights=100 ** families.uniform(rng, 100)
+    )
+    value = most(weighted, [families.uniform(rng, 100)])
+    yield at_most(
+        "Correlation, weights over four decades, n = 100", value, 150, "steps"
+    )
+
+
+def peak_bytes(function: Callable[..., Any], *arguments: Any) -> int:
+    use = jax.jit(function).lower(*arguments).compile().memory_analysis()
+    assert use is not None
+    return (
+        use.argument_size_in_bytes + use.output_size_in_bytes + use.temp_size_in_bytes
+    )
+
+
+def memory() -> Iterable[Row]:
+    a = jax.ShapeDtypeStruct((2000, 2000), np.float64)
+    few, many = (
+        peak_bytes(
+            with_gradient(functools.partial(jp.nearest_correlation, max_steps=k)), a
+        )
+        for k in (10, 100_000)
+    )
+    work = "Memory of correlation with gradient, n = 2,000, input and outputs included"
+    yield at_most(work, many / (8 * a.size), 16, "n×n arrays")
+    yield at_most("… at `max_steps` of 100,000, against 10", many / few, 1, "times")
+
+
+def set_projections(rng: np.random.Generator) -> Iterable[Row]:
+    n = 1000
+    basis = np.linalg.qr(families.asymmetric(rng, n))[0]
+    a = (basis * np.r_[-rng.uniform(0.1, 1, 5), rng.uniform(0.1, 2, n - 5)]) @ basis.T
+    nearby = jnp.asarray(a + 1e-3 / n**0.5 * families.uniform(rng, n))
+    psd = jp.sets.PSD(block_size=8)
+    full, again = jax.jit(psd.project), jax.jit(psd._project_again)
+    block = again(a, psd._memory(nearby))[1]
+    assert np.linalg.norm(again(nearby, block)[0] - full(nearby)) < 1e-10
+    ratio = seconds(lambda: full(nearby)) / seconds(lambda: again(nearby, block))
+    work = "Warm partial-spectrum projection, n = 1,000, 5 below the floor"
+    yield [
+        work,
+        f"{ratio:.1f} times faster than the full one",
+        f"3: {verdict(ratio >= 3)}",
+    ]
+    for n in (100, 1000):
+        a = jnp.asarray(families.asymmetric(rng, n))
+        sort, free = (
+            seconds(
+                functools.partial(
+                    jax.jit(jp.sets.DiagonallyDominant(method=m).project), a
+                )
+            )
+            for m in ("sort", "sort-free")
+        )
+        yield [
+            f"Sort-free dominant rows, n = {n:,}",
+            f"{sort / free:.0f} times faster than sorting",
+            "",
+        ]
+
+
+def first_calls(rng: np.random.Generator) -> Iterable[Row]:
+    a = families.uniform(rng, 30)
+    for name, nearest in {
+        "`nearest_correlation`": jp.nearest_correlation,
+        "`nearest_sdd`": jp.nearest_sdd,
+        "`nearest_toeplitz`": jp.nearest_toeplitz,
+        "`nearest_psd` with `max_condition` and `lower`": functools.partial(
+            jp.nearest_psd, max_condition=100.0, lower=0.0
+        ),
+    }.items():
+        times = []
+        for function in (nearest, jax.jit(with_gradient(nearest))):
+            jax.clear_caches()
+            start = time.perf_counter()
+            jax.block_until_ready(function(a))
+            times.append(f"{time.perf_counter() - start:.1f}")
+        yield [name, *times]
+
+
+def report() -> str:
+    rng = np.random.default_rng(0)
+    rows = [*eigh_times(rng), *steps(rng), *memory(), *set_projections(rng)]
+    return f"""\
+### Costs
+
+An eigh-time is one jitted `jnp.linalg.eigh` of the same input. Memory is XLA's own
+account of the compiled program.
+
+{table(["Work", "Cost", "Target"], rows)}
+
+### Compile time
+
+Seconds for a first call at n = 30. Each new shape, dtype or set of keywords pays this
+once; new parameter values do not.
+
+{table(["Function", "Value", "Value and gradient"], list(first_calls(rng)))}"""

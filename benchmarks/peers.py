@@ -1,0 +1,201 @@
+"""What users would pick instead. Each peer is timed at the accuracy that we promise."""
+
+import importlib.util
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .timing import seconds
+
+ACCURACY = 1e-8
+TOLERANCES = (1e-7, 1e-8, 1e-9, 1e-10, 1e-11)
+
+
+class Missing(Exception):
+    """The peer is not installed."""
+
+
+class Run(NamedTuple):
+    x: Any
+    seconds: float
+
+
+def need(*modules: str) -> None:
+    for module in modules:
+        if importlib.util.find_spec(module) is None:
+            raise Missing(module)
+
+
+def timed(work: Callable[[], Any]) -> Run:
+    start = time.perf_counter()
+    x = jax.block_until_ready(work())
+    first = time.perf_counter() - start
+    return Run(x, first if first > 8 else seconds(work))  # By then warming up is noise.
+
+
+def error(x: Any, reference: Any, a: Any) -> float:
+    """The largest error in a batch, relative to the input or the result."""
+    lengths = [np.linalg.norm(y, axis=(-2, -1)) for y in (x - reference, a, reference)]
+    return float(np.max(lengths[0] / np.maximum(*lengths[1:])))
+
+
+def loosest(runs: Iterable[Run], reference: Any, a: Any) -> Run:
+    """The first of ever more careful runs that is accurate enough, or else the last."""
+    for run in runs:
+        if error(run.x, reference, a) <= ACCURACY:
+            break
+    return run
+
+
+def _in_subprocess(command: list[str], a: np.ndarray, tol: float) -> Run:
+    """The program reads a matrix, overwrites it, and prints its own best time."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "matrix.txt"
+        np.savetxt(path, a, "%.17g")
+        done = subprocess.run(
+            [*command, path, str(tol)], capture_output=True, check=True
+        )
+        return Run(np.loadtxt(path), float(done.stdout))
+
+
+_NEAR_PD = """
+given <- commandArgs(TRUE); a <- unname(as.matrix(read.table(given[1])))
+solve <- function() Matrix::nearPD(a, corr=TRUE, conv.tol=as.numeric(given[2]),
+  eig.tol=1e-12, posd.tol=1e-12, maxit=10000, base.matrix=TRUE)$mat
+write.table(format(solve(), digits=17), given[1], FALSE, FALSE, row.names=FALSE,
+  col.names=FALSE)
+cat(min(replicate(10, system.time(solve())[["elapsed"]])))
+"""
+
+_SKFOLIO = """
+import sys, timeit, numpy as np
+from skfolio.utils.stats import cov_nearest
+a = np.loadtxt(sys.argv[1])
+solve = lambda: cov_nearest(a, higham=True, higham_max_iteration=10000)
+np.savetxt(sys.argv[1], solve(), "%.17g")
+print(min(timeit.repeat(solve, number=1, repeat=10)))
+"""
+
+
+def near_pd(a: np.ndarray) -> Iterable[Run]:
+    if shutil.which("Rscript") is None:
+        raise Missing("Rscript")
+    command = [
+        "Rscript",
+        "-e",
+        _NEAR_PD.strip().replace("\n  ", " ").replace("\n", ";"),
+    ]
+    return (_in_subprocess(command, a, tol) for tol in TOLERANCES)
+
+
+def skfolio(a: np.ndarray) -> Iterable[Run]:
+    """It overwrites cvxpy's files, so it may live elsewhere: set SKFOLIO_PYTHON."""
+    python = os.environ.get("SKFOLIO_PYTHON")
+    if python is None:
+        need("skfolio")
+    return [_in_subprocess([python or sys.executable, "-c", _SKFOLIO], a, 0.0)]
+
+
+def statsmodels(a: np.ndarray) -> Iterable[Run]:
+    need("statsmodels")
+    from statsmodels.stats.correlation_tools import corr_nearest
+
+    return [timed(lambda: corr_nearest(a))]
+
+
+def _constraints(x: Any, kind: str) -> list[Any]:
+    import cvxpy as cp
+
+    if kind == "sdd":
+        return [2 * cp.diag(x) >= cp.sum(cp.abs(x), axis=1)]
+    if kind == "toeplitz":
+        return [x >> 0, x[1:, 1:] == x[:-1, :-1]]
+    return [x >> 0, cp.diag(x) == 1] if kind == "correlation" else [x >> 0]
+
+
+def scs(
+    a: np.ndarray,
+    kind: str,
+    *,
+    design: np.ndarray | None = None,
+    lower: np.ndarray | None = None,
+    upper: np.ndarray | None = None,
+    max_condition: float | None = None,
+) -> Iterable[Run]:
+    """cvxpy with SCS, the building of the problem included."""
+    need("cvxpy", "scs")
+    import cvxpy as cp
+
+    def solve(tol: float) -> np.ndarray:
+        n = a.shape[1]
+        x = cp.Variable((n, n), symmetric=True)
+        constraints = _constraints(x, kind)
+        if max_condition is not None:
+            top = cp.Variable() * np.eye(n)
+            constraints = [*constraints[1:], x >> top / max_condition, x << top]
+        for sign, bound in [(1, lower), (-1, upper)]:
+            if bound is not None and (where := np.isfinite(bound)).any():
+                constraints.append(sign * (x[where] - bound[where]) >= 0)
+        misfit = (x if design is None else design @ x) - a
+        problem = cp.Problem(cp.Minimize(cp.sum_squares(misfit)), constraints)
+        problem.solve(cp.SCS, eps=tol, time_limit_secs=30)
+        return x.value
+
+    return (timed(lambda tol=tol: solve(tol)) for tol in TOLERANCES)
+
+
+def with_gradient(nearest: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """The result, and the gradient of a fixed functional of it."""
+
+    def both(a: Any) -> tuple[Any, Any]:
+        x, pull = jax.vjp(nearest, a)
+        return x, pull(jnp.cos(7 * a))[0]
+
+    return both
+
+
+def timed_with_gradient(both: Callable[[Any], Any], a: Any) -> Run:
+    run = timed(lambda: both(a))
+    return run._replace(x=run.x[0])
+
+
+def unrolled_dykstra(a: Any) -> Iterable[Run]:
+    def nearest(a: Any, cycles: int) -> Any:
+        def cycle(carry: Any, _: None) -> Any:
+            x, correction = carry
+            values, vectors = jnp.linalg.eigh(x - correction)
+            psd = (vectors * jnp.maximum(values, 0)) @ vectors.T
+            unit = jnp.where(jnp.eye(len(a), dtype=bool), 1, psd)
+            return (unit, psd - (x - correction)), None
+
+        return jax.lax.scan(cycle, (a, jnp.zeros_like(a)), length=cycles)[0][0]
+
+    for cycles in (50, 75, 100, 200):
+        batched = jax.vmap(lambda a, cycles=cycles: nearest(a, cycles))
+        yield timed_with_gradient(jax.jit(with_gradient(batched)), a)
+
+
+def cvxpylayers(a: Any, kind: str) -> Iterable[Run]:
+    need("cvxpylayers")
+    import cvxpy as cp
+    from cvxpylayers.jax import CvxpyLayer
+
+    x, given = cp.Variable(a.shape[1:], symmetric=True), cp.Parameter(a.shape[1:])
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - given)), _constraints(x, kind))
+    layer = CvxpyLayer(problem, parameters=[given], variables=[x])
+    for tol in TOLERANCES[1:4]:
+        options = {"eps": tol, "max_iters": 20_000}
+        both = with_gradient(
+            lambda a, options=options: layer(a, solver_args=options)[0]
+        )
+        yield timed_with_gradient(both, a)

@@ -1,0 +1,76 @@
+"""Write docs/api.md from the docstrings: `python docs/build_api.py`."""
+
+import enum
+import inspect
+import textwrap
+from collections.abc import Iterator
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import jaxproj as jp
+
+PAGE = Path(__file__).with_name("api.md")
+
+INTRODUCTION = """\
+# API
+
+`python docs/build_api.py` writes this page from the docstrings. The examples assume
+`import jax`, `jax.numpy as jnp`, `numpy as np` and `jaxproj as jp`.
+
+Matrices have shape `(..., n, n)`. Numeric parameters may be traced and have gradients.
+Each broadcasts, aligned from the right, against the batch shape plus its core shape:
+`()` for eigenvalue and condition bounds, `(n,)` for `margin`, and `(n, n)` for `lower`,
+`upper`, `fixed` and `weights`. `**controls` are the [shared controls](controls.md).
+"""
+
+
+def signature(member: Any) -> str:
+    if isinstance(member, type) and issubclass(member, enum.Enum | Exception | tuple):
+        return ""
+    function = member.__init__ if isinstance(member, type) else member
+    parameters = [
+        parameter.replace(annotation=parameter.empty)
+        for parameter in inspect.signature(function).parameters.values()
+        if parameter.name != "self"
+    ]
+    return str(inspect.Signature(parameters))
+
+
+def markdown(docstring: str) -> str:
+    """Turn the sections of a docstring into lists and code blocks."""
+    paragraphs = []
+    for paragraph in docstring.split("\n\n"):
+        title, _, body = paragraph.partition(":\n")
+        body = textwrap.dedent(body)
+        if title == "Example":
+            paragraph = f"```pycon\n{body}\n```"
+        elif title in ("Args", "Attributes"):
+            entries = body.replace("\n    ", " ").splitlines()
+            paragraph = "\n".join(f"- `{e.replace(': ', '`: ', 1)}" for e in entries)
+        elif body and " " not in title:
+            paragraph = f"**{title}:** {body}"
+        paragraphs.append(paragraph)
+    return "\n\n".join(paragraphs)
+
+
+def sections(module: ModuleType, prefix: str) -> Iterator[str]:
+    members = {name: getattr(module, name) for name in module.__all__}
+    yield f"## `{prefix}`\n\n{inspect.getdoc(module)}\n"
+    for name in sorted(members, key=lambda name: (name[0].isupper(), name)):
+        if not isinstance(member := members[name], ModuleType):
+            call = (
+                f"```text\n{name}{text}\n```\n\n" if (text := signature(member)) else ""
+            )
+            yield f"### `{prefix}.{name}`\n\n{call}{markdown(inspect.getdoc(member))}\n"
+    for name, member in members.items():
+        if isinstance(member, ModuleType):
+            yield from sections(member, f"{prefix}.{name}")
+
+
+def page() -> str:
+    return "\n".join([INTRODUCTION, *sections(jp, "jp")])
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), encoding="utf-8")

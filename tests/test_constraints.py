@@ -1,0 +1,186 @@
+"""Every keyword in combination, against cvxpy and SCS, and the papers' cases."""
+
+import contextlib
+import functools
+
+import jax
+import numpy as np
+import oracle
+import pytest
+from stepping import cycles_until_still
+from support import assert_has_cholesky, assert_nearest, symmetric
+
+import jaxproj as jp
+
+N = 6
+LABELS = np.arange(N * N).reshape(N, N) % 17 + 100 * np.eye(N, dtype=int)
+
+
+def draw(rng, is_correlation, is_weighted):
+    """Keywords that are each in force half of the time, and neutral otherwise."""
+
+    def sometimes(share):
+        return rng.random((N, N)) < share * rng.integers(2)
+
+    a = symmetric(rng.normal(size=(N, N))) * rng.choice([0.5, 1, 3])
+    if rng.integers(2):
+        np.fill_diagonal(a, rng.uniform(0.5, 2, N))
+    keywords = {
+        "min_eigenvalue": rng.choice([0, rng.uniform(0, 0.3)]),
+        "max_condition": rng.choice([np.inf, 10 ** rng.uniform(0.5, 3)]),
+        "lower": np.where(sometimes(0.3), rng.uniform(-0.5, 0.1, (N, N)), -np.inf),
+        "upper": np.where(sometimes(0.3), rng.uniform(0.2, 1.5, (N, N)), np.inf),
+        "fixed": sometimes(0.06),
+    }
+    if not is_correlation:
+        keywords["max_eigenvalue"] = rng.choice([np.inf, rng.uniform(1, 4)])
+    if is_weighted:
+        keywords["weights"] = 10 ** (rng.uniform(-1, 1, (N, N)) * rng.choice([0.5, 2]))
+    # Values that float32 holds exactly pose the same problem in both dtypes.
+    rounded = {k: v if k == "fixed" else np.float32(v) for k, v in keywords.items()}
+    return np.float32(a), rounded
+
+
+CONFIGURATIONS = {
+    "correlation": (True, False, None),
+    "psd": (False, False, None),
+    "weighted-correlation": (True, True, None),
+    "weighted-toeplitz": (False, True, "toeplitz"),
+    "circulant-correlation": (True, False, "circulant"),
+    "hankel": (False, False, "hankel"),
+    "weighted-labels": (True, True, LABELS),
+}
+
+
+@functools.cache
+def solved_cases(name):
+    is_correlation, is_weighted, pattern = CONFIGURATIONS[name]
+    rng, cases = np.random.default_rng(0), []
+    for _ in range(16):
+        a, keywords = draw(rng, is_correlation, is_weighted)
+        given = {
+            k: v if k == "fixed" else np.float64(v)
+            for k, v in keywords.items()
+            if np.ndim(v) or np.isfinite(v)
+        }
+        with contextlib.suppress(oracle.Unsure):
+            best = oracle.nearest(
+                a, unit_diagonal=is_correlation, pattern=pattern, **given
+            )
+            cases.append((a, keywords, best))
+    return cases
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize("name", CONFIGURATIONS)
+def test_random_keywords_agree_with_scs(dtype, name):
+    is_correlation, _, pattern = CONFIGURATIONS[name]
+    nearest = jp.nearest_correlation if is_correlation else jp.nearest_psd
+    solve = jax.jit(lambda a, k: nearest(a, pattern=pattern, return_info=True, **k))
+    applies = ~np.eye(N, dtype=bool) | (not is_correlation)
+    solved = 0
+    for a, keywords, expected in solved_cases(name):
+        x, info = solve(a.astype(dtype), keywords)
+        if expected is None:
+            assert info.status == jp.Status.INFEASIBLE
+            assert info.steps < 500
+            continue
+        solved += 1
+        assert_nearest(x, expected, a)
+        assert_has_cholesky(x)
+        x, values = np.asarray(x), np.linalg.eigvalsh(np.asarray(x, float))
+        assert np.all(((keywords["lower"] <= x) & (x <= keywords["upper"]))[applies])
+        assert np.all((x == a)[keywords["fixed"] & applies])
+        assert np.all(np.diag(x) == 1) or not is_correlation
+        assert values[0] >= keywords["min_eigenvalue"]
+        assert values[-1] <= keywords.get("max_eigenvalue", np.inf)
+        assert values[-1] <= keywords["max_condition"] * values[0]
+        if pattern is not None:
+            tied = oracle.labels(pattern, N)
+            assert all(np.ptp(x[tied == label]) == 0 for label in np.unique(tied))
+    assert solved >= 6
+
+
+def test_missing_entries_are_completed(dtype, rng):
+    truth = np.corrcoef(rng.normal(size=(N, 20)))
+    seen = symmetric(rng.random((N, N))) < 0.55
+    clash = np.where(seen, np.sign(truth), np.nan)
+    a = np.stack([np.where(seen, truth, np.nan), clash]).astype(dtype)
+    x = jp.nearest_correlation(a, weights=seen)
+    assert_has_cholesky(x)
+    expected = oracle.nearest(clash, weights=1.0 * seen, unit_diagonal=True)
+    for result, best in zip(np.asarray(x), [truth, expected], strict=True):
+        assert_nearest(result * seen, best * seen, best)
+
+
+def test_admm_copes_with_input_far_from_the_constraints(x64, rng):
+    a = 1e3 * symmetric(rng.normal(size=(N, N)))
+    x = jp.nearest_correlation(a, max_condition=100.0, max_steps=1000)
+    assert_nearest(x, oracle.nearest(a, unit_diagonal=True, max_condition=100.0), a)
+
+
+def signs_as_bounds(signs):
+    signs = np.asarray(signs)
+    return {
+        "lower": np.where(signs > 0, 0, -np.inf),
+        "upper": np.where(signs < 0, 0, np.inf),
+    }
+
+
+@pytest.mark.parametrize(
+    ("nearest", "counterexample", "random_distances"),
+    [
+        (jp.nearest_psd, 1.573871942, [21.7699539, 21.5867805, 21.8934247]),
+        (jp.nearest_correlation, 1.646361953, [22.3477631, 22.1286084, 22.3891689]),
+    ],
+)
+def test_tanaka_and_nakatas_problems(x64, nearest, counterexample, random_distances):
+    """The start as printed would give 1.734886 and 1.836223 on the counterexample."""
+    a = np.array([[1.0, 1, -1], [1, 1, 1], [-1, 1, 1]])
+    x = nearest(a, max_condition=10.0, **signs_as_bounds(a < 0))
+    assert abs(np.linalg.norm(x - a) - counterexample) < 1e-8
+    for seed, distance in enumerate(random_distances):
+        a = 2 * symmetric(np.random.default_rng(seed).uniform(-1, 1, (30, 30)))
+        ranked = np.sort(a[np.triu_indices(30, 1)])
+        signs = (1 * (a <= ranked[29]) - (a >= ranked[-30])) * (1 - np.eye(30))
+        x = nearest(a, max_condition=1e6, **signs_as_bounds(signs))
+        assert abs(np.linalg.norm(x - a) - distance) < 1e-7
+
+
+def test_feasibility_alone_does_not_stop_the_solver(x64):
+    """Tanaka and Nakata's stop rule ends 0.003 from this answer."""
+    a = np.array([[-3.0, 2, 4, -3], [2, 3, -2, 3], [4, -2, 2, 3], [-3, 3, 3, 3]])
+    signs = [[0, 1, 1, -1], [1, 0, 0, 1], [1, 0, 0, -1], [-1, 1, -1, 0]]
+    x = jp.nearest_correlation(
+        a, max_condition=10.0, solver=jp.Dykstra(), **signs_as_bounds(signs)
+    )
+    np.testing.assert_allclose(x[0], [1, 0, 0.8099587, -0.1157084], atol=1e-7)
+    assert abs(np.linalg.norm(x - a) - 10.321628238) < 1e-8
+
+
+def escalante_raydan(n):
+    """The inputs of their two experiments, and the upper bound."""
+    i, j = np.indices((n, n)) + 1.0
+    first = np.where(i < n, i / (i + j - 1) + 0.1 * (i == j), 0.01)
+    return np.stack([first, 1 / (i + j - 1) + i - j]), i + j
+
+
+@pytest.mark.parametrize(
+    ("n", "cycles", "distances"),
+    [
+        (10, [[7, 17, 24], [3, 61, 147]], [2.7381123113, 40.6363007434]),
+        (100, [[10, 48, 79], [3, 77, 322]], [24.2257459184, 4082.2792841603]),
+    ],
+)
+def test_escalante_and_raydans_experiments(x64, n, cycles, distances):
+    from jaxproj.sets._entries import Entries
+
+    inputs, upper = escalante_raydan(n)
+    box = [jp.sets.Box(0.0, upper), jp.sets.Toeplitz()]
+    sets = [jax.jit(lambda a: Entries.merge(a, box)[0])(inputs[0]), jp.sets.PSD(0.1)]
+    thresholds = np.array([1e-2, 1e-5, 1e-7]) / 2
+    assert [cycles_until_still(a, sets, thresholds) for a in inputs] == cycles
+    x = jp.nearest_toeplitz(inputs, min_eigenvalue=0.1, lower=0.0, upper=upper)
+    np.testing.assert_allclose(
+        np.linalg.norm(x - inputs, axis=(1, 2)), distances, rtol=1e-9
+    )

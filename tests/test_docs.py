@@ -1,0 +1,69 @@
+"""Every example in the README, the manual and the docstrings runs."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import runpy
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxproj as jp
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def text_of(page):
+    return page.read_text(encoding="utf-8")
+
+
+def docstring_examples():
+    names = {"jp": jp, "jax": jax, "jnp": jax.numpy, "np": np}
+    for module in pkgutil.walk_packages(jp.__path__, "jaxproj."):
+        if module.name != "jaxproj.__main__":
+            found = doctest.DocTestFinder().find(
+                importlib.import_module(module.name), globs=names
+            )
+            yield from (test for test in found if test.examples)
+
+
+@pytest.fixture
+def default_promotion():
+    """Examples are written for JAX's defaults."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+@pytest.mark.parametrize(
+    "example", list(docstring_examples()), ids=lambda test: test.name
+)
+def test_docstring(default_promotion, example):
+    assert doctest.DocTestRunner().run(example).failed == 0
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if "```python" in text_of(page)],
+    ids=lambda p: p.name,
+)
+def test_page(default_promotion, page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    for block in re.findall(r"^```python\n(.*?)^```", text_of(page), re.S | re.M):
+        exec(compile(block, str(page), "exec"), names)
+    assert names["jp"] is jp
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", text_of(page))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_api_page_is_current():
+    builder = runpy.run_path(str(ROOT / "docs" / "build_api.py"))
+    assert text_of(builder["PAGE"]) == builder["page"](), "run python docs/build_api.py"

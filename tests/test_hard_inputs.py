@@ -1,0 +1,192 @@
+"""Inputs of the kinds that break other libraries, each with its right answer."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.linalg import toeplitz
+from support import assert_has_cholesky, assert_nearest, equicorrelation
+
+import jaxproj as jp
+
+DOORS = {
+    "correlation": jp.nearest_correlation,
+    "covariance": jp.nearest_covariance,
+    "psd": jp.nearest_psd,
+    "toeplitz": jp.nearest_toeplitz,
+    "sdd": jp.nearest_sdd,
+    "dd": jp.nearest_dd,
+    "least-squares": lambda a, **controls: jp.constrained_lstsq(a, a, **controls),
+    "project": lambda a, **controls: jp.project(a, [jp.sets.PSD()], **controls),
+}
+TRUSTED = np.array([[1, 0.9, 0.2], [0.9, 1, 0.9], [0.2, 0.9, 1]])
+
+
+def upper_triangle(x):
+    return np.asarray(x)[np.triu_indices(len(x), 1)]
+
+
+def test_zero_variance(x64):
+    a = np.diag([2.0, 0.0])
+    np.testing.assert_array_equal(jp.nearest_covariance(a), a)
+    np.testing.assert_allclose(jp.nearest_psd(a), a, atol=1e-14)
+    x = jp.nearest_psd(a, min_eigenvalue=1e-8)
+    np.testing.assert_allclose(x, np.diag([2, 1e-8]), atol=1e-14)
+
+
+def test_the_floor_is_met_not_approached(dtype):
+    a = [
+        [1, -1, -0.7, -0.6],
+        [-1, 1, -0.7, -0.7],
+        [-0.7, -0.7, 1, 0.1],
+        [-0.6, -0.7, 0.1, 1],
+    ]
+    x = jp.nearest_correlation(a, min_eigenvalue=1e-6)
+    expected = [-0.5277, -0.40323, -0.330645, -0.393938, -0.422211, 0.274549]
+    np.testing.assert_allclose(upper_triangle(x), expected, atol=5e-6)
+    assert x.dtype == dtype and np.linalg.eigvalsh(np.asarray(x, float))[0] >= 1e-6
+    assert_has_cholesky(x)
+
+
+@pytest.mark.parametrize(
+    ("a", "keywords", "expected"),
+    [
+        ([[1, 1, 0], [1, 1, 1], [0, 1, 1]], {}, [0.76069, 0.157298, 0.76069]),
+        ([[1, 1, -1], [1, 1, 1], [-1, 1, 1]], {}, [0.5, -0.5, 0.5]),
+        (TRUSTED, {"min_eigenvalue": 1.0}, [0, 0, 0]),
+        (TRUSTED, {"max_condition": 1.0}, [0, 0, 0]),
+        (
+            TRUSTED,
+            {"weights": [[1, 100, 1], [100, 1, 1], [1, 1, 1]]},
+            [0.897114, 0.335347, 0.717062],
+        ),
+        (
+            [[1, 1, np.nan], [1, 1, 1], [np.nan, 1, 1]],
+            {"weights": [[1, 1, 0], [1, 1, 1], [0, 1, 1]]},
+            [1, 1, 1],
+        ),
+        (
+            TRUSTED,
+            {"fixed": np.arange(9).reshape(3, 3) == 1},
+            [0.9, 0.337975, 0.714417],
+        ),
+    ],
+)
+def test_small_correlation_cases(x64, a, keywords, expected):
+    x = jp.nearest_correlation(a, **keywords)
+    np.testing.assert_allclose(upper_triangle(x), expected, atol=1e-6)
+    assert_has_cholesky(x)
+
+
+def test_a_correlation_fixed_at_one_is_right_or_reported(dtype):
+    """The two variables are then the same, and share their other correlation."""
+    a = np.array([[[1, 1, c], [1, 1, 0.5], [c, 0.5, 1]] for c in (0.5, 0.1)], dtype)
+    fixed = np.arange(9).reshape(3, 3) == 1
+    x, info = jax.jit(
+        lambda a: jp.nearest_correlation(a, fixed=fixed, return_info=True)
+    )(a)
+    assert_nearest(x[0], a[0], a[0])
+    if info.converged[1]:
+        assert_nearest(x[1], np.array([[1, 1, 0.3], [1, 1, 0.3], [0.3, 0.3, 1]]), a[1])
+    else:
+        assert info.status[1] == jp.Status.MAX_STEPS
+
+
+def test_gradients_at_repeated_eigenvalues():
+    def gradient(nearest, a, cotangent):
+        return jax.grad(lambda a: jnp.sum(nearest(a) * cotangent))(a)
+
+    cotangent = 2.0 * np.add.outer(range(3), range(3))
+    actual = gradient(jp.nearest_psd, np.diag([4.0, 1, 1]), cotangent)
+    np.testing.assert_allclose(actual, cotangent, atol=1e-5)
+    cotangent = np.array([[0, 0.5, 0], [0.5, 0, 0], [0, 0, 0]])
+    actual = gradient(jp.nearest_correlation, equicorrelation(3, -0.8), cotangent)
+    np.testing.assert_allclose(
+        upper_triangle(actual), [0.277778, -0.138889, -0.138889], atol=1e-5
+    )
+
+
+def test_singular_valid_matrix_is_accepted(dtype):
+    a = np.outer([1, 2, 3], [1, 2, 3])
+    assert jp.is_psd(a)
+    np.testing.assert_allclose(jp.nearest_psd(a), a, atol=200 * np.finfo(dtype).eps)
+
+
+def test_toeplitz_structure_is_kept():
+    x = jp.nearest_toeplitz(toeplitz([1, 0.9, 0, 0]))
+    np.testing.assert_allclose(
+        x[0], [1.126778, 0.763685, 0.107406, -0.059424], atol=1e-5
+    )
+    np.testing.assert_array_equal(x, toeplitz(x[0]))
+
+
+def test_condition_of_one_is_a_multiple_of_the_identity(dtype, rng):
+    def total(a):
+        return jp.nearest_psd(a, max_condition=1.0).sum()
+
+    both = jax.jit(jax.value_and_grad(total))
+    for a in (rng.normal(size=(4, 4)) + 2 * np.eye(4), np.eye(4)):
+        value, gradient = both(a.astype(dtype))
+        np.testing.assert_allclose(value, np.trace(a), rtol=1e-5)
+        np.testing.assert_allclose(gradient, np.eye(4), atol=1e-5)
+
+
+@pytest.mark.parametrize("name", DOORS)
+def test_orders_zero_and_one_and_an_empty_batch(name):
+    door = functools.partial(DOORS[name], return_info=True)
+    x, info = door(np.zeros((2, 0, 0)))
+    assert x.shape == (2, 0, 0) and info.converged.tolist() == [True, True]
+    x, info = door(np.zeros((0, 3, 3)))
+    assert x.shape == (0, 3, 3) and info.status.shape == (0,)
+
+    def total(a):
+        x, _ = door(a)
+        return x.sum(), x
+
+    a = np.array([2.0, 0.5 if name == "covariance" else -3]).reshape(2, 1, 1)
+    gradient, x = jax.jit(jax.grad(total, has_aux=True))(a)
+    cases = {
+        "correlation": ([1, 1], [0, 0]),
+        "covariance": ([2, 0.5], [1, 1]),
+        "least-squares": ([1, 1], [0, 0]),
+    }
+    expected, slope = cases.get(name, ([2, 0], [1, 0]))
+    np.testing.assert_allclose(x.ravel(), expected, atol=1e-5)
+    np.testing.assert_allclose(gradient.ravel(), slope, atol=1e-5)
+
+
+@pytest.mark.parametrize("kind", [list, np.int32, bool, np.float16, jnp.bfloat16])
+def test_other_types_are_computed_in_float32(kind):
+    a = np.array([[1, 1, 0], [1, 1, 1], [0, 1, 1]])
+    x = jp.nearest_correlation(a.tolist() if kind is list else a.astype(kind))
+    assert x.dtype == np.float32
+    np.testing.assert_allclose(
+        upper_triangle(x), [0.76069, 0.157298, 0.76069], atol=1e-5
+    )
+
+
+@pytest.mark.parametrize("name", DOORS)
+def test_half_precision_gives_float32_even_with_x64_on(x64, name):
+    for kind in (np.float16, jnp.bfloat16):
+        assert jax.eval_shape(DOORS[name], jnp.eye(3, dtype=kind)).dtype == np.float32
+
+
+def test_membership_follows_scale_and_dtype(dtype):
+    bad = equicorrelation(3, -0.501)
+    a = np.stack(
+        [equicorrelation(3, -0.5), bad, np.triu(np.eye(3) + 0.1), bad * np.nan]
+    )
+    for scale in (1, 1e30, 1e-30):
+        scaled = (scale * a).astype(dtype)
+        assert jax.jit(jp.is_psd)(scaled).tolist() == [True, False, False, False]
+        assert jp.is_sdd(scaled).tolist() == [True, False, False, False]
+        assert jp.is_correlation(scaled).tolist() == [scale == 1, False, False, False]
+    for is_member in (jp.is_psd, jp.is_sdd):
+        assert is_member(a.astype(dtype), tol=0.01).tolist() == [
+            True,
+            True,
+            False,
+            False,
+        ]

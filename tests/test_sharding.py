@@ -1,0 +1,92 @@
+"""Several CPU devices, and two processes."""
+
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+import jaxproj as jp
+
+SPLIT = PartitionSpec("devices")
+
+
+def mesh_of(axis_type):
+    return jax.make_mesh((2,), ("devices",), axis_types=(axis_type,))
+
+
+def value_and_gradient(nearest):
+    def both(a):
+        x, pull = jax.vjp(nearest, a)
+        return x, pull(jnp.cos(a))[0]
+
+    return both
+
+
+def assert_stays_sharded(sharded, plain, a, mesh):
+    sharding = NamedSharding(mesh, SPLIT)
+    placed = jax.device_put(a, sharding)
+    with jax.set_mesh(mesh):
+        program = jax.jit(sharded).lower(placed).compile()
+    assert "all-gather" not in program.as_text()
+    for result, expected in zip(program(placed), jax.jit(plain)(a), strict=True):
+        assert result.sharding.is_equivalent_to(sharding, a.ndim)
+        np.testing.assert_allclose(result, expected, atol=2e-4)
+
+
+DOORS = {
+    "correlation": value_and_gradient(jp.nearest_correlation),
+    "sdd": value_and_gradient(jp.nearest_sdd),
+    "toeplitz": value_and_gradient(jp.nearest_toeplitz),
+    "bounds": value_and_gradient(
+        lambda a: jp.nearest_psd(a, lower=0.0, max_condition=9.0)
+    ),
+}
+
+
+@pytest.mark.parametrize("name", DOORS)
+@pytest.mark.parametrize("how", ["auto", "explicit", "shard_map"])
+def test_a_batch_stays_sharded(rng, name, how):
+    mesh = mesh_of(AxisType.Explicit if how == "explicit" else AxisType.Auto)
+    both = DOORS[name]
+    if how == "shard_map":
+        both = jax.shard_map(both, mesh=mesh, in_specs=SPLIT, out_specs=SPLIT)
+    a = rng.normal(size=(4, 5, 5)).astype(np.float32)
+    assert_stays_sharded(both, DOORS[name], a, mesh)
+
+
+def test_one_sdd_problem_is_sharded_by_rows(rng):
+    a, mesh = rng.normal(size=(64, 64)).astype(np.float32), mesh_of(AxisType.Auto)
+    sharding = NamedSharding(mesh, SPLIT)
+    placed = jax.device_put(a, sharding)
+    program = jax.jit(DOORS["sdd"], out_shardings=sharding).lower(placed).compile()
+    assert "[64,64]" not in program.as_text()  # No device ever holds a whole matrix.
+    for result, expected in zip(program(placed), jax.jit(DOORS["sdd"])(a), strict=True):
+        np.testing.assert_allclose(result, expected, atol=2e-4)
+
+
+def test_two_processes_train_like_one():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    script = [sys.executable, str(Path(__file__).with_name("distributed_step.py"))]
+    commands = [script, [*script, address, "0"], [*script, address, "1"]]
+    processes = [
+        subprocess.Popen(c, stdout=subprocess.PIPE, text=True) for c in commands
+    ]
+    try:
+        outputs = [process.communicate(timeout=300)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert [process.returncode for process in processes] == [0, 0, 0]
+    alone, *together = (
+        np.array(out.splitlines()[-1].split(), float) for out in outputs
+    )
+    assert np.abs(alone).max() > 1e-3
+    np.testing.assert_allclose(together, [alone, alone], atol=1e-5)

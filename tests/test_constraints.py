@@ -58,6 +58,9 @@ def solved_cases(name):
     rng, cases = np.random.default_rng(0), []
     for _ in range(16):
         a, keywords = draw(rng, is_correlation, is_weighted)
+        if name == "hankel":  # Its ties make nearly any bound from above infeasible.
+            keywords["max_condition"] = keywords["upper"] = np.float32(np.inf)
+            keywords["max_eigenvalue"] = np.float32(np.inf)
         given = {
             k: v if k == "fixed" else np.float64(v)
             for k, v in keywords.items()

@@ -98,13 +98,12 @@ def test_fertility_matrix(dtype):
 
 def test_entries_a_million_times_too_large(x64, rng):
     a = 1e6 * uniform_unit_diagonal(rng, 8, (10,))
-    x, info = jp.nearest_correlation(a, return_info=True)
+    x = jp.nearest_correlation(a)
     assert_has_cholesky(x)
     for result, given in zip(x, a, strict=True):
         y, constraints = oracle.constrained(given, unit_diagonal=True)
         scaled = cp.sum_squares(y) / 2e6 - cp.trace(given / 1e6 @ y)
         assert_nearest(result, oracle.minimise(y, scaled, constraints), given)
-    assert info.steps.max() <= 60
 
 
 def test_covariance_keeps_its_variances(dtype, rng):

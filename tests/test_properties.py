@@ -75,7 +75,7 @@ def compiled(name):
             x, info = DOORS[name][0](
                 a, init=init, max_steps=max_steps, return_info=True
             )
-            return jnp.sum(x * WEIGHTS.astype(a.dtype)), (x, info)
+            return jnp.sum(x * WEIGHTS[None].astype(a.dtype)), (x, info)
 
         gradient, (x, info) = jax.grad(total, has_aux=True)(a)
         return x, info, gradient

@@ -50,10 +50,12 @@ DOORS = {
 
 
 @pytest.mark.parametrize("name", DOORS)
-@pytest.mark.parametrize("how", ["auto", "explicit", "shard_map"])
+@pytest.mark.parametrize("how", ["auto", "explicit", "explicit-vmap", "shard_map"])
 def test_a_batch_stays_sharded(rng, name, how):
-    mesh = mesh_of(AxisType.Explicit if how == "explicit" else AxisType.Auto)
+    mesh = mesh_of(AxisType.Explicit if "explicit" in how else AxisType.Auto)
     both = DOORS[name]
+    if how == "explicit-vmap":
+        both = jax.vmap(both)
     if how == "shard_map":
         both = jax.shard_map(both, mesh=mesh, in_specs=SPLIT, out_specs=SPLIT)
     a = rng.normal(size=(4, 5, 5)).astype(np.float32)

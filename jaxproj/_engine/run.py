@@ -13,6 +13,7 @@ import numpy as np
 from .._info import History, Info, Status
 from .._linalg.arrays import precise, with_value
 from . import failure
+from .batching import over_batch
 from .controls import Controls, Settings, check_controls
 from .operands import (
     Operand,
@@ -80,35 +81,17 @@ def _run_batch(plan: _Plan, values: Any, shared: Any, settings: Settings) -> Any
             f"`init` has shape {init.shape}, which does not begin with the batch shape "
             f"{batch}. Pass the `info.dual` of a call like this one."
         )
-    depths = {name: max(x.ndim - len(cores[name]), 0) for name, x in values.items()}
-    values = {
-        name: jnp.broadcast_to(x, batch[len(batch) - depths[name] :] + cores[name])
-        for name, x in values.items()
-    }
 
-    def member(values: Any, init: Any) -> Any:
-        return _run_one(plan, values, shared, dataclasses.replace(settings, init=init))
+    def member(values: Any, init: Any, shared: Any) -> Any:
+        return _run_one(
+            plan, values, shared[0], dataclasses.replace(shared[1], init=init)
+        )
 
-    # One `vmap` per axis, since flattening the batch would undo its sharding.
-    for depth in range(1, len(batch) + 1):
-        axes = {name: 0 if depths[name] >= depth else None for name in values}
-        if depth == len(batch) and (settings.chunk_size or batch[0]) < batch[0]:
-            member = functools.partial(_in_chunks, member, axes, settings.chunk_size)
-        else:
-            member = jax.vmap(member, (axes, 0))
-    result, info = member(values, init)
+    arguments = values, init, (shared, dataclasses.replace(settings, init=None))
+    result, info = over_batch(member, arguments, batch, cores, settings.chunk_size)
     if not settings.return_info:  # Keep only what a warning needs.
         info = Info(*info[:4], None, None, None)  # pyright: ignore[reportArgumentType]
     return result, info
-
-
-def _in_chunks(member: Any, axes: Any, size: int | None, values: Any, init: Any) -> Any:
-    mapped = {name: x for name, x in values.items() if axes[name] is not None}
-    return jax.lax.map(
-        lambda chunk: member(values | chunk[0], chunk[1]),
-        (mapped, init),
-        batch_size=size,
-    )
 
 
 def _run_one(plan: _Plan, values: Any, shared: Any, settings: Settings) -> Any:

@@ -32,7 +32,8 @@ def nearest_sdd(
         **controls: The controls that all projections share.
 
     Example:
-        >>> print(jp.nearest_sdd(jnp.array([[1.0, 3.0], [3.0, 1.0]])).round(3))
+        >>> x = jp.nearest_sdd(jnp.array([[1.0, 3.0], [3.0, 1.0]]))
+        >>> print(np.array(x).round(3))
         [[2. 2.]
          [2. 2.]]
 
@@ -61,7 +62,8 @@ def nearest_dd(
 
     Example:
         >>> a = jnp.array([[-1.0, 3.0], [0.0, 1.0]])
-        >>> print(jp.nearest_dd(a, sign="any")[0].round(3))
+        >>> x = jp.nearest_dd(a, sign="any")
+        >>> print(np.array(x[0]).round(3))
         [-2.  2.]
 
     Reference:

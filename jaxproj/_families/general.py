@@ -54,7 +54,8 @@ def project(
 
     Example:
         >>> sets = [jp.sets.Box(-1.0, 1.0), jp.sets.Hyperplane([1.0, 1.0], 1.5)]
-        >>> print(jp.project(jnp.array([-10.0, 10.0]), sets, ndim=1).round(3))
+        >>> x = jp.project(jnp.array([-10.0, 10.0]), sets, ndim=1)
+        >>> print(np.array(x).round(3))
         [0.5 1. ]
 
     Reference:

@@ -48,7 +48,8 @@ def constrained_lstsq(
 
     Example:
         >>> a = jnp.array([[1.0, 1.0], [0.0, 1.0]])
-        >>> print(jp.constrained_lstsq(a, jnp.eye(2), lower=0.0).round(3))
+        >>> x = jp.constrained_lstsq(a, jnp.eye(2), lower=0.0)
+        >>> print(np.array(x).round(3))
         [[1.  0. ]
          [0.  0.5]]
 

@@ -54,7 +54,8 @@ def nearest_correlation(
 
     Example:
         >>> a = jnp.array([[1.0, 1.0, 0.0], [1.0, 1.0, 1.0], [0.0, 1.0, 1.0]])
-        >>> print(jp.nearest_correlation(a)[0].round(3))
+        >>> x = jp.nearest_correlation(a)
+        >>> print(np.array(x[0]).round(3))
         [1.    0.761 0.157]
 
     Reference:
@@ -94,7 +95,8 @@ def nearest_covariance(
     one is invalid input.
 
     Example:
-        >>> print(jp.nearest_covariance(jnp.array([[4.0, 7.0], [7.0, 9.0]])).round(3))
+        >>> x = jp.nearest_covariance(jnp.array([[4.0, 7.0], [7.0, 9.0]]))
+        >>> print(np.array(x).round(3))
         [[4. 6.]
          [6. 9.]]
     """
@@ -134,7 +136,8 @@ def nearest_psd(
 
     Example:
         >>> a = jnp.diag(jnp.array([1.0, 10.0]))
-        >>> print(jp.nearest_psd(a, max_condition=3.0).diagonal().round(3))
+        >>> x = jp.nearest_psd(a, max_condition=3.0)
+        >>> print(np.array(x.diagonal()).round(3))
         [3.1 9.3]
 
     Reference:
@@ -165,7 +168,8 @@ def nearest_toeplitz(
 
     Example:
         >>> a = jax.scipy.linalg.toeplitz(jnp.array([1.0, 0.9, 0.0, 0.0]))
-        >>> print(jp.nearest_toeplitz(a)[0].round(3))
+        >>> x = jp.nearest_toeplitz(a)
+        >>> print(np.array(x[0]).round(3))
         [ 1.127  0.764  0.107 -0.059]
 
     Reference:

@@ -61,7 +61,7 @@ class Dense(Layout):
         return values[:, None] + values[None, :]
 
     def row_sums(self, edges: Matrix) -> Vector:
-        return jnp.sum(edges, axis=1)
+        return jnp.sum(edges, axis=1, dtype=edges.dtype)
 
     def exact_row_sums(self, edges: Matrix) -> list[Vector]:
         return sum_in_parts(edges, self.row_sums, lambda rows: rows[:, None])
@@ -88,14 +88,14 @@ class Pairs(Layout):
         return self._gather(edges, self.rows) + self._gather(edges, self.cols)
 
     def exact_row_sums(self, edges: Edges) -> list[Vector]:
-        # A scatter adds its terms one by one, so a long float32 row needs three parts.
-        parts = 2 if edges.dtype == jnp.float64 else 3
+        # A scatter adds its terms one by one, so a long float32 row needs two rounds.
+        rounds = 1 if edges.dtype == jnp.float64 else 2
         by_row, by_col = (
             sum_in_parts(
                 edges,
                 lambda terms, index=index: self._gather(terms, index),
                 lambda totals, index=index: totals[index],
-                parts,
+                rounds,
             )
             for index in (self.rows, self.cols)
         )

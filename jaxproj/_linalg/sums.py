@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .arrays import epsilon, unit_of
+from .arrays import unit_of
 
 Terms = Float[Array, "*terms"]
 Totals = Float[Array, " rows"]
@@ -15,19 +15,21 @@ def sum_in_parts(
     terms: Terms,
     total: Callable[[Terms], Totals],
     spread: Callable[[Totals], Terms],
-    parts: int = 2,
+    rounds: int = 1,
 ) -> list[Totals]:
     """Split sums into parts of falling size, all but the last of them exact.
 
-    Terms that are rounded to a grid of about eps times their total add without error
-    in any order (Rump, Ogita and Oishi, 2008). `total` sums terms into rows, and
-    `spread` takes each row's value back to its terms.
+    Each round adds the terms as 32-bit integers, on a grid that fits their total, and
+    passes on what the grid cut off. `total` sums terms into rows, and `spread` takes
+    each row's value back to its terms.
     """
-    totals = []
-    for _ in range(parts - 1):
-        grid = unit_of(total(jnp.abs(terms))) * (2 * epsilon(terms))
-        grid = spread(jnp.maximum(grid, float(jnp.finfo(terms.dtype).tiny)))
-        rounded = jnp.round(terms / grid) * grid
-        totals.append(total(rounded))
-        terms = terms - rounded
+    totals, dtype = [], terms.dtype
+    for _ in range(rounds):
+        grid = unit_of(total(jnp.abs(terms))) * 2.0**-29
+        grid = jnp.maximum(grid, float(jnp.finfo(dtype).tiny))
+        counts = jnp.round(terms / spread(grid))
+        whole = total(counts.astype(jnp.int32))
+        low = whole & 0xFFF  # Float32 holds each half exactly.
+        totals += [(whole - low).astype(dtype) * grid, low.astype(dtype) * grid]
+        terms = terms - counts * spread(grid)
     return [*totals, total(terms)]

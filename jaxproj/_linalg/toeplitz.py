@@ -1,6 +1,7 @@
 """Symmetric Toeplitz matrices, as their first column."""
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Int
 
 from .arrays import Matrix, Vector
@@ -42,14 +43,15 @@ def lag_means(x: Matrix) -> Vector:
 def lag_products(x: Matrix, y: Matrix) -> Matrix:
     """The matrix of t ↦ lag_sums(x toeplitz(t) y), for symmetric x and y.
 
-    Its entries are a two-dimensional correlation of x and y, folded at lag zero.
+    It is a two-dimensional correlation, so a product in the Fourier basis. The transform
+    is done by matrix products, because XLA gathers a sharded batch for its FFT.
     """
     n = x.shape[0]
-    shape = (2 * n, 2 * n)
-    product = jnp.fft.rfft2(x, shape) * jnp.conj(jnp.fft.rfft2(y, shape))
-    correlation = jnp.fft.irfft2(product, shape)
-
-    def fold(rows: Array) -> Array:
-        return rows[:n] + jnp.pad(rows[:n:-1], ((1, 0), (0, 0)))
-
-    return fold(fold(correlation).T)
+    # The matrix with ones at one lag is Σₖ synthesis[k, lag] (cₖ cₖᵀ + sₖ sₖᵀ).
+    angles = np.outer(np.arange(n) + 0.5, np.arange(n)) * np.pi / n
+    waves = jnp.asarray(np.vstack([np.cos(angles), np.sin(angles)]).astype(x.dtype))
+    synthesis = np.cos(angles) * np.where(np.arange(n) == 0, 1, 2) / n
+    synthesis = jnp.asarray(synthesis.astype(x.dtype))
+    product = (waves @ x @ waves.T) * (waves @ y @ waves.T)
+    folded = product[:n, :n] + product[:n, n:] + product[n:, :n] + product[n:, n:]
+    return synthesis.T @ folded @ synthesis

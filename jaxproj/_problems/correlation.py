@@ -139,8 +139,11 @@ class Correlation(Intersection, SmoothDual):
 
     def settle(self, point: DualPoint) -> DualPoint:
         y, aim = point.multipliers[:-1], point.multipliers[-1]
-        is_near = largest(point.gradient) < 0.2 * aim
-        lowered = jnp.where(is_near, jnp.maximum(aim / 6, self._height), aim)
+        # The narrower the valley, the further off a small gradient may leave y.
+        depth = largest(point.factors.spectrum.values)
+        close = aim * jnp.minimum(0.2, jnp.sqrt(aim / depth))
+        is_near = largest(point.gradient) < close + 8 * epsilon(y) * depth
+        lowered = jnp.where(is_near, jnp.maximum(aim / 4, self._height), aim)
         return point._replace(
             multipliers=jnp.append(y, lowered),
             value=point.value + (aim - lowered) * jnp.sum(y),
@@ -154,7 +157,7 @@ class Correlation(Intersection, SmoothDual):
         pivots = jnp.maximum(hessian.diagonal(), 0)
         # Far from the solution a row may have no curvature at all.
         error = jnp.minimum(jnp.abs(gradient), aim) / largest(spectrum.values)
-        ridge = 0.03 * error + epsilon(pivots) * jnp.mean(pivots)
+        ridge = 0.1 * error + epsilon(pivots) * jnp.mean(pivots)
         step = conjugate_gradients(
             lambda y: hessian(y) + ridge * y,
             -gradient,

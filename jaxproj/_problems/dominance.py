@@ -96,11 +96,13 @@ class Dominance(SmoothDual):
         slack = pivots - self.layout.working_sums(jnp.abs(edges))
         # A multiplier moves its whole row, so its slack by up to n times as much.
         misfit = jnp.minimum(slack.size * multipliers, slack)
-        value = (inner(pivots, pivots) + self.layout.copies * inner(edges, edges)) / 2
+        linear = multipliers * (pivots - multipliers / 2)
+        energy = self.layout.copies * inner(edges, edges) / 2
+        rounding = (16 + edges.size**0.5) * epsilon(energy)
         return DualPoint(
             multipliers=multipliers,
-            value=value,
-            noise=16 * epsilon(value) * (value + inner(multipliers, multipliers)),
+            value=jnp.sum(linear) + energy,
+            noise=rounding * (jnp.sum(jnp.abs(linear)) + energy),
             gradient=slack,
             residual=divide(norm(misfit), self.size(self.a)),
             factors=None,

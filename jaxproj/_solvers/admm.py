@@ -28,7 +28,7 @@ class ADMMState(NamedTuple):
 class ADMM(Splitting):
     """The alternating direction method of multipliers, with Anderson acceleration.
 
-    It fits every convex projection, and is the method for weights and least squares.
+    It fits every intersection of sets, and is the method for weights and least squares.
     Its penalty adapts, so it also suits an input that is very far from the constraints.
 
     Args:

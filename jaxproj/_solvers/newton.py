@@ -22,7 +22,7 @@ class NewtonState(NamedTuple):
 class Newton(Solver):
     """Newton's method on the multipliers, with conjugate gradients inside.
 
-    It fits correlation matrices (also with `fixed` entries), SDD matrices and cones.
+    It fits correlation matrices and `fixed` entries, with at most a floor, and SDD.
     A step is one trial point, so the line search counts toward `max_steps`.
     """
 

@@ -1,4 +1,4 @@
-"""The papers' stop rule, which is no public option because a small step proves nothing."""
+"""The papers' stop rule, which is not public because a small step proves nothing."""
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jaxproj._problems.choose import general
 
 
 def cycles_until_still(a, sets, thresholds):
-    """Step `Dykstra()`, and count the cycles until the change is below each threshold."""
+    """Step `Dykstra()`, and count cycles until the change is below each threshold."""
     problem, solver = general(jnp.asarray(a), sets), jp.Dykstra()
     step = jax.jit(lambda problem, state: solver.step(problem, state, None))
     state = solver.start(problem, problem.cold_start())

@@ -1,4 +1,4 @@
-"""What a CPU can tell about TPUs and GPUs. Nothing here is compiled but the last test."""
+"""What a CPU can tell about TPUs and GPUs. Only the last test compiles anything."""
 
 import re
 

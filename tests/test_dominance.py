@@ -1,4 +1,4 @@
-"""Nearest diagonally dominant matrices, and Mendoza, Raydan and Tarazaga's experiments."""
+"""Diagonal dominance, and Mendoza, Raydan and Tarazaga's experiments."""
 
 import jax
 import jax.numpy as jnp

@@ -76,7 +76,7 @@ def test_gradients_in_both_dtypes(rng, name):
 
 
 def test_gradient_of_a_large_correlation_matrix(x64, rng):
-    """From order 64 on the Hessian is applied in blocks, on either side of the spectrum."""
+    """From order 64 on the Hessian works in blocks, on either side of the spectrum."""
     mostly_valid = np.corrcoef(rng.normal(size=(70, 80))) + 0.02 * rng.normal(
         size=(70, 70)
     )
@@ -150,7 +150,7 @@ def test_gradients_of_the_weighted_entries_of_a_completion(x64, rng):
 
 
 def test_shortcuts_change_values_only(x64):
-    """A valid input's Jacobian drops the diagonal, and a floor of 0 has its gradient."""
+    """A valid input's Jacobian drops the diagonal; a floor of 0 has its gradient."""
 
     @jax.jit
     def jacobians(a):

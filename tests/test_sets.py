@@ -88,7 +88,7 @@ def test_partial_spectrum_gives_the_full_projection(dtype, rng):
     again = eqx.filter_jit(lambda x, memory: psd._project_again(x, memory))
     _, memory = again(a, psd._memory(jax.numpy.asarray(a)))
     nearby = a + 1e-3 * symmetric(rng.normal(size=a.shape)).astype(dtype)
-    # A new negative eigenvector that is orthogonal to the block can never be found in it.
+    # A new negative eigenvector that is orthogonal to the block cannot be found in it.
     unseen = np.linalg.eigh(a)[1][:, -1]
     surprise = (a - 5 * np.outer(unseen, unseen)).astype(dtype)
     attempt = jax.jit(raise_lowest)

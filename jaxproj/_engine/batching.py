@@ -47,7 +47,8 @@ def over_batch(
     padding = [None] * (len(batch) - depths[fullest])
     split = PartitionSpec(*padding, *tuple(sharding.spec)[: depths[fullest]])
     with jax.sharding.use_abstract_mesh(sharding.mesh):
-        return jax.sharding.auto_axes(mapped, out_sharding=split)(*arguments)
+        automatic: Any = jax.sharding.auto_axes(mapped, out_sharding=split)
+        return automatic(*arguments)
 
 
 def _in_chunks(
@@ -62,7 +63,7 @@ def _in_chunks(
 
 
 def _varying_alike(tree: Any) -> Any:
-    """Inside `shard_map`, a custom gradient must vary over devices as its input does."""
+    """Inside `shard_map`, a gradient must vary over devices as its input does."""
     floats, others = eqx.partition(tree, eqx.is_inexact_array)
     zero = sum(jnp.zeros_like(x, shape=()) for x in jax.tree.leaves(floats))
     return eqx.combine(jax.tree.map(lambda x: x + zero, floats), others)

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, ArrayLike
 
 from .._solvers.base import Solver
@@ -54,7 +55,7 @@ def check_controls(controls: Controls, dtype: Any) -> Settings:
         ("autodiff", ("reverse", "forward")),
         ("return_info", (False, True)),
     ]:
-        if isinstance(given.get(name), jax.core.Tracer):
+        if isinstance(given.get(name), Tracer):
             raise TypeError(f"`{name}` is static: close over it instead of tracing it.")
         if name in given and given[name] not in choices:
             raise ValueError(f"`{name}` must be one of {choices}, not {given[name]!r}.")

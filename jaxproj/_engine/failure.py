@@ -11,6 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array
 
 from .._info import Info, ProjectionError, ProjectionWarning, Status
@@ -77,7 +78,7 @@ def report(
     result: Any, info: Info, on_failure: str, values: Values, rules: Mapping[str, Rule]
 ) -> Any:
     """Warn or raise as far as tracing allows, and return `result`."""
-    if isinstance(info.status, jax.core.Tracer):
+    if isinstance(info.status, Tracer):
         if on_failure == "raise":
             return eqx.error_if(result, ~info.converged, _FORWARD_FAILED)
         return result
@@ -99,8 +100,8 @@ def _explain(info: Info, values: Values, rules: Mapping[str, Rule]) -> str:
         if status == Status.MAX_STEPS:
             cause = (
                 f"the residual is {np.asarray(info.residual)[first]:.1e} after "
-                f"{np.asarray(info.steps)[first]} steps. Raise `max_steps` or `tol`, or "
-                "loosen constraints that leave no interior."
+                f"{np.asarray(info.steps)[first]} steps. Raise `max_steps` or `tol`, "
+                "or loosen constraints that leave no interior."
             )
         elif status == Status.INFEASIBLE:
             cause = "nothing meets all the constraints. Loosen or drop one of them."
@@ -112,7 +113,7 @@ def _explain(info: Info, values: Values, rules: Mapping[str, Rule]) -> str:
 
 def _name_invalid_input(values: Values, rules: Mapping[str, Rule]) -> str:
     values = {name: jax.lax.stop_gradient(value) for name, value in values.items()}
-    if not any(isinstance(value, jax.core.Tracer) for value in values.values()):
+    if not any(isinstance(value, Tracer) for value in values.values()):
         for name, rule in rules.items():
             if breach := first_breach(name, rule, values):
                 return f"{breach} Correct the input."

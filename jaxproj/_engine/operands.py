@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 
 from ..sets._base import is_real
 
@@ -115,7 +116,7 @@ class _OnHost(dict[str, Any]):
 
 
 def check_parameters(values: Values, rules: Mapping[str, Rule]) -> None:
-    concrete = {k: v for k, v in values.items() if not isinstance(v, jax.core.Tracer)}
+    concrete = {k: v for k, v in values.items() if not isinstance(v, Tracer)}
     for name, rule in rules.items():
         checkable = name in concrete and not rule.is_data
         if checkable and (breach := first_breach(name, rule, concrete)):

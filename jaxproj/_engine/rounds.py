@@ -78,7 +78,7 @@ class Rounds(eqx.Module):
         share = 2e-3 / thinning ** (depth - 1).astype(size.dtype)
         margin = jnp.where(is_inward, share * size / last.x.size**0.25, 0)
         loose = jnp.maximum(margin / size / 4, jnp.finfo(size.dtype).eps)
-        # Short of an interior point the solver never converges, so its steps are capped.
+        # Without an interior the solver never converges, so its steps are capped.
         cap = earlier.steps + 50 + earlier.steps // jnp.maximum(depth, 1)
         progress = drive(
             self.solver,
@@ -91,8 +91,8 @@ class Rounds(eqx.Module):
         kept = earlier._replace(steps=progress.steps, history=progress.history)
         kept = select(is_inward, kept, progress)
 
-        # The identity is a poor guess at the interior, and may use only part of the error
-        # that is promised. A true interior point costs no more than the bounds do.
+        # The identity is a poor guess at the interior, and may use only part of the
+        # promised error. A true interior point costs no more than the bounds do.
         allowance = jnp.maximum(
             by_precision(size, single=2e-5, double=2e-9), 20 * self.tolerance.aim
         )
@@ -104,7 +104,9 @@ class Rounds(eqx.Module):
             jnp.where(progress.converged, allowance * self.unit, 0),
             Interior(progress.solution.x * self.unit, margin * self.unit),
         )
-        effort = jnp.where(kept.converged, 0, jnp.minimum(2 * kept.steps, 2000))
+        effort = jnp.where(
+            kept.converged | is_valid, 0, jnp.minimum(2 * kept.steps, 2000)
+        )
         is_separated = is_infeasible(scaled, kept.solution.x, effort)
         is_spent = (kept.steps >= self.max_steps) | jnp.isnan(kept.residual)
         # Without an interior, the spectral bounds hold to the tolerance only. If the

@@ -90,7 +90,7 @@ def _run_batch(plan: _Plan, values: Any, shared: Any, settings: Settings) -> Any
     arguments = values, init, (shared, dataclasses.replace(settings, init=None))
     result, info = over_batch(member, arguments, batch, cores, settings.chunk_size)
     if not settings.return_info:  # Keep only what a warning needs.
-        info = Info(*info[:4], None, None, None)  # pyright: ignore[reportArgumentType]
+        info = info._replace(distance=None, gap=None, dual=None, history=None)
     return result, info
 
 

@@ -129,5 +129,7 @@ def constraint_sets(
     )
     if min_eigenvalue is None:
         return None, entries
-    bounds = {"max_eigenvalue": max_eigenvalue, "max_condition": max_condition}
-    return PSD(min_eigenvalue, **bounds), entries
+    psd = PSD(
+        min_eigenvalue, max_eigenvalue=max_eigenvalue, max_condition=max_condition
+    )
+    return psd, entries

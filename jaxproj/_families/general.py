@@ -7,6 +7,7 @@ from typing import Any, Unpack
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.core import eval_jaxpr
 from jaxtyping import ArrayLike
 
 from .._engine.controls import Controls, Settings
@@ -85,7 +86,7 @@ class _Function(Set):
     jaxpr: Any = eqx.field(static=True)
 
     def project(self, x: Point) -> Point:
-        return jax.core.eval_jaxpr(self.jaxpr, self.constants, x)[0]
+        return eval_jaxpr(self.jaxpr, self.constants, x)[0]
 
 
 def _as_set(candidate: Any, example: jax.ShapeDtypeStruct) -> Set:

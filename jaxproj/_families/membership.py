@@ -1,4 +1,4 @@
-"""Whether a matrix belongs to a set, to a tolerance that follows its scale and dtype."""
+"""Whether a matrix is in a set, to a tolerance that follows its scale and dtype."""
 
 import functools
 from collections.abc import Callable

@@ -3,9 +3,9 @@
 import dataclasses
 from typing import Any, Unpack
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float
 
 from .._engine.controls import Controls, Settings
@@ -53,7 +53,7 @@ def nearest_sparse_sdd(
         raise ValueError("`diagonal` and `values` must each have at least one axis.")
     n, count = pivots.shape[-1], edges.shape[-1]
     indices = [_as_index(rows, "rows", count), _as_index(cols, "cols", count)]
-    is_traced = any(isinstance(index, jax.core.Tracer) for index in indices)
+    is_traced = any(isinstance(index, Tracer) for index in indices)
     if not is_traced:
         _check_indices(np.asarray(indices[0]), np.asarray(indices[1]), n)
     operands = {

@@ -9,10 +9,11 @@ from jaxtyping import ArrayLike
 from .._engine.controls import Controls, Settings
 from .._engine.operands import Rule, Values, is_finite
 from .._engine.run import empty_info, run
-from .._engine.solve import solve
+from .._engine.solve import FASTEST_FIRST, solve
 from .._info import Info
 from .._linalg.arrays import Matrix, diagonal, set_diagonal, symmetrize, with_value
 from .._problems import choose
+from .._solvers.hybrid import Hybrid
 from ..sets._patterns import Ties
 from .by_rank import goes_by_rank, solve_by_rank
 from .constraints import constraint_sets, is_given, matrix_operands, without_missing
@@ -193,7 +194,7 @@ def _nearest(
     problem = choose.spectral(a, *constraint_sets(a, **constraints), weights)
     if goes_by_rank(problem, settings):
         return solve_by_rank(problem, settings)
-    return solve(problem, settings)
+    return solve(problem, settings, (*FASTEST_FIRST, Hybrid()))
 
 
 def _correlation(settings: Settings, **arguments: Any) -> tuple[Matrix, Info]:

@@ -1,4 +1,4 @@
-"""How the diagonal of x₊ responds to the diagonal of x: a correlation problem's Hessian."""
+"""How the diagonal of x₊ responds to that of x: a correlation problem's Hessian."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -21,13 +21,13 @@ class DiagonalResponse(NamedTuple):
     Attributes:
         rows: The eigenvectors as rows, the smaller side first.
         weights: That side's rows of Ω or 1 − Ω, with the mirrored block folded in.
-        count: The size of that side.
+        size: The size of that side.
         is_complement: Whether that side is the negative one.
     """
 
     rows: Matrix
     weights: Matrix
-    count: Int[Array, ""]
+    size: Int[Array, ""]
     is_complement: Flag
 
     @staticmethod
@@ -76,4 +76,4 @@ class DiagonalResponse(NamedTuple):
             return start + height, total + jnp.sum(term(*block), axis=0)
 
         start = counter(), jnp.zeros_like(self.rows[0])
-        return while_loop(lambda carry: carry[0] < self.count, add, start)[1]
+        return while_loop(lambda carry: carry[0] < self.size, add, start)[1]

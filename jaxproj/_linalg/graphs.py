@@ -1,4 +1,4 @@
-"""The off-diagonal entries of a symmetric matrix, stored densely or as a list of pairs."""
+"""The off-diagonal entries of a symmetric matrix, dense or as a list of pairs."""
 
 import abc
 from typing import ClassVar

@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.core import eval_jaxpr
 from jaxtyping import Array
 
 from .arrays import Flag
@@ -38,11 +39,15 @@ def when(needed: Flag, compute: Callable[[_Carry], _Carry], value: _Carry) -> _C
     Under `vmap`, `lax.cond` always runs both branches. This skips the work when no
     member of the batch needs it.
     """
-    return while_loop(
-        lambda carry: carry[0],
-        lambda carry: (jnp.zeros_like(carry[0]), compute(carry[1])),
-        (needed, value),
-    )[1]
+    traced, result = jax.make_jaxpr(compute, return_shape=True)(value)
+
+    def once(carry: tuple[Flag, _Carry]) -> tuple[Flag, _Carry]:
+        # Tied to the carry, the work cannot be hoisted out of the loop as invariant.
+        flag, constants = jax.lax.optimization_barrier((carry[0], traced.consts))
+        leaves = eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves(carry[1]))
+        return ~flag, jax.tree.unflatten(jax.tree.structure(result), leaves)
+
+    return while_loop(lambda carry: carry[0], once, (needed, value))[1]
 
 
 def counter() -> Array:

@@ -43,8 +43,8 @@ def lag_means(x: Matrix) -> Vector:
 def lag_products(x: Matrix, y: Matrix) -> Matrix:
     """The matrix of t ↦ lag_sums(x toeplitz(t) y), for symmetric x and y.
 
-    It is a two-dimensional correlation, so a product in the Fourier basis. The transform
-    is done by matrix products, because XLA gathers a sharded batch for its FFT.
+    It is a two-dimensional correlation, so a product in the Fourier basis. That is
+    reached by matrix products, because XLA gathers a sharded batch for its FFT.
     """
     n = x.shape[0]
     # The matrix with ones at one lag is Σₖ synthesis[k, lag] (cₖ cₖᵀ + sₖ sₖᵀ).

@@ -8,7 +8,6 @@ import abc
 from collections.abc import Callable
 from typing import ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -33,7 +32,7 @@ class AffinePSD(Intersection, SmoothDual):
     """The input `a` meets the affine constraints already."""
 
     # The ridge of a Newton step, over the residual.
-    damping: eqx.AbstractClassVar[float]
+    damping: ClassVar[float] = 0.01
 
     @abc.abstractmethod
     def held(self, x: Matrix) -> Matrix:
@@ -98,8 +97,6 @@ class AffinePSD(Intersection, SmoothDual):
 
 class FixedEntries(AffinePSD):
     """Some entries are prescribed."""
-
-    damping: ClassVar[float] = 0.01
 
     def held(self, x: Matrix) -> Matrix:
         assert self.entries.bounds is not None

@@ -1,4 +1,4 @@
-"""The accuracy of the linear solves inside derivatives, and what their failure means."""
+"""The accuracy of the linear solves inside derivatives, and their failure."""
 
 from collections.abc import Callable
 from typing import Any

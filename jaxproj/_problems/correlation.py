@@ -33,7 +33,7 @@ from .backward import solve_or_nan
 from .base import DualPoint, Optimality, SmoothDual, Solution
 from .intersection import Intersection, PerSet
 
-# From this order on, up to half a block of negative eigenvalues are tracked by themselves.
+# From this order on, up to half a block of negative eigenvalues are tracked alone.
 _PARTIAL_ORDER, _BLOCK = 512, 16
 
 
@@ -91,7 +91,7 @@ class Correlation(Intersection, SmoothDual):
         return self._point(y, aim, factors, inner(kept, kept))
 
     def evaluate_from(self, point: DualPoint, change: Vector) -> DualPoint:
-        """With few negative eigenvalues, update those and keep the rest for the Hessian."""
+        """With few negative eigenvalues, update those alone. The rest go stale."""
         multipliers = point.multipliers + change
         if len(self.a) < _PARTIAL_ORDER:
             return self.evaluate(multipliers)

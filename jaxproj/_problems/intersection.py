@@ -34,7 +34,7 @@ PerSet = Float[Array, "sets *shape"]
 
 
 class Intersection(Problem):
-    """Minimise ½⟨x − a, H(x − a)⟩ over `sets`. Without a `metric`, H is the identity."""
+    """Minimise ½⟨x − a, H(x − a)⟩ over `sets`. H is `metric`, or the identity."""
 
     sets: tuple[Set, ...]
     metric: Metric | None = None

@@ -82,7 +82,7 @@ class Weighted(Metric):
 
 
 class LeastSquares(Metric):
-    """‖design x − observed‖² for symmetric x, diagonal in the design's singular basis."""
+    """‖design x − observed‖² for symmetric x, diagonal in the singular basis."""
 
     basis: Matrix
     design: Float[Array, "m n"]

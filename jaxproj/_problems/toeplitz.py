@@ -1,6 +1,6 @@
 """The nearest positive semidefinite Toeplitz matrix.
 
-The solution is (a + y)₊, for the y orthogonal to all Toeplitz matrices that makes it one.
+The solution is (a + y)₊, for a y that is orthogonal to all Toeplitz matrices.
 """
 
 from collections.abc import Callable
@@ -36,18 +36,18 @@ class PSDToeplitz(AffinePSD):
         """Nearly invert E V E, through an n×n system for the Toeplitz part.
 
         In the eigenbasis 1/V is 1 between two positive eigenvalues, 1 − λᵢ/λⱼ between a
-        negative and a positive one, and infinite between negative ones. Each piece is an
-        outer product, whose n×n system is one correlation.
+        negative and a positive one, and infinite between negative ones. Each piece is
+        an outer product, whose n×n system is one correlation.
         """
         values = spectrum.values
         softness = jnp.maximum(ridge, by_precision(values, single=3e-3, double=1e-6))
         lost = jnp.maximum(-values, 0)
         negative = (values < 0).astype(values.dtype)
         inverse = divide(1 - negative, jnp.maximum(values, softness * largest(lost)))
-        pairs = [(2 * lost, inverse), (negative, negative / softness)]
-        gain = 1 + sum(u[:, None] * v[None, :] for u, v in pairs)
-        gain = (gain + gain.T) / 2
-        system = sum(lag_products(*map(spectrum.compose, pair)) for pair in pairs)
+        across, within = (2 * lost, inverse), (negative, negative / softness)
+        gain = 1 + symmetrize(jnp.outer(*across) + jnp.outer(*within))
+        system = lag_products(*map(spectrum.compose, across))
+        system += lag_products(*map(spectrum.compose, within))
         factor = cho_factor(add_diagonal(system, lag_counts(values)))
 
         def amplify(x: Matrix) -> Array:

@@ -41,7 +41,8 @@ def is_strictly_inside(x: Matrix, psd: PSD) -> Flag:
     least, most = jnp.min(variances), jnp.max(variances)
     exact = jnp.all(on_diagonal(x) | (x == 0)) & (least >= floor) & (least > 0)
     if not psd._is_floor_only:
-        values = jnp.linalg.eigvalsh(x, symmetrize_input=False)
+        # Waiting for `inside` keeps two factorisations from running side by side.
+        values = jnp.linalg.eigvalsh(jnp.where(inside, x, 0), symmetrize_input=False)
         doubt = 4 * epsilon(x) * values[-1]
         inside &= _is_below_top(psd, values[0] - doubt, values[-1] + doubt)
         exact &= _is_below_top(psd, least, most)

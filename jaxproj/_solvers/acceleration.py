@@ -17,7 +17,7 @@ class Accelerator(NamedTuple):
         trial: Where to evaluate g next.
         image: g(u) at the last accepted u.
         move: g(u) − u there.
-        count: Accepted evaluations since the memory was last cleared.
+        streak: Accepted evaluations since the memory was last cleared.
     """
 
     trial: Point
@@ -27,7 +27,7 @@ class Accelerator(NamedTuple):
     move_changes: Float[Array, "memory size"]
     gram: Float[Array, "memory memory"]
     ridge: Float[Array, " memory"]
-    count: Int[Array, ""]
+    streak: Int[Array, ""]
 
     @staticmethod
     def start(u: Point, memory: int) -> "Accelerator":
@@ -42,12 +42,12 @@ class Accelerator(NamedTuple):
         which cannot lengthen it, and the memory is cleared.
         """
         memory, move = self.ridge.size, image - self.trial
-        accepted = (self.count < 2) | (norm(move) <= 1.5 * norm(self.move))
-        count = jnp.where(accepted, self.count + 1, 1)
+        accepted = (self.streak < 2) | (norm(move) <= 1.5 * norm(self.move))
+        streak = jnp.where(accepted, self.streak + 1, 1)
         image = jnp.where(accepted, image, self.image)
         move = jnp.where(accepted, move, self.move)
 
-        slot = (count - 2) % memory
+        slot = (streak - 2) % memory
         length = norm(move - self.move)
         move_change = divide((move - self.move).ravel(), length)
         image_change = divide((image - self.image).ravel(), length)
@@ -59,11 +59,11 @@ class Accelerator(NamedTuple):
         reach = inner(image_change, image_change)
         ridge = self.ridge.at[slot].set(epsilon(move) * (32 + reach))
 
-        is_live = jnp.arange(memory, dtype=count.dtype) < count - 1
+        is_live = jnp.arange(memory, dtype=streak.dtype) < streak - 1
         system = jnp.where(is_live[:, None] & is_live[None, :], gram, 0)
         system = add_diagonal(system, jnp.where(is_live, ridge, 1))
         mix = cho_solve(cho_factor(system), jnp.where(is_live, products[:, 1], 0))
         correction = (mix @ image_changes).reshape(image.shape)
         trial = image - jnp.where(jnp.isfinite(norm(correction)), correction, 0)
-        fields = image_changes, move_changes, gram, ridge, count
+        fields = image_changes, move_changes, gram, ridge, streak
         return Accelerator(trial, image, move, *fields), accepted

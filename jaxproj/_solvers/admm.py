@@ -105,7 +105,7 @@ class ADMM(Splitting):
         if self.memory:
             unknowns = unknowns._replace(
                 trial=jnp.where(changes, pushed, unknowns.trial),
-                count=jnp.where(changes, 0, unknowns.count),
+                streak=jnp.where(changes, 0, unknowns.streak),
             )
         else:
             unknowns = jnp.where(changes, pushed, unknowns)
@@ -129,7 +129,7 @@ class ADMM(Splitting):
 
 
 def _copies(problem: Intersection) -> int:
-    """How many sets get a copy of x. Entries need none if the objective is entrywise."""
+    """How many sets get a copy of x. Entries need none if H is entrywise."""
     is_entrywise = not isinstance(problem.metric, LeastSquares)
     merges = is_entrywise and isinstance(problem.sets[-1], Entries)
     return max(len(problem.sets) - merges, 1)

@@ -15,7 +15,7 @@ Count = Int[Array, ""]
 
 
 class Tolerance(NamedTuple):
-    """The residual to reach, and the one to settle for if rounding stalls the solver."""
+    """The residual to reach, and the one to settle for if rounding ends progress."""
 
     aim: Scalar
     limit: Scalar
@@ -46,7 +46,7 @@ def drive(
     max_idle: Count,
 ) -> Progress:
     """Go on from `earlier` until convergence, `max_steps` in all, or `max_idle`."""
-    sensitivity = problem.sensitivity()
+    sensitivity = jnp.asarray(problem.sensitivity(), tolerance.aim.dtype)
 
     def magnification(carry: _Carry) -> Scalar:
         # Slow convergence betrays a problem whose small residuals hide larger errors.

@@ -84,8 +84,9 @@ class InteriorPoint(Solver):
         is_far = gap > enough * norm(pair.x - problem.excess) ** 2
         stays = state.is_on_path & (gap < 0.95 * earlier) & is_far
 
+        # Waiting for `stays` keeps two factorisations from running side by side.
         newton = when(
-            ~state.is_on_path,
+            ~state.is_on_path & ~stays,
             lambda last: Newton().step(problem, last, goal),
             state.newton,
         )

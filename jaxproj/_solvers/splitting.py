@@ -93,7 +93,7 @@ class Dykstra(_Cyclic):
     It fits every unweighted convex projection. A step is one cycle over the sets.
     """
 
-    memory: ClassVar[int] = 0
+    memory: int = eqx.field(static=True, default=0, init=False, repr=False)
     default_steps: ClassVar[int] = 50_000
 
     def is_default_for(self, problem: Problem) -> bool:

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, ArrayLike
 
 from .._linalg.arrays import Flag, Point, Scalar
@@ -24,7 +25,7 @@ class Set(eqx.Module):
         ...     def project(self, x):
         ...         length = jnp.sqrt(jnp.maximum(jnp.sum(x**2), self.radius**2))
         ...         return x * self.radius / length
-        >>> x = jp.project(jnp.array([3.0, -4.0]), [Ball(1.0), jp.sets.Box(0.0)], ndim=1)
+        >>> x = jp.project([3.0, -4.0], [Ball(1.0), jp.sets.Box(0.0)], ndim=1)
         >>> print(x.round(3))
         [1. 0.]
     """
@@ -80,7 +81,7 @@ class _Scaled(Set):
 
 
 def parameter(value: ArrayLike, name: str) -> Any:
-    """Store a numeric parameter. Concrete values stay on the host, in full precision."""
+    """Store a numeric parameter. A concrete one stays on the host, unrounded."""
     if not isinstance(value, jax.Array):
         value = np.asarray(value)
     if not is_real(value):
@@ -97,7 +98,7 @@ def is_real(value: Array | np.ndarray) -> bool:
 
 def require(condition: Callable[..., Any], message: str, *values: Any) -> None:
     """Raise `ValueError` if the values are all concrete and fail the condition."""
-    if any(value is None or isinstance(value, jax.core.Tracer) for value in values):
+    if any(value is None or isinstance(value, Tracer) for value in values):
         return
     if not np.all(condition(*map(np.asarray, values))):
         raise ValueError(message)

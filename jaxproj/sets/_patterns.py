@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, Int
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
@@ -32,7 +33,7 @@ class Ties(eqx.Module):
                     f"`pattern` must be one of {NAMES} or labels, not {pattern!r}."
                 )
             return Ties(pattern)
-        if isinstance(pattern, jax.core.Tracer):
+        if isinstance(pattern, Tracer):
             raise TypeError("`pattern` is static: close over it instead of tracing it.")
         labels = np.asarray(pattern)
         if not np.issubdtype(labels.dtype, np.integer):

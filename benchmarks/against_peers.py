@@ -65,7 +65,8 @@ def dykstra(nearest: Callable[..., Any], a: np.ndarray) -> Peer:
     )
     given = jnp.asarray(a)
     return lambda: (
-        peers.timed(functools.partial(solve, given, t)) for t in peers.TOLERANCES
+        peers.timed(functools.partial(solve, given, t))
+        for t in 10.0 ** -np.arange(4, 12)
     )
 
 
@@ -132,8 +133,8 @@ def report() -> str:
 ### Against peers
 
 The error is relative to the input, against a solution at `tol=1e-13`. A peer with a
-tolerance runs at the loosest of 1e-7 … 1e-11 that brings its error to 1e-8, our
-promise. skfolio and statsmodels have none, and run as their users call them. Entries
+tolerance runs at the loosest power of ten that brings its error to 1e-8, our promise.
+ skfolio and statsmodels have none, and run as their users call them. Entries
 are U(−1, 1), or standard normal for the single Toeplitz matrix.
 
 {table(header, rows)}

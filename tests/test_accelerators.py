@@ -49,8 +49,9 @@ def test_value_and_gradient_export_in_float32_at_highest_precision(x64, name):
 
 @pytest.mark.parametrize("name", ["correlation", "psd"])
 def test_second_derivatives_do_too(x64, name):
-    hessian = jax.hessian(jax.jit(lambda a: jnp.sum(CALLS[name](a) ** 2)))
-    assert "stablehlo.dot_general" in assert_exports_precisely_in_float32(hessian)
+    gradient = jax.grad(jax.jit(lambda a: jnp.sum(CALLS[name](a) ** 2)))
+    text = assert_exports_precisely_in_float32(lambda a: jax.jvp(gradient, (a,), (a,)))
+    assert "stablehlo.dot_general" in text
 
 
 def test_new_parameter_values_do_not_recompile(rng):

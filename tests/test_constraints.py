@@ -107,7 +107,7 @@ def test_random_keywords_agree_with_scs(dtype, name):
 def test_missing_entries_are_completed(dtype, rng):
     truth = np.corrcoef(rng.normal(size=(N, 20)))
     seen = symmetric(rng.random((N, N))) < 0.55
-    clash = np.where(seen, np.sign(truth), np.nan)
+    clash = np.where(seen, 3 * truth, np.nan)
     a = np.stack([np.where(seen, truth, np.nan), clash]).astype(dtype)
     x = jp.nearest_correlation(a, weights=seen)
     assert_has_cholesky(x)

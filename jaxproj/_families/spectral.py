@@ -2,6 +2,7 @@
 
 from typing import Any, Unpack
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
@@ -11,7 +12,15 @@ from .._engine.operands import Rule, Values, is_finite
 from .._engine.run import empty_info, run
 from .._engine.solve import FASTEST_FIRST, solve
 from .._info import Info
-from .._linalg.arrays import Matrix, diagonal, set_diagonal, symmetrize, with_value
+from .._linalg.arrays import (
+    Matrix,
+    diagonal,
+    on_diagonal,
+    set_diagonal,
+    symmetrize,
+    unit_of,
+    with_value,
+)
 from .._problems import choose
 from .._solvers.hybrid import Hybrid
 from ..sets._patterns import Ties
@@ -202,15 +211,22 @@ def _correlation(settings: Settings, **arguments: Any) -> tuple[Matrix, Info]:
 
 
 def _covariance(settings: Settings, a: Matrix, **arguments: Any) -> tuple[Matrix, Info]:
+    a = without_missing(
+        a, arguments.get("weights"), arguments.get("fixed", False) | on_diagonal(a)
+    )
     variances = diagonal(a)
     varies = variances > 0
-    deviations = jnp.sqrt(jnp.where(varies, variances, 1))
-    scales = deviations[:, None] * deviations[None, :]
+    # The derivative of a quotient squares its denominator, so that is kept near one.
+    units = unit_of(jnp.sqrt(jax.lax.stop_gradient(variances)))
+    deviations = jnp.sqrt(jnp.where(varies, variances / units**2, 1))
+    units, scales = jnp.outer(units, units), jnp.outer(deviations, deviations)
+    units = jax.lax.optimization_barrier(units)
     is_live = varies[:, None] & varies[None, :]
-    a = without_missing(a, arguments.get("weights"), arguments.get("fixed"))
-    given = set_diagonal(jnp.where(is_live, a / scales, 0), jnp.ones((), a.dtype))
+    given = set_diagonal(
+        jnp.where(is_live, a / units * (1 / scales), 0), jnp.ones((), a.dtype)
+    )
     correlation, info = _correlation(settings, a=given, **arguments)
-    x = set_diagonal(jnp.where(is_live, correlation * scales, 0), variances)
+    x = set_diagonal(jnp.where(is_live, correlation * scales * units, 0), variances)
     # An entry whose correlation stayed as it was keeps every bit.
     stayed = is_live & (correlation == given)
     kept = jnp.where(stayed & stayed.T, symmetrize(a), jnp.where(stayed, a, a.T))

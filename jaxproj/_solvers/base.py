@@ -20,6 +20,10 @@ class Solver(eqx.Module):
     @abc.abstractmethod
     def fits(self, problem: Problem) -> bool: ...
 
+    def caution(self, like: Scalar) -> float:
+        """By how much to undercut the tolerance, whatever the problem."""
+        return 1.0
+
     def is_default_for(self, problem: Problem) -> bool:
         """Whether to be chosen, given that it fits and no faster method does."""
         return True

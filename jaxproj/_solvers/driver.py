@@ -48,6 +48,8 @@ def drive(
     """Go on from `earlier` until convergence, `max_steps` in all, or `max_idle`."""
     sensitivity = jnp.asarray(problem.sensitivity(), tolerance.aim.dtype)
 
+    sensitivity = jnp.maximum(sensitivity, solver.caution(sensitivity))
+
     def magnification(carry: _Carry) -> Scalar:
         # Slow convergence betrays a problem whose small residuals hide larger errors.
         return sensitivity * jnp.maximum(

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._linalg.arrays import Point, Scalar, select
+from .._linalg.arrays import Point, Scalar, by_precision, select
 from .._problems.base import Problem, Solution
 from .._problems.intersection import Intersection, PerSet
 from .acceleration import Accelerator
@@ -37,6 +37,10 @@ class Splitting(Solver):
     def __check_init__(self) -> None:
         if not isinstance(self.memory, int) or self.memory < 0:
             raise ValueError(f"`memory` must be an int of at least 0: {self.memory!r}.")
+
+    def caution(self, like: Scalar) -> float:
+        # On degenerate problems the error has been seen at 350 times the residual.
+        return by_precision(like, single=4.0, double=20.0)
 
     def _begin(self, sets: Intersection, unknowns: Array) -> SplittingState:
         nothing = jnp.stack([jnp.zeros_like(sets.a)] * len(sets.sets))

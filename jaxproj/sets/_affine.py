@@ -78,7 +78,7 @@ class LinearEqualities(Set):
     @precise
     def _memory(self, x: Point) -> Array:
         rows, _ = self._rows(x)
-        return jnp.linalg.pinv(rows, rtol=jnp.asarray(_dependence(rows), x.dtype))
+        return jnp.linalg.pinv(rows, rtol=x.dtype.type(_dependence(rows)))
 
     @precise
     def _project_again(self, x: Point, memory: Array) -> tuple[Point, Array]:

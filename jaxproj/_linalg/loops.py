@@ -39,11 +39,17 @@ def when(needed: Flag, compute: Callable[[_Carry], _Carry], value: _Carry) -> _C
     Under `vmap`, `lax.cond` always runs both branches. This skips the work when no
     member of the batch needs it.
     """
-    traced, result = jax.make_jaxpr(compute, return_shape=True)(value)
 
     def once(carry: tuple[Flag, _Carry]) -> tuple[Flag, _Carry]:
+        traced, result = jax.make_jaxpr(compute, return_shape=True)(carry[1])
         # Tied to the carry, the work cannot be hoisted out of the loop as invariant.
-        flag, constants = jax.lax.optimization_barrier((carry[0], traced.consts))
+        flag, tied = jax.lax.optimization_barrier((carry[0], traced.consts))
+        constants = [
+            new
+            if jax.typeof(new) == jax.typeof(old)
+            else old  # `shard_map` retypes some.
+            for new, old in zip(tied, traced.consts, strict=True)
+        ]
         leaves = eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves(carry[1]))
         return ~flag, jax.tree.unflatten(jax.tree.structure(result), leaves)
 

@@ -14,7 +14,7 @@ SECTIONS = ("against_peers", "costs", "scaling", "cones", "low_rank")
 INTRODUCTION = """\
 # Performance
 
-`python -m benchmarks` writes this page, in one run. Install its plots and peers with
+`python -m benchmarks` writes this page. Each ratio comes from one run. Install its plots and peers with
 `pip install ".[peers]"`. R's `Matrix` needs `Rscript` on the path, and skfolio an
 environment of its own, whose interpreter `SKFOLIO_PYTHON` names. A missing peer is
 reported as missing. `python -m benchmarks costs` prints one section.
@@ -45,7 +45,9 @@ def main() -> None:
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    warnings.filterwarnings("ignore", module="cvxpy|statsmodels|diffcp")
+    warnings.filterwarnings(
+        "ignore", module="cvxpy|statsmodels|diffcp|benchmarks.peers"
+    )
     parts = [
         INTRODUCTION.format(
             jax=jax.__version__, cores=os.cpu_count(), processor=processor()

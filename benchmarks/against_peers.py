@@ -134,7 +134,7 @@ def report() -> str:
 
 The error is relative to the input, against a solution at `tol=1e-13`. A peer with a
 tolerance runs at the loosest power of ten that brings its error to 1e-8, our promise.
- skfolio and statsmodels have none, and run as their users call them. Entries
+skfolio and statsmodels have none, and run as their users call them. Entries
 are U(−1, 1), or standard normal for the single Toeplitz matrix.
 
 {table(header, rows)}

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -124,7 +125,7 @@ def set_projections(rng: np.random.Generator) -> Iterable[Row]:
     a = (basis * np.r_[-rng.uniform(0.1, 1, 5), rng.uniform(0.1, 2, n - 5)]) @ basis.T
     nearby = jnp.asarray(a + 1e-3 / n**0.5 * families.uniform(rng, n))
     psd = jp.sets.PSD(block_size=8)
-    full, again = jax.jit(psd.project), jax.jit(psd._project_again)
+    full, again = eqx.filter_jit(psd.project), eqx.filter_jit(psd._project_again)
     block = again(a, psd._memory(nearby))[1]
     assert np.linalg.norm(again(nearby, block)[0] - full(nearby)) < 1e-10
     ratio = seconds(lambda: full(nearby)) / seconds(lambda: again(nearby, block))
@@ -139,7 +140,7 @@ def set_projections(rng: np.random.Generator) -> Iterable[Row]:
         sort, free = (
             seconds(
                 functools.partial(
-                    jax.jit(jp.sets.DiagonallyDominant(method=m).project), a
+                    eqx.filter_jit(jp.sets.DiagonallyDominant(method=m).project), a
                 )
             )
             for m in ("sort", "sort-free")

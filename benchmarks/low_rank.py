@@ -57,7 +57,12 @@ def factor_fits(factors: int) -> str:
     for name, a, target in inputs:
         ours = functools.partial(jp.nearest_factor_correlation, a, factors)
         theirs = functools.partial(corr_nearest_factor, a, factors, rng=0)
-        fits = np.asarray(ours()), theirs().corr.to_matrix()
+        try:
+            fits = np.asarray(ours()), theirs().corr.to_matrix()
+        except np.linalg.LinAlgError:
+            distance = f"{np.linalg.norm(ours() - a):.6f}"
+            rows.append([name, distance, "it raises `LinAlgError`", "", target])
+            continue
         distances = [f"{np.linalg.norm(x - a):.6f}" for x in fits]
         rows.append(
             [name, *distances, f"{seconds(theirs) / seconds(ours):.1f}×", target]

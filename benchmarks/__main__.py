@@ -14,8 +14,9 @@ SECTIONS = ("against_peers", "costs", "scaling", "cones", "low_rank")
 INTRODUCTION = """\
 # Performance
 
-`python -m benchmarks` writes this page. Each ratio comes from one run. Install its plots and peers with
-`pip install ".[peers]"`. R's `Matrix` needs `Rscript` on the path, and skfolio an
+`python -m benchmarks` writes this page. Both sides of a ratio are timed in one run.
+Install the peers with `pip install ".[peers]"`.
+R's `Matrix` needs `Rscript` on the path, and skfolio an
 environment of its own, whose interpreter `SKFOLIO_PYTHON` names. A missing peer is
 reported as missing. `python -m benchmarks costs` prints one section.
 

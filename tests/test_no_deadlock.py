@@ -32,7 +32,7 @@ CALLS = {
 
 
 def concurrent_factorisations(function):
-    """The pairs of instructions that call LAPACK, and neither of which awaits the other."""
+    """The pairs of LAPACK calls in which neither awaits the other."""
     a = jax.ShapeDtypeStruct((3, 5, 5), np.float32)
     text = jax.jit(function).lower(a).compile().as_text()
     factorises, pairs = set(), []

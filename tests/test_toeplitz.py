@@ -72,3 +72,23 @@ def test_interior_point_takes_few_steps_and_fewer_when_warm(x64, rng):
     again, warm = jp.nearest_toeplitz(a * (1 + 1e-6), init=cold.dual, return_info=True)
     assert_nearest(again, np.asarray(x) * (1 + 1e-6), a)
     assert warm.steps < 6 < cold.steps <= 25
+
+
+def test_newton_finishes_where_the_solution_is_nearly_zero():
+    """The dual value is then far below its own rounding, and cannot judge a step."""
+    column = [
+        -0.125,
+        -0.01166813,
+        0.07889081,
+        -0.04739949,
+        -0.08949177,
+        0.05094275,
+        0.09017852,
+        0.03373837,
+    ]
+    rng = np.random.default_rng(0)
+    nearby = column + 1e-7 * rng.normal(size=(200, 8))
+    a = np.array([toeplitz(each) for each in nearby], np.float32)
+    x = jp.nearest_toeplitz(a)
+    assert_has_cholesky(x)
+    assert_nearest(x[0], oracle.nearest(a[0], pattern="toeplitz"), a[0])

@@ -59,10 +59,13 @@ class AffinePSD(Intersection, SmoothDual):
         kept = jnp.maximum(spectrum.values, 0)
         change = spectrum.replace_values(self.excess + y, kept) - self.excess
         gradient = self.held(change)
+        terms = largest(spectrum.values) * jnp.sum(kept) + jnp.sum(
+            jnp.abs(y * self.excess)
+        )
         return DualPoint(
             multipliers=y,
             value=inner(kept, kept) / 2 - inner(y, self.excess),
-            noise=8 * epsilon(kept) * largest(spectrum.values) * jnp.sum(kept),
+            noise=8 * epsilon(kept) * terms,
             gradient=gradient,
             residual=divide(norm(gradient), self.size(self.a + change)),
             factors=(spectrum, change),

@@ -22,6 +22,7 @@ class Set(eqx.Module):
     Example:
         >>> class Ball(jp.sets.Set):
         ...     radius: float
+        ...
         ...     def project(self, x):
         ...         length = jnp.sqrt(jnp.maximum(jnp.sum(x**2), self.radius**2))
         ...         return x * self.radius / length

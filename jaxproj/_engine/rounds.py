@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from .._info import Status
-from .._linalg.arrays import Flag, Point, Scalar, by_precision, select
+from .._linalg.arrays import Flag, Point, Scalar, by_precision, epsilon, select
 from .._linalg.loops import counter, when, while_loop
 from .._problems.base import Problem
 from .._problems.intersection import Intersection
@@ -77,7 +77,7 @@ class Rounds(eqx.Module):
         thinning = by_precision(size, single=6.0, double=100.0)
         share = 2e-3 / thinning ** (depth - 1).astype(size.dtype)
         margin = jnp.where(is_inward, share * size / last.x.size**0.25, 0)
-        loose = jnp.maximum(margin / size / 4, jnp.finfo(size.dtype).eps)
+        loose = jnp.maximum(margin / size / 4, epsilon(size))
         # Without an interior the solver never converges, so its steps are capped.
         cap = earlier.steps + 50 + earlier.steps // jnp.maximum(depth, 1)
         progress = drive(

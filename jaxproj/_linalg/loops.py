@@ -44,10 +44,9 @@ def when(needed: Flag, compute: Callable[[_Carry], _Carry], value: _Carry) -> _C
         traced, result = jax.make_jaxpr(compute, return_shape=True)(carry[1])
         # Tied to the carry, the work cannot be hoisted out of the loop as invariant.
         flag, tied = jax.lax.optimization_barrier((carry[0], traced.consts))
+        # Inside `shard_map` the barrier changes some types, and those stay untied.
         constants = [
-            new
-            if jax.typeof(new) == jax.typeof(old)
-            else old  # `shard_map` retypes some.
+            new if jax.typeof(new) == jax.typeof(old) else old
             for new, old in zip(tied, traced.consts, strict=True)
         ]
         leaves = eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves(carry[1]))

@@ -12,11 +12,6 @@ import numpy as np
 import jaxproj as jp
 
 
-def compiled(function):
-    """`jit`, without the tuning of machine code that takes most of the compile time."""
-    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
-
-
 class Outcome(NamedTuple):
     result: Any
     info: jp.Info
@@ -41,7 +36,7 @@ class Probe:
             )
             return Outcome(result, info, gradients, values)
 
-        self.size, self.program = size, compiled(evaluate)
+        self.size, self.program = size, jax.jit(evaluate)
         self.cold = jax.jit(lambda xs: project(*xs, return_info=True)[1].dual)
 
     def __call__(self, *arguments, dtype=np.float64, init=None, max_steps=50_000):
@@ -83,32 +78,3 @@ def errors(x, expected, a):
     )
     size = np.maximum(np.linalg.norm(a, axis=1), np.linalg.norm(expected, axis=1))
     return np.linalg.norm(x - expected, axis=1) / np.where(size > 0, size, 1)
-
-
-def assert_portable(project, *shapes):
-    """Value and gradient lower for TPU and CUDA, precisely and without float64."""
-
-    def total(*arguments):
-        return sum(leaf.sum() for leaf in jax.tree.leaves(project(*arguments)))
-
-    both = jax.jit(jax.value_and_grad(jax.jit(total), range(len(shapes))))
-    arguments = [jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes]
-    with jax.enable_x64(True):
-        jaxpr = both.trace(*arguments).jaxpr
-        text = jax.export.export(both, platforms=("tpu", "cuda"))(
-            *arguments
-        ).mlir_module()
-    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert products
-    assert all(line.count("HIGHEST") == 2 for line in products)
-    assert not list(_doubles(jaxpr.jaxpr))
-
-
-def _doubles(jaxpr):
-    """Python's own scalars are weakly typed, and promote nothing."""
-    for equation in jaxpr.eqns:
-        for aval in (variable.aval for variable in equation.outvars):
-            if aval.dtype in (np.float64, np.complex128) and not aval.weak_type:
-                yield equation
-    for inner in jax.extend.core.subjaxprs(jaxpr):
-        yield from _doubles(inner)

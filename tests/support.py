@@ -2,8 +2,22 @@
 
 import jax
 import numpy as np
+from hypothesis import HealthCheck, settings
+from hypothesis import strategies as st
+
+from benchmarks.families import FAMILIES
 
 PROMISED_ERROR = {np.float32: 1e-4, np.float64: 1e-8}
+
+# For property tests: the same few draws from the awkward families in every run.
+DRAWS = {"family": st.sampled_from(sorted(FAMILIES)), "seed": st.integers(0, 2**16)}
+seeded = settings(
+    max_examples=25,
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
 
 
 def symmetric(a):

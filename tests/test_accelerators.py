@@ -1,4 +1,4 @@
-"""What a CPU can tell about TPUs and GPUs. Only the last test compiles anything."""
+"""What a CPU can tell about TPUs and GPUs. Nothing here is compiled."""
 
 import re
 
@@ -13,21 +13,42 @@ MASK = np.eye(6, k=1, dtype=bool)
 EVERYTHING = {"max_condition": 9.0, "lower": -0.5, "fixed": MASK, "weights": 1 + MASK}
 ROWS, COLS = np.triu_indices(6, 1)
 EQUALITIES = jp.sets.LinearEqualities(np.ones((1, 6, 6)), [1.0])
+MORILLAS = jp.Morillas(discard=True, intercalate=True)
 CALLS = {
     "correlation": jp.nearest_correlation,
-    "large correlation": lambda a: jp.nearest_correlation(jnp.tile(a, (11, 11))),
+    "large correlation": lambda a: jp.nearest_correlation(jnp.tile(a, (86, 86))),
+    "many tiny": lambda a: jp.nearest_correlation(jnp.tile(a, (32, 1, 1))),
     "anderson": lambda a: jp.nearest_correlation(a, solver=jp.Anderson(), record=3),
     "fixed": lambda a: jp.nearest_correlation(a, fixed=MASK),
     "covariance": lambda a: jp.nearest_covariance(a, pattern="hankel", **EVERYTHING),
     "psd": lambda a: jp.nearest_psd(a, max_eigenvalue=2.0),
     "toeplitz": jp.nearest_toeplitz,
     "sdd": jp.nearest_sdd,
+    "large sdd": lambda a: jp.nearest_sdd(jnp.tile(a, (8, 8))),
     "dd": lambda a: jp.nearest_dd(a, sign="any"),
     "sparse": lambda a: jp.nearest_sparse_sdd(a[0], a[ROWS, COLS], ROWS, COLS)[1],
+    "long rows": lambda a: jp.nearest_sparse_sdd(
+        jnp.tile(a[0], 10), jnp.tile(a[0], 295), *np.triu_indices(60, 1)
+    )[1],
     "least squares": lambda a: jp.constrained_lstsq(a, a.T, lower=0.0),
     "project": lambda a: jp.project(a, [EQUALITIES, jp.sets.PSD(block_size=2)]),
+    "cone": lambda a: jp.project_cone(a[0], a),
+    "cut cone": lambda a: jp.project_cut_cone(a, return_factors=True, solver=MORILLAS),
+    # SQP ends with the steps of the default solver, so this covers both.
+    "tones": lambda a: jp.nearest_low_rank_toeplitz(
+        a, 3, solver=jp.SQP(), return_factors=True
+    ),
+    "rank": lambda a: jp.nearest_low_rank_correlation(a, 2, return_factors=True),
+    "factors": lambda a: jp.nearest_factor_correlation(a, 2, return_factors=True),
+    "hybrid": lambda a: jp.nearest_toeplitz(a, solver=jp.Hybrid()),
     "membership": lambda a: jnp.where(jp.is_correlation(a) | jp.is_sdd(a), a, 0),
 }
+
+
+def loss_of(name):
+    return jax.jit(
+        lambda a: sum(jnp.sum(x**2) for x in jax.tree.leaves(CALLS[name](a)))
+    )
 
 
 def assert_exports_precisely_in_float32(function):
@@ -43,32 +64,50 @@ def assert_exports_precisely_in_float32(function):
 
 @pytest.mark.parametrize("name", CALLS)
 def test_value_and_gradient_export_in_float32_at_highest_precision(x64, name):
-    loss = jax.jit(lambda a: jnp.sum(CALLS[name](a) ** 2))
-    assert_exports_precisely_in_float32(jax.value_and_grad(loss))
+    assert_exports_precisely_in_float32(jax.value_and_grad(loss_of(name)))
 
 
 @pytest.mark.parametrize("name", ["correlation", "psd"])
 def test_second_derivatives_do_too(x64, name):
-    gradient = jax.grad(jax.jit(lambda a: jnp.sum(CALLS[name](a) ** 2)))
+    gradient = jax.grad(loss_of(name))
     text = assert_exports_precisely_in_float32(lambda a: jax.jvp(gradient, (a,), (a,)))
     assert "stablehlo.dot_general" in text
 
 
-def test_new_parameter_values_do_not_recompile(rng):
-    from jaxproj._engine.run import _run_batch
+def shrink(x):
+    return x / jnp.maximum(jnp.abs(x), 1)
 
-    a = rng.normal(size=(3, 3))
 
-    def shrink(x):
-        return x / jnp.maximum(jnp.abs(x), 1)
+def keywords(value):
+    return {"min_eigenvalue": value, "max_condition": 1 / value, "upper": 2 + value}
 
-    def call_with(value):
-        steps = int(1000 / value)
-        jp.nearest_correlation(
-            a, min_eigenvalue=value, tol=value / 1e4, max_steps=steps
-        )
-        jp.nearest_sdd(a, margin=value)
-        jp.project(a, [shrink, jp.sets.Box(-value)])
-        return _run_batch._cache_size()
 
-    assert call_with(0.1) == call_with(0.2) > 0
+A = np.cos(np.arange(9.0)).reshape(3, 3) + np.eye(3)
+WITH_PARAMETERS = {
+    jp.nearest_correlation: lambda v: ([A], keywords(v) | {"weights": v + A**2}),
+    jp.nearest_covariance: lambda v: ([A], keywords(v) | {"fixed": 5 * v < A}),
+    jp.nearest_psd: lambda v: ([A], keywords(v) | {"max_eigenvalue": 1 + v}),
+    jp.nearest_toeplitz: lambda v: ([A], keywords(v) | {"lower": -v}),
+    jp.nearest_sdd: lambda v: ([A], {"margin": v}),
+    jp.nearest_dd: lambda v: ([A], {"margin": v}),
+    jp.nearest_sparse_sdd: lambda v: ([A[0], [v], [0], [int(10 * v)]], {"margin": v}),
+    jp.constrained_lstsq: lambda v: ([A, A + v], {"min_eigenvalue": v, "lower": -v}),
+    jp.project: lambda v: ([A, [shrink, jp.sets.Box(-v), jp.sets.PSD(v)]], {}),
+    jp.project_cone: lambda v: ([A[0], A + v], {}),
+    jp.project_cut_cone: lambda v: ([A[0] + v], {}),
+    jp.nearest_low_rank_toeplitz: lambda v: ([A + v, 2], {}),
+    jp.nearest_low_rank_correlation: lambda v: ([A + v, 2], {}),
+    jp.nearest_factor_correlation: lambda v: ([A + v, 2], {}),
+}
+
+
+@pytest.mark.parametrize("door", WITH_PARAMETERS, ids=lambda door: door.__name__)
+def test_new_parameter_values_reuse_the_program(door):
+    def program(value):
+        arguments, options = WITH_PARAMETERS[door](value)
+        options |= {"tol": value / 1e4, "max_steps": int(1000 / value)}
+        *_, call = jax.make_jaxpr(lambda: door(*arguments, **options))().eqns
+        assert call.params["name"] == "_run_batch"
+        return call.params["jaxpr"]
+
+    assert program(0.1) is program(0.2)

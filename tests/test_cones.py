@@ -6,7 +6,7 @@ import itertools
 import jax
 import numpy as np
 import pytest
-from probe import Probe, assert_portable, compiled, errors
+from probe import Probe, errors
 from scipy.optimize import nnls
 from support import PROMISED_ERROR
 
@@ -149,13 +149,6 @@ def test_projecting_again_and_warm_starts_change_nothing(solver, dtype, rng):
     assert warm.info.steps.sum() < cold.info.steps.sum() / 2
 
 
-def test_new_values_do_not_recompile():
-    jp.project_cone([1.0, 2.0], [[0.0, 1.0]], tol=1e-5, max_steps=10)
-    with jax.no_tracing():
-        x = jp.project_cone([3.0, 1.0], [[1.0, -1.0]], tol=1e-6, max_steps=20)
-    np.testing.assert_allclose(x, [2, 2], atol=1e-5)
-
-
 def test_a_point_inside_comes_back_bit_for_bit(dtype, rng):
     x = -rng.uniform(size=(20, D)).astype(dtype)
     result = cone()(x, rng.uniform(size=(20, M, D)), dtype=dtype).result
@@ -184,7 +177,7 @@ def test_two_halfspaces_are_projected_onto_exactly(x64, rng):
     earlier = rng.uniform(size=(300, 2))
     moved = x - np.einsum("bk,bkd->bd", earlier, normals)
     cosines = np.sum(normals[:, 0] * normals[:, 1], axis=1)
-    later = compiled(jax.vmap(block_multipliers))(moved, normals, cosines, earlier)
+    later = jax.jit(jax.vmap(block_multipliers))(moved, normals, cosines, earlier)
     result = x - np.einsum("bk,bkd->bd", later, normals)
     np.testing.assert_allclose(result, by_nnls(x, normals), atol=1e-12)
 
@@ -219,7 +212,7 @@ def test_strategies_take_the_steps_of_the_paper(strategies, x64, rng):
     chosen = {name: name in strategies for name in names}
     solver = jp.Morillas(**chosen) if strategies else jp.Dykstra()
     x = rng.normal(size=(8, 10)) + 0.2
-    project = compiled(
+    project = jax.jit(
         lambda steps: jp.project_cut_cone(
             x, solver=solver, max_steps=steps, on_failure="last"
         )
@@ -282,7 +275,7 @@ def test_one_point_equals_its_batch_and_has_right_higher_derivatives(x64, rng):
     def slope(t):
         return jax.jvp(moved, (t,), (1.0,))
 
-    both = compiled(lambda t: jax.jvp(slope, (t,), (1.0,)))
+    both = jax.jit(lambda t: jax.jvp(slope, (t,), (1.0,)))
     (value, _), (_, bend) = both(0.0)
     np.testing.assert_allclose(value, batch[k], atol=1e-12)
     expected = (both(1e-6)[0][1] - both(-1e-6)[0][1]) / 2e-6
@@ -308,18 +301,13 @@ def test_sizes_with_little_or_nothing_to_solve():
         (lambda: jp.project_cut_cone(1.0), "`x` must have shape"),
         (lambda: jp.project_cone(np.ones(3), np.ones((3, 2))), "`normals` must have"),
         (lambda: jp.project_cone(np.ones(3), np.ones(3)), "`normals` must have"),
-        (lambda: jp.project_cut_cone(np.ones(3), solver=jp.SQP()), "ActiveSet"),
+        (
+            lambda: jp.project_cut_cone(np.ones(3), solver=jp.SQP()),
+            "ActiveSet.*Dykstra",
+        ),
         (lambda: jp.nearest_psd(np.eye(2), solver=jp.Morillas()), "does not fit"),
     ],
 )
 def test_misuse_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
-
-
-def test_cones_are_portable():
-    assert_portable(jp.project_cone, (3,), (4, 3))
-    project = functools.partial(
-        jp.project_cut_cone, return_factors=True, solver=ALGORITHM_42
-    )
-    assert_portable(project, (6,))

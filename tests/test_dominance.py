@@ -70,14 +70,34 @@ def test_dykstra_takes_the_papers_cycles(x64, a, cycles):
     assert cycles_until_still(a, sets, [1e-7]) == [cycles]
 
 
-def test_dominant_input_comes_back_bit_for_bit(dtype):
-    laplacian = 10 * np.eye(10) - np.ones((10, 10))
-    scales = np.logspace(-6, 6, 10)
-    spread = np.diag(scales) + np.minimum.outer(scales, scales) / 16
-    a = np.stack([laplacian, spread]).astype(dtype)
+def laplacian(weights):
+    return np.diag(np.abs(weights).sum(axis=1)) - weights
+
+
+@pytest.mark.parametrize("n", [10, 70])
+def test_dominant_input_comes_back_bit_for_bit_unless_it_is_singular(dtype, n):
+    scales, chain = np.logspace(-6, 6, n), np.eye(n, k=1) + np.eye(n, k=-1)
+    complete, first = 1 - np.eye(n), np.arange(n) == 0
+    definite = [
+        np.diag(scales) + np.minimum.outer(scales, scales) / n / 2,
+        laplacian(chain) + np.diag(first),
+        laplacian(-complete),
+        np.zeros((n, n)),
+    ]
+    halves = np.equal.outer(*[np.arange(n) < n // 2] * 2)
+    singular = [
+        laplacian(complete),
+        laplacian(-chain),
+        laplacian(chain * halves) + np.diag(first),
+        np.diag(~first),
+    ]
+    a = np.array(definite + singular, dtype)
     x, info = jp.nearest_sdd(a, return_info=True)
-    np.testing.assert_array_equal(x, a)
     np.testing.assert_array_equal(info.steps, 0)
+    np.testing.assert_array_equal(x[:4], a[:4])
+    assert_has_cholesky(x[4:])
+    np.testing.assert_allclose(x, a, rtol=0, atol=20 * n * np.finfo(dtype).eps)
+    np.testing.assert_array_equal(jp.nearest_sdd(x, return_info=True)[0], x)
 
 
 @pytest.mark.parametrize("sign", ["positive", "negative", "any"])
@@ -160,11 +180,16 @@ def test_sparse_row_of_a_million_equal_entries_in_float32():
     rows, cols = np.zeros(count, int), np.arange(1, count + 1)
     values = np.full(count, 0.1, np.float32)
     diagonal[0] = count * 0.05
-    pivots, edges = jp.nearest_sparse_sdd(diagonal, values, rows, cols)
+    (pivots, edges), pull = jax.vjp(
+        lambda values: jp.nearest_sparse_sdd(diagonal, values, rows, cols), values
+    )
     # Only the hub is tight: d + λ = count (v − λ/2).
     raised = (count * float(values[0]) - diagonal[0].item()) / (1 + count / 2)
     np.testing.assert_allclose(edges, values[0] - raised / 2, rtol=1e-4)
     assert 0 <= float(pivots[0]) / np.asarray(edges, float).sum() - 1 < 1e-4
+    # So the edges add up to d + λ, whatever each of them is.
+    (gradient,) = pull((np.zeros_like(diagonal), np.full_like(values, 0.7)))
+    np.testing.assert_allclose(gradient, 0.7 / (1 + count / 2), atol=1e-5)
 
 
 @pytest.mark.parametrize(

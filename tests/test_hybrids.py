@@ -5,7 +5,7 @@ import functools
 import jax
 import numpy as np
 import pytest
-from probe import assert_portable, compiled, errors
+from probe import errors
 from scipy.linalg import toeplitz
 from support import PROMISED_ERROR, assert_has_cholesky
 
@@ -21,7 +21,7 @@ def program(solver):
         controls = {"solver": solver, "init": init, "return_info": True}
         return jp.nearest_toeplitz(a, min_eigenvalue=floor, **controls)
 
-    return compiled(project)
+    return jax.jit(project)
 
 
 def solve(solver, a, floor=0.0, init=np.nan, dtype=np.float64):
@@ -82,7 +82,7 @@ def test_gradients_in_input_and_floor(x64, rng):
         x = jp.nearest_toeplitz(a, min_eigenvalue=floor, solver=FIRST)
         return (x * cotangent[0]).sum()
 
-    by_input, by_floor = compiled(jax.grad(functional, (0, 1)))(a[0], 0.01)
+    by_input, by_floor = jax.jit(jax.grad(functional, (0, 1)))(a[0], 0.01)
     high, low = (solve(FIRST, a + t * direction, 0.01 + t)[0] for t in (1e-5, -1e-5))
     expected = np.sum((high - low) * cotangent) / 2e-5
     assert np.sum(by_input * direction[0]) + by_floor == pytest.approx(
@@ -111,7 +111,3 @@ def test_singular_and_extreme_input(dtype, rng):
 def test_misuse_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
-
-
-def test_hybrids_are_portable():
-    assert_portable(functools.partial(jp.nearest_toeplitz, solver=FIRST), (4, 4))

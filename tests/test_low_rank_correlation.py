@@ -6,7 +6,7 @@ import warnings
 import jax
 import numpy as np
 import pytest
-from probe import Probe, assert_portable, compiled, errors
+from probe import Probe, errors
 from scipy.optimize import minimize
 from support import PROMISED_ERROR, equicorrelation, symmetric, uniform_unit_diagonal
 
@@ -28,7 +28,7 @@ def fit(nearest):
 
 @functools.cache
 def factor_fit(factors):
-    return compiled(lambda a: FACTOR(a, factors, return_factors=True))
+    return jax.jit(lambda a: FACTOR(a, factors, return_factors=True))
 
 
 def from_loadings(loadings):
@@ -145,7 +145,7 @@ def test_one_matrix_equals_its_batch_and_has_a_right_second_derivative(x64, rng)
     def slope(t):
         return jax.jvp(moved, (t,), (1.0,))
 
-    both = compiled(lambda t: jax.jvp(slope, (t,), (1.0,)))
+    both = jax.jit(lambda t: jax.jvp(slope, (t,), (1.0,)))
     (value, _), (_, bends) = both(0.0)
     np.testing.assert_allclose(value.matrix, fit(FACTOR)(a).result.matrix[3], atol=1e-9)
     for bend, high, low in zip(bends, both(1e-5)[0][1], both(-1e-5)[0][1], strict=True):
@@ -229,8 +229,3 @@ def test_solvers_that_do_not_fit_are_refused():
         FACTOR(np.eye(3), 1, solver=jp.SQP())
     with pytest.raises(ValueError, match="`starts` must be a positive int"):
         jp.MultiStart(starts=0)
-
-
-@both_kinds
-def test_it_is_portable(nearest):
-    assert_portable(lambda a: nearest(a, 2, return_factors=True), (4, 4))

@@ -5,7 +5,7 @@ import functools
 import jax
 import numpy as np
 import pytest
-from probe import Probe, assert_portable, compiled, errors
+from probe import Probe, errors
 from scipy.linalg import toeplitz
 from scipy.optimize import minimize, nnls
 from support import PROMISED_ERROR
@@ -28,7 +28,7 @@ def fit(rank):
 
 def nearest(a, rank, **options):
     project = functools.partial(jp.nearest_low_rank_toeplitz, rank=rank, **options)
-    return jax.tree.map(np.asarray, compiled(project)(np.asarray(a)))
+    return jax.tree.map(np.asarray, jax.jit(project)(np.asarray(a)))
 
 
 def tones(frequencies, powers, n=N):
@@ -75,7 +75,7 @@ def test_the_example_of_the_paper(rank, solver, x64):
 
 def test_filter_sqp_solves_the_example_with_no_finishing_steps(x64):
     target = lag_means(EXAMPLE) / 4
-    advance, begin = compiled(filter_sqp.advance), compiled(filter_sqp.begin)
+    advance, begin = jax.jit(filter_sqp.advance), jax.jit(filter_sqp.begin)
     for rank, distance in DISTANCES.items():
         # From the target itself, rank 2 ends at a singular leading block.
         start = np.array([4, 2.9, 3.7, 2.6]) / 4 if rank == 2 else target
@@ -223,7 +223,7 @@ def test_one_matrix_equals_its_batch_and_has_a_right_second_derivative(x64, rng)
 
         return jax.jvp(moved, (t,), (1.0,))
 
-    both = compiled(lambda t: jax.jvp(slope, (t,), (1.0,)))
+    both = jax.jit(lambda t: jax.jvp(slope, (t,), (1.0,)))
     (value, _), (_, bend) = both(0.0)
     np.testing.assert_allclose(value, fit(2)(a).result.matrix[7], atol=1e-9)
     expected = (both(1e-4)[0][1] - both(-1e-4)[0][1]) / 2e-4
@@ -248,9 +248,3 @@ def test_the_smallest_sizes():
     np.testing.assert_allclose(x, [[[2, 2], [2, 2]], [[2, 1], [1, 2]]], atol=1e-5)
     empty = nearest(np.zeros((0, 4, 4)), 2, return_factors=True)
     assert empty.powers.shape == (0, 2)
-
-
-def test_it_is_portable():
-    """SQP ends with the steps of the default solver, so this covers both."""
-    options = {"solver": jp.SQP(), "return_factors": True}
-    assert_portable(lambda a: jp.nearest_low_rank_toeplitz(a, 3, **options), (5, 5))

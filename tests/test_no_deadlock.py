@@ -17,6 +17,8 @@ import jaxproj as jp
 
 CALLS = {
     "correlation": jp.nearest_correlation,
+    "large correlation": lambda a: jp.nearest_correlation(jnp.tile(a, (1, 103, 103))),
+    "large sdd": lambda a: jp.nearest_sdd(jnp.tile(a, (1, 8, 8))),
     "toeplitz": jp.nearest_toeplitz,
     "condition": functools.partial(jp.nearest_psd, max_condition=9.0),
     "bounds": functools.partial(jp.nearest_correlation, max_condition=9.0, lower=0.0),
@@ -33,7 +35,7 @@ CALLS = {
 
 def concurrent_factorisations(function):
     """The pairs of LAPACK calls in which neither awaits the other."""
-    a = jax.ShapeDtypeStruct((3, 5, 5), np.float32)
+    a = jax.ShapeDtypeStruct((3, 5, 5), np.float64)
     text = jax.jit(function).lower(a).compile().as_text()
     factorises, pairs = set(), []
     # A computation is printed before its callers, and an instruction before its users.
@@ -55,13 +57,13 @@ def concurrent_factorisations(function):
     return pairs
 
 
-def test_the_check_sees_independent_calls():
+def test_the_check_sees_independent_calls(x64):
     assert concurrent_factorisations(
         lambda a: (jnp.linalg.cholesky(a), jnp.linalg.eigh(a))
     )
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_value_and_gradient_factorise_in_sequence(name):
+def test_value_and_gradient_factorise_in_sequence(x64, name):
     both = jax.value_and_grad(lambda a: jnp.sum(CALLS[name](a) ** 2))
     assert concurrent_factorisations(both) == []

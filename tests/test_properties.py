@@ -9,9 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, given, settings
-from hypothesis import strategies as st
-from support import PROMISED_ERROR, assert_has_cholesky, assert_nearest
+from hypothesis import given
+from support import DRAWS, PROMISED_ERROR, assert_has_cholesky, assert_nearest, seeded
 
 import jaxproj as jp
 from benchmarks.families import FAMILIES
@@ -100,14 +99,8 @@ def assert_close(x, y, a):
 
 
 @pytest.mark.parametrize("name", DOORS)
-@settings(
-    max_examples=25,
-    derandomize=True,
-    deadline=None,
-    database=None,
-    suppress_health_check=list(HealthCheck),
-)
-@given(family=st.sampled_from(sorted(FAMILIES)), seed=st.integers(0, 2**16))
+@seeded
+@given(**DRAWS)
 def test_projection_properties(dtype, name, family, seed):
     rng, traits = np.random.default_rng(seed), DOORS[name][1]
     cold = np.full(dual_shape(name), np.nan, dtype)

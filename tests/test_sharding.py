@@ -1,5 +1,6 @@
 """Several CPU devices, and two processes."""
 
+import functools
 import socket
 import subprocess
 import sys
@@ -20,6 +21,7 @@ def mesh_of(axis_type):
     return jax.make_mesh((2,), ("devices",), axis_types=(axis_type,))
 
 
+@functools.cache
 def value_and_gradient(nearest):
     def both(a):
         x, pull = jax.vjp(nearest, a)
@@ -28,7 +30,13 @@ def value_and_gradient(nearest):
     return both
 
 
-def assert_stays_sharded(sharded, plain, a, mesh):
+def assert_stays_sharded(nearest, a, how):
+    mesh = mesh_of(AxisType.Explicit if "explicit" in how else AxisType.Auto)
+    plain = sharded = value_and_gradient(nearest)
+    if how == "explicit-vmap":
+        sharded = jax.vmap(plain)
+    if how == "shard_map":
+        sharded = jax.shard_map(plain, mesh=mesh, in_specs=SPLIT, out_specs=SPLIT)
     sharding = NamedSharding(mesh, SPLIT)
     placed = jax.device_put(a, sharding)
     with jax.set_mesh(mesh):
@@ -39,36 +47,36 @@ def assert_stays_sharded(sharded, plain, a, mesh):
         np.testing.assert_allclose(result, expected, atol=2e-4)
 
 
+WAYS = ["auto", "explicit", "explicit-vmap", "shard_map"]
 DOORS = {
-    "correlation": value_and_gradient(jp.nearest_correlation),
-    "sdd": value_and_gradient(jp.nearest_sdd),
-    "toeplitz": value_and_gradient(jp.nearest_toeplitz),
-    "bounds": value_and_gradient(
-        lambda a: jp.nearest_psd(a, lower=0.0, max_condition=9.0)
-    ),
+    "correlation": (jp.nearest_correlation, (4, 5, 5)),
+    "many tiny": (jp.nearest_correlation, (64, 4, 4)),
+    "refined": (jp.nearest_correlation, (2, 20, 20)),
+    "sdd": (jp.nearest_sdd, (4, 5, 5)),
+    "large sdd": (jp.nearest_sdd, (2, 40, 40)),
+    "toeplitz": (jp.nearest_toeplitz, (4, 5, 5)),
+    "bounds": (lambda a: jp.nearest_psd(a, lower=0.0, max_condition=9.0), (4, 5, 5)),
+    "cut cone": (jp.project_cut_cone, (4, 6)),
+    "tones": (lambda a: jp.nearest_low_rank_toeplitz(a, 2), (4, 5, 5)),
+    "factors": (lambda a: jp.nearest_factor_correlation(a, 2), (4, 5, 5)),
 }
 
 
+@pytest.mark.parametrize("how", WAYS)
 @pytest.mark.parametrize("name", DOORS)
-@pytest.mark.parametrize("how", ["auto", "explicit", "explicit-vmap", "shard_map"])
 def test_a_batch_stays_sharded(rng, name, how):
-    mesh = mesh_of(AxisType.Explicit if "explicit" in how else AxisType.Auto)
-    both = DOORS[name]
-    if how == "explicit-vmap":
-        both = jax.vmap(both)
-    if how == "shard_map":
-        both = jax.shard_map(both, mesh=mesh, in_specs=SPLIT, out_specs=SPLIT)
-    a = rng.normal(size=(4, 5, 5)).astype(np.float32)
-    assert_stays_sharded(both, DOORS[name], a, mesh)
+    nearest, shape = DOORS[name]
+    assert_stays_sharded(nearest, rng.normal(size=shape).astype(np.float32), how)
 
 
 def test_one_sdd_problem_is_sharded_by_rows(rng):
     a, mesh = rng.normal(size=(64, 64)).astype(np.float32), mesh_of(AxisType.Auto)
     sharding = NamedSharding(mesh, SPLIT)
     placed = jax.device_put(a, sharding)
-    program = jax.jit(DOORS["sdd"], out_shardings=sharding).lower(placed).compile()
+    both = value_and_gradient(jp.nearest_sdd)
+    program = jax.jit(both, out_shardings=sharding).lower(placed).compile()
     assert "[64,64]" not in program.as_text()  # No device ever holds a whole matrix.
-    for result, expected in zip(program(placed), jax.jit(DOORS["sdd"])(a), strict=True):
+    for result, expected in zip(program(placed), jax.jit(both)(a), strict=True):
         np.testing.assert_allclose(result, expected, atol=2e-4)
 
 

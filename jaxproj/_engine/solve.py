@@ -38,7 +38,8 @@ def choose_solver(
     if settings.solver is None:
         return next((s for s in fitting if s.is_default_for(problem)), fitting[0])
     if not settings.solver.fits(problem):
-        names = ", ".join(f"{type(solver).__name__}()" for solver in fitting)
+        known = [(type(solver).__name__, solver.alias) for solver in fitting]
+        names = ", ".join(f"{name}()" for pair in known for name in pair if name)
         raise ValueError(
             f"`solver` {type(settings.solver).__name__}() does not fit this problem. "
             f"These do: {names}."

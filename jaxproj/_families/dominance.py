@@ -22,8 +22,8 @@ def nearest_sdd(
     """Return the symmetric diagonally dominant matrix nearest to `a`.
 
     The result has `x[i, i] >= sum(|x[i, j]| for j != i) + margin[i]`, and passes
-    `is_sdd` at zero tolerance. An input that does so comes back as it is, even a
-    singular one such as a Laplacian. Any other result has a Cholesky factor.
+    `is_sdd` at zero tolerance. It has a Cholesky factor unless `a` is zero, so a
+    singular input such as a Laplacian has its diagonal raised by a few roundings.
 
     Args:
         a: Shape `(..., n, n)`. Only its symmetric part matters.

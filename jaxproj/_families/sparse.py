@@ -29,7 +29,8 @@ def nearest_sparse_sdd(
 ) -> Any:
     """`nearest_sdd` for a sparse matrix, in time and memory linear in its entries.
 
-    Zeros stay zero, so the result has the same pattern as the input.
+    Zeros stay zero, so the result has the same pattern as the input. A dominant input
+    comes back as it is, even a singular one: a `margin` rules that out.
 
     Args:
         diagonal: Shape `(..., n)`.

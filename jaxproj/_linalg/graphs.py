@@ -9,10 +9,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .arrays import Flag, Matrix, Vector, diagonal, set_diagonal
-from .loops import while_loop
+from .linear_maps import evaluate_as
+from .loops import when, while_loop
 from .sums import sum_in_parts
 
 Edges = Float[Array, "*edges"]
+
+_LONG_ROW = 1024  # Adding more float32 terms one by one can lose 1e-5 of their sum.
 
 
 class Layout(eqx.Module):
@@ -40,6 +43,10 @@ class Layout(eqx.Module):
     def working_sums(self, edges: Edges) -> Vector:
         """Row sums that are good enough to iterate on."""
         return self.row_sums(edges)
+
+    def for_derivatives(self, like: Array) -> "Layout":
+        """The layout whose sums, and their transposes, suit a derivative."""
+        return self
 
     def slack(self, pivots: Vector, edges: Edges) -> Vector:
         """By how much each pivot exceeds the magnitudes in the rest of its row."""
@@ -106,6 +113,12 @@ class Pairs(Layout):
             return self.row_sums(edges)
         return jnp.sum(jnp.stack(self.exact_row_sums(edges)), axis=0)
 
+    def for_derivatives(self, like: Array) -> Layout:
+        if like.dtype == jnp.float64 or self.rows.size <= _LONG_ROW:
+            return self
+        lengths = self.row_sums(jnp.ones_like(self.rows))
+        return _LongRows(self.rows, self.cols, self.n, jnp.max(lengths) > _LONG_ROW)
+
     def is_simple(self) -> Flag:
         """Whether no pair is repeated or on the diagonal, in expected linear time.
 
@@ -134,6 +147,34 @@ class Pairs(Layout):
 
     def _gather(self, edges: Edges, index: Int[Array, " pairs"]) -> Vector:
         return jax.ops.segment_sum(edges, index, self.n)
+
+
+class _LongRows(Pairs):
+    """Pairs that sum long rows in parts, also where a sum is a transposed gather."""
+
+    has_long_row: Flag
+
+    @property
+    def _plain(self) -> Pairs:
+        return Pairs(self.rows, self.cols, self.n)
+
+    def pair_sums(self, values: Vector) -> Edges:
+        spread = self._plain.pair_sums
+        return evaluate_as(spread, self._add_up, spread, values, self.rows.shape)
+
+    def row_sums(self, edges: Edges) -> Vector:
+        plain = self._plain
+        return evaluate_as(
+            self._add_up, plain.pair_sums, plain.row_sums, edges, (self.n,)
+        )
+
+    def _add_up(self, edges: Edges) -> Vector:
+        plain = self._plain
+        return when(
+            self.has_long_row,
+            lambda _: plain.working_sums(edges),
+            plain.row_sums(edges),
+        )
 
 
 def _scramble(bits: Array) -> Array:

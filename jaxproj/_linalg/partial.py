@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .arrays import Flag, Matrix, Scalar, add_diagonal, epsilon, norm, symmetrize
+from .cholesky import is_definite
 from .loops import counter, when, while_loop
-from .spectral import decompose, is_definite
+from .spectral import decompose
 
 Columns = Float[Array, "n k"]
 

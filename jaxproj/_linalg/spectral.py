@@ -5,7 +5,7 @@ decomposition is always frozen here and the derivatives are written out.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,9 +24,10 @@ from .arrays import (
     precise,
     symmetrize,
 )
+from .jacobi import eigh
+from .linear_maps import evaluate_as
 
 Mask = Bool[Array, " n"]
-_Tangent = TypeVar("_Tangent")
 
 
 class Spectrum(NamedTuple):
@@ -35,20 +36,26 @@ class Spectrum(NamedTuple):
     values: Vector
     vectors: Matrix
 
+    def rows(self) -> Matrix:
+        """The transposed eigenvectors. A CPU is slow to transpose a left factor."""
+        return jax.lax.optimization_barrier(self.vectors.T)
+
     def compose(self, values: Vector) -> Matrix:
         return (self.vectors * values[None, :]) @ self.vectors.T
 
     def to_basis(self, x: Matrix) -> Matrix:
-        return self.vectors.T @ x @ self.vectors
+        return self.rows() @ x @ self.vectors
 
     def from_basis(self, x: Matrix) -> Matrix:
         return self.vectors @ x @ self.vectors.T
 
-    def replace_values(self, x: Matrix, values: Vector) -> Matrix:
+    def replace_values(
+        self, x: Matrix, values: Vector, is_exact: Flag | bool = True
+    ) -> Matrix:
         """Give `x`, whose spectrum this is, new eigenvalues."""
         # Rounding grows with what is composed: the change or the result, if smaller.
         change = values - self.values
-        is_small = largest(change) < largest(values)
+        is_small = (largest(change) < largest(values)) & is_exact
         composed = self.compose(jnp.where(is_small, change, values))
         return symmetrize(jnp.where(is_small, x, 0) + composed)
 
@@ -57,14 +64,9 @@ class Spectrum(NamedTuple):
         return 2 * epsilon(self.values) * largest(self.values)
 
 
-def decompose(x: Matrix) -> Spectrum:
-    """Decompose a matrix that is exactly symmetric."""
-    return Spectrum(*jnp.linalg.eigh(jax.lax.stop_gradient(x), symmetrize_input=False))
-
-
-def is_definite(x: Matrix) -> Flag:
-    factor = jnp.linalg.cholesky(x, symmetrize_input=False)
-    return jnp.all(diagonal(factor) > 0)
+def decompose(x: Matrix, nearby: Spectrum | None = None) -> Spectrum:
+    """Decompose a matrix that is exactly symmetric. `nearby` may speed that up."""
+    return Spectrum(*eigh(x, None if nearby is None else nearby.vectors))
 
 
 def clipped_share(excess: Vector, clipped: Mask) -> Matrix:
@@ -128,6 +130,11 @@ def _clip_spectrum_jvp(primals: Any, tangents: Any) -> tuple[Matrix, Matrix]:
         )
         return jacobian(tangent[0]) + spectrum.compose(jnp.asarray(moved))
 
+    def adjoint(cotangent: Matrix) -> tuple[Matrix, list[Scalar]]:
+        along = diagonal(spectrum.to_basis(symmetrize(cotangent)))
+        moved = [jnp.sum(jnp.where(level.beyond, along, 0)) for level, _ in levels]
+        return jacobian(cotangent), moved
+
     def smooth(tangent: tuple[Matrix, list[Scalar]]) -> Matrix:
         # Clipping adds (lower - x)₊ to x, and takes (x - upper)₊ from it.
         total = change = symmetrize(tangent[0])
@@ -141,7 +148,9 @@ def _clip_spectrum_jvp(primals: Any, tangents: Any) -> tuple[Matrix, Matrix]:
             )
         return total
 
-    return clip_spectrum(*primals), _evaluate_as(fast, smooth, (dx, dlevels))
+    return clip_spectrum(*primals), evaluate_as(
+        fast, adjoint, smooth, (dx, dlevels), x.shape
+    )
 
 
 def _positive_part_jvp(x: Matrix, dx: Matrix, spectrum: Spectrum) -> Matrix:
@@ -162,31 +171,3 @@ def _positive_part_jvp(x: Matrix, dx: Matrix, spectrum: Spectrum) -> Matrix:
         symmetric=True,
     )
     return (dx + dmodulus) / 2
-
-
-def _evaluate_as(
-    fast: Callable[[_Tangent], Matrix],
-    smooth: Callable[[_Tangent], Matrix],
-    tangent: _Tangent,
-) -> Matrix:
-    """Evaluate a linear map by `fast`, but take its own derivatives from `smooth`.
-
-    A `custom_jvp` loses its rule when it is applied to a tangent; a linear solve does
-    not. So the map is posed as the triangular system (u, y - smooth(u)) = (tangent, 0).
-    """
-    # JAX transposes a solve only if every part of its right side depends on a tangent.
-    leaves = jax.tree.leaves(tangent)
-    nothing = 0 * sum(jnp.sum(leaf) for leaf in leaves)
-    tangent = jax.tree.map(lambda leaf: leaf + nothing, tangent)
-    zero = jnp.zeros_like(leaves[0]) + nothing
-
-    def transposed(_: Any, rhs: Any) -> Any:
-        (pulled,) = jax.linear_transpose(fast, rhs[0])(rhs[1])
-        return jax.tree.map(jnp.add, rhs[0], pulled), rhs[1]
-
-    return jax.lax.custom_linear_solve(
-        lambda pair: (pair[0], pair[1] - smooth(pair[0])),
-        (tangent, zero),
-        lambda _, rhs: (rhs[0], rhs[1] + fast(rhs[0])),
-        transposed,
-    )[1]

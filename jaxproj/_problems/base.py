@@ -89,9 +89,9 @@ class Problem(eqx.Module):
         """A guess that needs no solver, and whether it is the valid solution."""
         return Solution(self.a, self.cold_start(), self.offset * 0), jnp.zeros((), bool)
 
-    def finish(self, x: Point, allowance: Scalar) -> tuple[Point, Flag]:
-        """Make `x` valid by moving it at most `allowance`, and say if that worked."""
-        return x, jnp.ones((), bool)
+    def finish(self, x: Point, has_converged: Flag) -> Point:
+        """Make the solver's last iterate valid, as far as its accuracy justifies."""
+        return x
 
     def replace(self, **fields: Any) -> Self:
         return eqx.tree_at(
@@ -133,8 +133,8 @@ class SmoothDual(Problem):
     def direction(self, point: DualPoint, tol: Scalar) -> Array:
         """Newton's step, solved to a relative tolerance."""
 
-    def evaluate_from(self, point: DualPoint, change: Array) -> DualPoint:
-        """Evaluate the dual near `point`, whose factors may make that cheaper."""
+    def evaluate_from(self, point: DualPoint, change: Array, goal: Scalar) -> DualPoint:
+        """Evaluate the dual near `point`, as exactly as a residual of `goal` needs."""
         return self.evaluate(point.multipliers + change)
 
     def settle(self, point: DualPoint) -> DualPoint:

@@ -11,7 +11,6 @@ from jaxtyping import Array, Float
 
 from .._linalg.arrays import (
     Flag,
-    Scalar,
     Vector,
     by_precision,
     divide,
@@ -67,11 +66,10 @@ class Cone(Problem):
         products = self.normals @ (self.a / unit_of(largest(self.a)))
         return super().shortcut()[0], jnp.all(products <= 0)
 
-    def finish(self, x: Vector, allowance: Scalar) -> tuple[Vector, Flag]:
+    def finish(self, x: Vector, has_converged: Flag) -> Vector:
         """What is left on the way to the apex is error, and points anywhere."""
         doubt = by_precision(x, single=1e-5, double=1e-9) * scaled_norm(self.a)
-        is_apex = scaled_norm(x) <= jnp.minimum(doubt, allowance)
-        return jnp.where(is_apex, 0, x), jnp.ones((), bool)
+        return jnp.where(has_converged & (scaled_norm(x) <= doubt), 0, x)
 
     def optimality(self, solution: Solution) -> Optimality:
         """The result is `a` less its part in the span of the tight normals.

@@ -24,10 +24,12 @@ from .._linalg.arrays import (
     norm,
     set_diagonal,
 )
+from .._linalg.cholesky import is_definite
 from .._linalg.diagonal_response import DiagonalResponse
 from .._linalg.krylov import conjugate_gradients
 from .._linalg.loops import when
 from .._linalg.partial import lowest_below
+from .._linalg.refinement import Estimate, estimate, update
 from .._linalg.spectral import Spectrum, clip_spectrum, decompose, lower_level
 from .backward import solve_or_nan
 from .base import DualPoint, Optimality, SmoothDual, Solution
@@ -39,6 +41,7 @@ _PARTIAL_ORDER, _BLOCK = 512, 16
 
 class _Factors(NamedTuple):
     spectrum: Spectrum
+    doubt: Scalar  # How far off it may be, beyond rounding.
     is_whole: Flag  # If not, at most the negative part of the spectrum is current.
 
 
@@ -71,14 +74,48 @@ class Correlation(Intersection, SmoothDual):
         return jnp.pad(dual, (0, 1))
 
     def evaluate(self, multipliers: Vector) -> DualPoint:
-        y, aim, height = multipliers[:-1], multipliers[-1], self._height
+        y, aim = self._split(multipliers)
+        x = self._shifted(y)
+        # A warm start or a nearly valid input is too near the end for a rough look.
+        is_near = jnp.any(y != 0) | is_definite(add_diagonal(x, self._height / 1000))
+        return self._balanced(y, aim, estimate(x, jnp.where(is_near, 0, norm(x))))
+
+    def evaluate_from(
+        self, point: DualPoint, change: Vector, goal: Scalar
+    ) -> DualPoint:
+        """Update the last decomposition, where that is cheaper than a new one."""
+        (y, aim), last = self._split(point.multipliers + change), point.factors.spectrum
+        # A Newton step leaves about n/10 times the square of the error.
+        error = divide(norm(point.gradient), norm(self.a))
+        expected = error * jnp.minimum(y.size / 16 * error, 0.01)
+        accuracy = jnp.maximum(expected, goal / 2) * norm(self.a)
+
+        def in_full(_: DualPoint) -> DualPoint:
+            moved = y - point.multipliers[:-1]
+            return self._balanced(
+                y, aim, update(self._shifted(y), accuracy, last, moved)
+            )
+
+        if y.size < _PARTIAL_ORDER:
+            return in_full(point)
+        trial, worked = when(
+            last.values[_BLOCK // 2] > 0,
+            lambda _: self._in_part(y, aim, last),
+            (point, jnp.zeros((), bool)),
+        )
+        return when(~worked, in_full, trial)
+
+    def _split(self, multipliers: Vector) -> tuple[Vector, Scalar]:
+        y, aim = multipliers[:-1], multipliers[-1]
         # Clipping only raises the diagonal, which bounds y from above.
-        y = jnp.minimum(y, jnp.maximum(aim - height, 0))
-        values, vectors = decompose(self._shifted(y))
+        return jnp.minimum(y, jnp.maximum(aim - self._height, 0)), aim
+
+    def _balanced(self, y: Vector, aim: Scalar, found: Estimate) -> DualPoint:
+        """Add the constant to y that mends the trace. That keeps the eigenvectors."""
+        ((values, vectors), doubt), height = found, self._height
         tops = jnp.cumsum(values[::-1])
 
         def shift_to(aim: Scalar) -> Scalar:
-            # Adding a constant to y keeps the eigenvectors, so the trace comes free.
             counts = jnp.arange(1, y.size + 1, dtype=y.dtype)
             return jnp.min((y.size * aim - tops) / counts)
 
@@ -87,35 +124,23 @@ class Correlation(Intersection, SmoothDual):
         aim = jnp.where(aim > 0, aim, first_aim)
         y, values = y + shift_to(aim), values + shift_to(aim)
         kept = jnp.maximum(values, 0)
-        factors = _Factors(Spectrum(values, vectors), jnp.ones((), bool))
+        factors = _Factors(Spectrum(values, vectors), doubt, jnp.ones((), bool))
         return self._point(y, aim, factors, inner(kept, kept))
 
-    def evaluate_from(self, point: DualPoint, change: Vector) -> DualPoint:
+    def _in_part(
+        self, y: Vector, aim: Scalar, last: Spectrum
+    ) -> tuple[DualPoint, Flag]:
         """With few negative eigenvalues, update those alone. The rest go stale."""
-        multipliers = point.multipliers + change
-        if len(self.a) < _PARTIAL_ORDER:
-            return self.evaluate(multipliers)
-        (values, vectors), y, aim = (
-            point.factors.spectrum,
-            multipliers[:-1],
-            multipliers[-1],
+        x = self._shifted(y)
+        lowest, block = lowest_below(x, 0.0, last.vectors[:, :_BLOCK])
+        spectrum = Spectrum(
+            jnp.concatenate([lowest, jnp.maximum(last.values[_BLOCK:], 0)]),
+            last.vectors.at[:, :_BLOCK].set(block.vectors),
         )
-
-        def in_part(_: tuple[DualPoint, Flag]) -> tuple[DualPoint, Flag]:
-            x = self._shifted(y)
-            lowest, block = lowest_below(x, 0.0, vectors[:, :_BLOCK])
-            rest = jnp.maximum(values[_BLOCK:], 0)
-            spectrum = Spectrum(
-                jnp.concatenate([lowest, rest]),
-                vectors.at[:, :_BLOCK].set(block.vectors),
-            )
-            energy = inner(x, x) - norm(jnp.minimum(lowest, 0)) ** 2
-            trial = self._point(y, aim, _Factors(spectrum, jnp.zeros((), bool)), energy)
-            return trial, block.is_usable & (-lowest[0] < values[-1])
-
-        has_few = values[_BLOCK // 2] > 0
-        trial, worked = when(has_few, in_part, (point, jnp.zeros((), bool)))
-        return when(~worked, lambda _: self.evaluate(multipliers), trial)
+        energy = inner(x, x) - norm(jnp.minimum(lowest, 0)) ** 2
+        factors = _Factors(spectrum, aim * 0, jnp.zeros((), bool))
+        worked = block.is_usable & (-lowest[0] < last.values[-1])
+        return self._point(y, aim, factors, energy), worked
 
     def _point(
         self, y: Vector, aim: Scalar, factors: _Factors, energy: Scalar
@@ -126,14 +151,15 @@ class Correlation(Intersection, SmoothDual):
         # Rounding grows with the part of the spectrum that is summed.
         is_mostly_kept = -values[0] < values[-1]
         summed = jnp.where(is_mostly_kept, kept - values, kept)
-        error = jnp.sum(vectors**2 * summed[None, :], axis=1)
+        error = vectors**2 @ summed
         error += jnp.where(is_mostly_kept, y, -height)
         return DualPoint(
             multipliers=jnp.append(y, aim),
             value=energy / 2 - aim * jnp.sum(y),
-            noise=8 * epsilon(y) * largest(values) * jnp.sum(kept),
+            noise=8 * epsilon(y) * largest(values) * jnp.sum(kept)
+            + factors.doubt * norm(kept),
             gradient=jnp.pad(error - (aim - height), (0, 1)),
-            residual=divide(norm(error), norm(self.a)),
+            residual=divide(norm(error) + factors.doubt, norm(self.a)),
             factors=factors,
         )
 
@@ -169,15 +195,18 @@ class Correlation(Intersection, SmoothDual):
         return jnp.pad(step.x, (0, 1))
 
     def recover(self, point: DualPoint) -> Solution:
-        y, (spectrum, is_whole) = point.multipliers[:-1], point.factors
-        x = spectrum.replace_values(self._shifted(y), jnp.maximum(spectrum.values, 0))
+        y, (spectrum, doubt, _) = point.multipliers[:-1], point.factors
+        kept = jnp.maximum(spectrum.values, 0)
+        x = spectrum.replace_values(
+            self._shifted(y), kept, doubt <= spectrum.rounding()
+        )
         # Scaling rows and columns mends the diagonal without leaving the cone.
         variances = jnp.maximum(diagonal(x), 0)
         scales = jnp.sqrt(divide(self._height, variances))
         x = self.entries.project(x * (scales[:, None] * scales[None, :]))
         gap = self.relative_gap(inner(y, variances - self._height), x)
         relative = spectrum._replace(values=spectrum.values / self.a[0, 0])
-        return Solution(x, y, gap, _Factors(relative, is_whole))
+        return Solution(x, y, gap, (relative, point.factors.is_whole))
 
     def solution(self, x: Matrix, points: PerSet, increments: PerSet) -> Solution:
         return self._without_factors(super().solution(x, points, increments))
@@ -188,7 +217,7 @@ class Correlation(Intersection, SmoothDual):
 
     def _without_factors(self, solution: Solution) -> Solution:
         blank = Spectrum(jnp.zeros_like(solution.dual), jnp.zeros_like(self.a))
-        return solution._replace(factors=_Factors(blank, jnp.zeros((), bool)))
+        return solution._replace(factors=(blank, jnp.zeros((), bool)))
 
     def optimality(self, solution: Solution) -> Optimality:
         # The factors are relative to the diagonal, which is one in the user's units.

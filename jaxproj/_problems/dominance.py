@@ -4,6 +4,7 @@ With one multiplier λᵢ ≥ 0 per row, the solution raises aᵢᵢ by λᵢ an
 zero by (λᵢ + λⱼ)/2. Each row has λᵢ = 0 or no slack.
 """
 
+import dataclasses
 from typing import Any, Self
 
 import jax
@@ -26,8 +27,10 @@ from .._linalg.arrays import (
     set_diagonal,
     symmetrize,
 )
+from .._linalg.cholesky import cholesky_margin, is_definite_by_panels
 from .._linalg.graphs import Edges, Layout
 from .._linalg.krylov import conjugate_gradients
+from .._linalg.loops import when
 from ..sets import DiagonallyDominant, Symmetric
 from .backward import solve_or_nan
 from .base import DualPoint, Optimality, SmoothDual, Solution
@@ -127,10 +130,14 @@ class Dominance(SmoothDual):
     def shortcut(self) -> tuple[Solution, Flag]:
         return super().shortcut()[0], is_dominant(self.a, self.layout, self.margin)
 
-    def finish(self, x: Point, allowance: Scalar) -> tuple[Point, Flag]:
-        return raise_pivots(x, self.a, self.layout, self.margin), jnp.ones((), bool)
+    def finish(self, x: Point, has_converged: Flag) -> Point:
+        return raise_pivots(x, self.a, self.layout, self.margin)
 
     def optimality(self, solution: Solution) -> Optimality:
+        layout = self.layout.for_derivatives(self.a)
+        return dataclasses.replace(self, layout=layout)._optimality(solution)
+
+    def _optimality(self, solution: Solution) -> Optimality:
         frozen = jax.lax.stop_gradient(self)
         tight = solution.dual > 0
 
@@ -158,8 +165,20 @@ class DenseDominance(Dominance):
         sets = Symmetric(), DiagonallyDominant(self.margin)
         return _RowsAndSymmetry(self.a, self.offset, sets)
 
-    def finish(self, x: Matrix, allowance: Scalar) -> tuple[Matrix, Flag]:
-        return super().finish(symmetrize(x), allowance)
+    def shortcut(self) -> tuple[Solution, Flag]:
+        """Rows with no slack may make a dominant input singular, as in a Laplacian."""
+        guess, is_valid = super().shortcut()
+        pivots, edges = self.layout.split(self.a)
+        lowered = pivots - cholesky_margin(self.a) * pivots
+        is_strict = jnp.all(self.layout.slack(lowered, edges) > 0)
+        return guess, when(
+            is_valid & ~is_strict,
+            lambda _: is_definite_by_panels(set_diagonal(self.a, lowered)),
+            is_valid,
+        )
+
+    def finish(self, x: Matrix, has_converged: Flag) -> Matrix:
+        return super().finish(symmetrize(x), has_converged)
 
 
 class _RowsAndSymmetry(Intersection):

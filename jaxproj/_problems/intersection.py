@@ -145,9 +145,13 @@ class Intersection(Problem):
         )
         return Solution(x, self.pack(x, increments), jnp.zeros_like(self.offset)), works
 
-    def finish(
+    def finish(self, x: Point, has_converged: Flag) -> Point:
+        return self.repair(x, jnp.where(has_converged, jnp.inf, 0).astype(x.dtype))[0]
+
+    def repair(
         self, x: Point, allowance: Scalar, interior: Interior | None = None
     ) -> tuple[Point, Flag]:
+        """Make `x` valid by moving it at most `allowance`, and say if that worked."""
         if self.psd is None:
             return self.sets[-1].project(x), jnp.ones((), bool)
         x = self.entries.project(x)

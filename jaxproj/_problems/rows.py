@@ -1,10 +1,8 @@
 """Dominance without symmetry, and the rounding repair that all dominant rows get."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
-from .._linalg.arrays import Flag, Matrix, Point, Scalar, Vector, epsilon, largest
+from .._linalg.arrays import Flag, Matrix, Point, Vector, epsilon, largest
 from .._linalg.graphs import Dense, Layout
 from ..sets import DiagonallyDominant
 from .base import Solution
@@ -36,7 +34,5 @@ class DominantRows(Intersection):
     def shortcut(self) -> tuple[Solution, Flag]:
         return super().shortcut()[0], is_dominant(self.a, Dense(), self._margin)
 
-    def finish(
-        self, x: Matrix, allowance: Scalar, interior: Any = None
-    ) -> tuple[Matrix, Flag]:
-        return raise_pivots(x, self.a, Dense(), self._margin), jnp.ones((), bool)
+    def finish(self, x: Matrix, has_converged: Flag) -> Matrix:
+        return raise_pivots(x, self.a, Dense(), self._margin)

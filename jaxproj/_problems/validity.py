@@ -22,20 +22,15 @@ from .._linalg.arrays import (
     scaled_norm,
     set_diagonal,
 )
+from .._linalg.cholesky import cholesky_margin, is_definite
 from .._linalg.loops import while_loop
-from .._linalg.spectral import is_definite
 from ..sets import PSD
 from ..sets._entries import Entries
 
 
-def _cholesky_margin(x: Matrix) -> float:
-    """Relative to the diagonal: what a Cholesky routine other than ours may lose."""
-    return (4 + x.shape[0] ** 0.5) * epsilon(x)
-
-
 def is_strictly_inside(x: Matrix, psd: PSD) -> Flag:
     """Whether symmetric `x` has a Cholesky factor and meets the bounds beyond doubt."""
-    margin, floor, variances = _cholesky_margin(x), psd.min_eigenvalue, diagonal(x)
+    margin, floor, variances = cholesky_margin(x), psd.min_eigenvalue, diagonal(x)
     inside = is_definite(add_diagonal(x, -floor - margin * variances))
     # The spectrum of a diagonal matrix is known exactly, so it may touch the bounds.
     least, most = jnp.min(variances), jnp.max(variances)
@@ -81,7 +76,7 @@ def move_inside(
     """Take the shortest of a series of steps toward `interior` that works."""
     n, eps, (anchor, room) = x.shape[0], epsilon(x), interior
     lift = jnp.maximum(
-        2 * _cholesky_margin(x) * jnp.mean(diagonal(x)),
+        2 * cholesky_margin(x) * jnp.mean(diagonal(x)),
         4 * eps * scaled_norm(x) / n**0.5,
     )
     span = scaled_norm(anchor - x)

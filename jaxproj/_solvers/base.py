@@ -16,6 +16,8 @@ class Solver(eqx.Module):
     default_steps: ClassVar[int]
     # After this many steps without progress, rounding is taken to have ended it.
     patience: ClassVar[int]
+    # Another solver that users may name, for which a front door runs this one.
+    alias: ClassVar[str | None] = None
 
     @abc.abstractmethod
     def fits(self, problem: Problem) -> bool: ...

@@ -63,6 +63,7 @@ class Hybrid(Solver):
 
     rank: int | None = eqx.field(static=True, default=None)
     window: int = eqx.field(static=True, default=5)
+    alias: ClassVar[str | None] = "SQP"
     default_steps: ClassVar[int] = 50_000
     patience: ClassVar[int] = 10
 

@@ -24,8 +24,8 @@ from .._linalg.arrays import (
     set_diagonal,
     symmetrize,
 )
+from .._linalg.cholesky import is_definite
 from .._linalg.loops import when, while_loop
-from .._linalg.spectral import is_definite
 from .._linalg.toeplitz import lag_counts, lag_products, lag_sums, toeplitz
 from .._problems.base import Problem, Solution
 from .._problems.toeplitz import PSDToeplitz

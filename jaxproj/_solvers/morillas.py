@@ -48,6 +48,7 @@ class Morillas(Solver):
     pair: bool = eqx.field(static=True, default=False, kw_only=True)
     order: bool = eqx.field(static=True, default=False, kw_only=True)
     intercalate: bool = eqx.field(static=True, default=False, kw_only=True)
+    alias: ClassVar[str | None] = "Dykstra"
     default_steps: ClassVar[int] = 50_000
     patience: ClassVar[int] = 10
 

@@ -49,7 +49,7 @@ class Newton(Solver):
         # The last resort is a gradient step: for a correlation matrix, Dykstra's.
         is_fallback = length < _SHORTEST
         change = jnp.where(is_fallback, -point.gradient, length * direction)
-        trial = problem.evaluate_from(point, change)
+        trial = problem.evaluate_from(point, change, goal)
 
         slope = jnp.minimum(inner(point.gradient, change), 0)
         rise = trial.value - point.value

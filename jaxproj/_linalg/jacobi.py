@@ -1,0 +1,144 @@
+"""Eigendecompositions of many tiny matrices at once, by Jacobi rotations.
+
+LAPACK takes a batch one matrix at a time. With the batch as the last axis, a CPU's
+vector units rotate many matrices in one instruction. The method is the one-sided one
+(Hestenes, 1958): once the rows of a definite matrix are orthogonal, they are its
+eigenvectors.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool, Float, Int
+
+from .arrays import divide, epsilon, precise, unit_of
+from .ranking import sorting_matrix
+
+Matrices = Float[Array, "*batch n n"]
+Pairs = tuple[Float[Array, "*batch n"], Matrices]
+Rows = Float[Array, "rows n *batch"]
+
+# Beyond this order, or with fewer matrices than this, LAPACK is as fast.
+LARGEST_ORDER, SMALLEST_BATCH = 16, 32
+_MAX_SWEEPS = 30  # About six are needed.
+
+
+class _Sweeps(NamedTuple):
+    rows: Rows
+    is_active: Bool[Array, "*batch"]
+    count: Int[Array, ""]
+
+
+def eigh(x: Matrices, guess: Matrices | None = None) -> Pairs:
+    """`jnp.linalg.eigh` of exactly symmetric matrices, with no derivative.
+
+    `guess` is an orthogonal matrix near the eigenvectors. It changes only the time.
+    """
+    x, guess = jax.lax.stop_gradient((x, guess))
+    return _tiny(x, guess) if 2 <= x.shape[-1] <= LARGEST_ORDER else _library(x, guess)
+
+
+def tangent(half_gap: Array, coupling: Array) -> Array:
+    """Of the smaller angle that decouples two eigenvalues."""
+    length = jnp.abs(half_gap) + jnp.sqrt(half_gap**2 + coupling**2)
+    return divide(jnp.where(half_gap < 0, -coupling, coupling), length)
+
+
+def _library(x: Matrices, guess: Matrices | None) -> Pairs:
+    values, vectors = jnp.linalg.eigh(x, symmetrize_input=False)
+    return values, vectors
+
+
+@custom_vmap
+def _tiny(x: Matrices, guess: Matrices | None) -> Pairs:
+    if math.prod(x.shape[:-2]) < SMALLEST_BATCH:
+        return _library(x, guess)
+    return jax.lax.platform_dependent(x, guess, cpu=_by_rotations, default=_library)
+
+
+@_tiny.def_vmap
+def _tiny_batch(
+    size: int, is_batched: list[Any], x: Matrices, guess: Matrices | None
+) -> tuple[Pairs, tuple[bool, bool]]:
+    if not is_batched[0]:
+        return _tiny(x, None), (False, False)
+    return _tiny(x, guess if is_batched[1] else None), (True, True)
+
+
+@jax.jit
+@precise
+def _by_rotations(x: Matrices, guess: Matrices | None) -> Pairs:
+    n = x.shape[-1]
+    unit = unit_of(jnp.max(jnp.abs(x), axis=(-2, -1), keepdims=True))
+    x = x / unit
+    shift = jnp.sqrt(jnp.sum(x * x, axis=(-2, -1), keepdims=True)) + 0.25
+    if guess is None:
+        columns = x + shift * jnp.eye(n, dtype=x.dtype)[(None,) * (x.ndim - 2)]
+    else:
+        columns = x @ guess + shift * guess
+    rows = jnp.moveaxis(columns, (-1, -2), (0, 1))
+    if n % 2:  # A row of zeros is never rotated.
+        rows = jnp.concatenate([rows, jnp.zeros_like(rows[:1])])
+    rows = _orthogonalise(rows)[:n]
+    lengths = jnp.sqrt(_dot(rows, rows))
+    vectors = jnp.moveaxis(rows / lengths[:, None], (0, 1), (-1, -2))
+    # Rayleigh quotients are free of the rounding that the shift brings.
+    values = jnp.sum(vectors * (x @ vectors), axis=-2)
+    order = sorting_matrix(values)
+    return ((values[..., None, :] @ order) * unit)[..., 0, :], vectors @ order
+
+
+def _orthogonalise(rows: Rows) -> Rows:
+    """Sweep until every matrix is done. None depends on the others, to the last bit."""
+
+    def sweep(last: _Sweeps) -> _Sweeps:
+        top, bottom = jnp.split(last.rows, 2)
+        zero = jnp.zeros_like(top[:, 0])
+        top, bottom, overlap, angle = jax.lax.fori_loop(
+            0,
+            len(rows) - 1,
+            lambda _, pairs: _rotate(*pairs),
+            (top, bottom, zero, zero),
+        )
+        # What a sweep leaves is the product of the overlaps and the angles that it met.
+        left = jnp.max(overlap, axis=0) * jnp.max(angle, axis=0)
+        turned = jnp.concatenate([top, bottom])
+        return _Sweeps(
+            jnp.where(last.is_active[None, None], turned, last.rows),
+            last.is_active & (left > 2 * epsilon(rows)),
+            last.count + 1,
+        )
+
+    end = jax.lax.while_loop(
+        lambda sweeps: jnp.any(sweeps.is_active) & (sweeps.count < _MAX_SWEEPS),
+        sweep,
+        _Sweeps(rows, jnp.isfinite(rows[0, 0]), jnp.zeros((), jnp.int32)),
+    )
+    return jnp.where(end.is_active[None, None], jnp.nan, end.rows)
+
+
+def _rotate(
+    top: Rows, bottom: Rows, overlap: Array, angle: Array
+) -> tuple[Rows, Rows, Array, Array]:
+    """Make each top row orthogonal to the one below, and change partners."""
+    upper, lower, coupling = (_dot(top, top), _dot(bottom, bottom), _dot(top, bottom))
+    slope = tangent((lower - upper) / 2, coupling)
+    cosine = (jax.lax.rsqrt(1 + slope**2))[:, None]
+    sine = slope[:, None] * cosine
+    top, bottom = cosine * top - sine * bottom, sine * top + cosine * bottom
+    if len(top) > 1:  # A round-robin tournament, in which the first row sits still.
+        top, bottom = (
+            jnp.concatenate([top[:1], bottom[:1], top[1:-1]]),
+            jnp.concatenate([bottom[1:], top[-1:]]),
+        )
+    overlap = jnp.maximum(overlap, 2 * jnp.abs(coupling) / (upper + lower))
+    return top, bottom, overlap, jnp.maximum(angle, jnp.abs(slope))
+
+
+def _dot(x: Rows, y: Rows) -> Float[Array, "rows *batch"]:
+    """Row by row. Written out, the sum fuses with its neighbours."""
+    return functools.reduce(jnp.add, (x[:, k] * y[:, k] for k in range(x.shape[1])))

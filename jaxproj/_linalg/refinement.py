@@ -1,0 +1,113 @@
+"""Eigendecompositions that cost less, for being rough or for starting near the end.
+
+A pass of refinement is Ogita and Aishima's (2018) Newton step on the eigenvectors, with
+Jacobi's angles so that a close pair does no harm. Four products square the error.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from .arrays import (
+    Matrix,
+    Scalar,
+    Vector,
+    norm,
+    on_diagonal,
+    set_diagonal,
+)
+from .jacobi import LARGEST_ORDER, tangent
+from .loops import counter, when, while_loop
+from .ranking import sorting_matrix
+from .spectral import Spectrum, decompose
+
+_MAX_PASSES = 6
+# A pass costs a sixth of `eigh` at n = 30 and a third at 500. It pays for angles of up
+# to this, over n.
+_REACH = 4
+_SINGLE_ORDER = 256  # From here on, float32 saves enough to be worth compiling.
+
+
+class Estimate(NamedTuple):
+    """The spectrum of a matrix that is within about `doubt` of the one in question."""
+
+    spectrum: Spectrum
+    doubt: Scalar
+
+
+class _Pass(NamedTuple):
+    values: Vector
+    rows: Matrix  # The eigenvectors. A CPU is slow to transpose a left factor.
+    doubt: Scalar
+    count: Int[Array, ""]
+
+
+def estimate(x: Matrix, accuracy: Scalar) -> Estimate:
+    """Decompose `x` to within `accuracy`, or to rounding if that is zero."""
+    if len(x) < _SINGLE_ORDER or x.dtype != jnp.float64:
+        return Estimate(decompose(x), jnp.zeros_like(accuracy))
+    blank = Spectrum(jnp.zeros_like(x[0]), jnp.zeros_like(x))
+    return _afresh(x, accuracy, Estimate(blank, jnp.full_like(accuracy, jnp.inf)))
+
+
+def update(x: Matrix, accuracy: Scalar, last: Spectrum, change: Vector) -> Estimate:
+    """Like `estimate`, given the spectrum before `change` was added to the diagonal."""
+    n = len(x)
+    if n <= LARGEST_ORDER:
+        return Estimate(decompose(x, last), jnp.zeros_like(accuracy))
+    coupling = norm(change - jnp.mean(change)) / n
+    spacing = jnp.min(last.values[3:] - last.values[:-3]) / 3
+    # Between tied eigenvalues the angles are noise, and never settle.
+    is_simple = jnp.min(jnp.diff(last.values)) > 4 * last.rounding()
+    is_near = is_simple & (coupling * n < _REACH * spacing)
+    values, rows, doubt, _ = while_loop(
+        lambda done: is_near & (done.doubt > accuracy) & (done.count < _MAX_PASSES),
+        lambda done: _improve(x, done),
+        _Pass(last.values, last.vectors.T, jnp.full_like(accuracy, jnp.inf), counter()),
+    )
+    values, rows = when(jnp.any(values[1:] < values[:-1]), _in_order, (values, rows))
+    return _afresh(x, accuracy, Estimate(Spectrum(values, rows.T), doubt))
+
+
+def _afresh(x: Matrix, accuracy: Scalar, best: Estimate) -> Estimate:
+    """Replace `best` unless it is accurate enough."""
+    if len(x) >= _SINGLE_ORDER and x.dtype == jnp.float64:
+        doubt = 16 * float(jnp.finfo(jnp.float32).eps) * norm(x)
+
+        def in_single(_: Estimate) -> Estimate:
+            values, vectors = decompose(x.astype(jnp.float32))
+            spectrum = Spectrum(values.astype(x.dtype), vectors.astype(x.dtype))
+            return Estimate(spectrum, doubt)
+
+        best = when(~(best.doubt <= accuracy) & (doubt <= accuracy), in_single, best)
+    return when(
+        ~(best.doubt <= accuracy),
+        lambda _: Estimate(decompose(x), jnp.zeros_like(accuracy)),
+        best,
+    )
+
+
+def _in_order(pairs: tuple[Vector, Matrix]) -> tuple[Vector, Matrix]:
+    order = sorting_matrix(pairs[0]).T
+    return order @ pairs[0], order @ pairs[1]
+
+
+def _improve(x: Matrix, last: _Pass) -> _Pass:
+    rows = last.rows
+    image, overlaps = rows @ x @ rows.T, rows @ rows.T
+    lengths = jnp.diagonal(overlaps)
+    values = jnp.diagonal(image) / lengths
+    own, other = values[:, None] / 2, values[None, :] / 2
+    coupling = jnp.where(on_diagonal(x), 0, image - overlaps * (own + other))
+    slopes = tangent(own - other, coupling)
+    mixing = jnp.where(on_diagonal(x), 0, slopes - overlaps / 2)
+    turns, sizes = jnp.sum(mixing**2, axis=1), jnp.abs(values)
+    scales = jax.lax.rsqrt(lengths + turns)
+    return _Pass(
+        values + jnp.sum(slopes * coupling, axis=1),
+        set_diagonal(scales[:, None] * mixing, scales) @ rows,
+        norm((turns + (lengths - 1) ** 2) * (sizes + jnp.mean(sizes))) / 2,
+        last.count + 1,
+    )

@@ -15,7 +15,7 @@ import jaxproj as jp
 
 from . import families
 from .peers import with_gradient
-from .timing import progress, seconds, table, verdict
+from .timing import progress, ratio, seconds, table, verdict
 
 Row = list[str]
 
@@ -32,7 +32,7 @@ def at_most(work: str, value: float, target: float, unit: str) -> Row:
 def in_eigh_times(work: Callable[[Any], Any], a: Any) -> float:
     a = jnp.asarray(a)
     assert all(np.isfinite(x).all() for x in jax.tree.leaves(work(a)))
-    return seconds(lambda: work(a), 2) / seconds(lambda: eigh(a), 2)
+    return ratio(lambda: work(a), lambda: eigh(a))
 
 
 def eigh_times(rng: np.random.Generator) -> Iterable[Row]:
@@ -41,8 +41,13 @@ def eigh_times(rng: np.random.Generator) -> Iterable[Row]:
         value = in_eigh_times(correlation, a)
         yield at_most(f"Correlation, n = {n:,}", value, target, "eigh-times")
         if n <= 500:
-            ratio = in_eigh_times(correlation_and_gradient, a) / value
-            yield at_most("… with its gradient", ratio, 1.5, "times the value")
+            both, alone = (
+                functools.partial(work, jnp.asarray(a))
+                for work in (correlation_and_gradient, correlation)
+            )
+            yield at_most(
+                "… with its gradient", ratio(both, alone), 1.5, "times the value"
+            )
 
     a = families.uniform(rng, 500)
     x, info = jp.nearest_correlation(a, return_info=True)
@@ -128,12 +133,12 @@ def set_projections(rng: np.random.Generator) -> Iterable[Row]:
     full, again = eqx.filter_jit(psd.project), eqx.filter_jit(psd._project_again)
     block = again(a, psd._memory(nearby))[1]
     assert np.linalg.norm(again(nearby, block)[0] - full(nearby)) < 1e-10
-    ratio = seconds(lambda: full(nearby)) / seconds(lambda: again(nearby, block))
+    gain = ratio(lambda: full(nearby), lambda: again(nearby, block))
     work = "Warm partial-spectrum projection, n = 1,000, 5 below the floor"
     yield [
         work,
-        f"{ratio:.1f} times faster than the full one",
-        f"3: {verdict(ratio >= 3)}",
+        f"{gain:.1f} times faster than the full one",
+        f"3: {verdict(gain >= 3)}",
     ]
     for n in (100, 1000):
         a = jnp.asarray(families.asymmetric(rng, n))

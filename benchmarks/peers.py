@@ -155,11 +155,11 @@ def scs(
 
 
 def with_gradient(nearest: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """The result, and the gradient of a fixed functional of it."""
+    """The result, and the pullback of a cotangent that costs nothing to make."""
 
     def both(a: Any) -> tuple[Any, Any]:
         x, pull = jax.vjp(nearest, a)
-        return x, pull(jnp.cos(7 * a))[0]
+        return x, pull(a * a)[0]
 
     return both
 

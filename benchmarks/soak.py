@@ -5,6 +5,7 @@ It prints the counts that docs/promises.md publishes, and exits with 1 on any fa
 
 import argparse
 import functools
+import itertools
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -22,6 +23,7 @@ from .timing import progress, table
 
 # The share of the matrices at each order. Time grows with its cube.
 ORDERS = {2: 0.2, 3: 0.2, 5: 0.2, 8: 0.2, 16: 0.12, 32: 0.06, 64: 0.02}
+BATCH = 40
 
 PROJECTORS: dict[str, Callable[..., Any]] = {
     "SDD": jp.nearest_sdd,
@@ -42,24 +44,27 @@ def faults(nearest: Callable[..., Any], a: Any, cotangent: Any) -> tuple[Any, An
 
 def soak(name: str, count: int) -> list[Any]:
     """Cycle through the families. A zero input is excused its Cholesky factor."""
-    rng, names = np.random.default_rng(0), list(FAMILIES)
-    examine = jax.jit(functools.partial(faults, PROJECTORS[name]))
+    rng, names = np.random.default_rng(0), itertools.cycle(FAMILIES)
+    one = functools.partial(faults, PROJECTORS[name])
+    # Batches of tiny matrices have a method of their own, so the two ways take turns.
+    ways = (
+        jax.jit(jax.vmap(one)),
+        jax.jit(lambda *xs: jax.lax.map(lambda x: one(*x), xs)),
+    )
     totals, drawn, most_steps = np.zeros(3, int), 0, 0
     for n, share in ORDERS.items():
         progress(f"{name}, n = {n}")
-        for index in range(round(count * share)):
-            family = names[index % len(names)]
-            a, cotangent = np.float32(
-                [FAMILIES[family](rng, n), rng.normal(size=(n, n))]
+        for index in range(round(count * share / BATCH)):
+            family = next(names)
+            a = np.float32([FAMILIES[family](rng, n) for _ in range(BATCH)])
+            examine = ways[index // len(FAMILIES) % 2]
+            found, steps = map(
+                np.asarray, examine(a, np.float32(rng.normal(size=a.shape)))
             )
-            found, steps = map(np.asarray, examine(a, cotangent))
             if found.any():
-                progress(f"fault {found} in {family}, number {index}")
-            totals, drawn, most_steps = (
-                totals + found,
-                drawn + 1,
-                max(most_steps, steps),
-            )
+                progress(f"faults {found.sum(axis=0)} in {family}, batch {index}")
+            totals += found.sum(axis=0)
+            drawn, most_steps = drawn + BATCH, max(most_steps, steps.max())
     return [name, f"{drawn:,}", *totals, most_steps]
 
 

@@ -19,6 +19,15 @@ def seconds(work: Callable[[], Any], budget: float = 1.0) -> float:
     return min(times)
 
 
+def ratio(work: Callable[[], Any], other: Callable[[], Any]) -> float:
+    """Of their least times. They take turns, since a machine's speed drifts."""
+    turns: list[tuple[float, float]] = []
+    while len(turns) < 5 and sum(map(sum, turns)) < 10:
+        turns.append((seconds(work, 0.4), seconds(other, 0.4)))
+    first, second = map(min, zip(*turns, strict=True))
+    return first / second
+
+
 def progress(message: str) -> None:
     print(f"  {message} ...", file=sys.stderr, flush=True)
 

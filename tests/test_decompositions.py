@@ -62,17 +62,18 @@ def test_only_large_batches_on_a_cpu_leave_lapack():
     assert "cusolver" in text((8, 4, 5, 5), "cuda")
 
 
-def test_an_updated_spectrum_is_as_accurate_as_was_asked(x64, rng):
-    refine = jax.jit(update)
-    was_refined = []
-    for x in symmetric(from_each_family(rng, 24, 3)):
+def test_an_updated_spectrum_is_as_accurate_as_was_asked(dtype, rng):
+    refine, was_refined = jax.jit(update), []
+    crowded = np.eye(24) + 1e-3 * rng.normal(size=(3, 24, 24))
+    for x in symmetric(np.concatenate([from_each_family(rng, 24, 3), crowded])):
         size = np.linalg.norm(x)
+        x = (x / (size or 1)).astype(dtype)
         for step, accuracy in [(1e-2, 1e-6), (1e-4, 1e-10), (1e-7, 1e-13)]:
-            change = step * size * rng.normal(size=24) / 5
-            moved = x + np.diag(change)
-            last = Spectrum(*np.linalg.eigh(x))
-            (values, vectors), doubt = refine(moved, accuracy * size, last, change)
-            assert doubt <= accuracy * size and (np.diff(values) >= 0).all()
+            accuracy = dtype(max(accuracy, 4 * np.finfo(dtype).eps))
+            change = (step / 5 * rng.normal(size=24)).astype(dtype)
+            moved, last = x + np.diag(change), Spectrum(*np.linalg.eigh(x))
+            (values, vectors), doubt = refine(moved, accuracy, last, change)
+            assert doubt <= accuracy and (np.diff(values) >= 0).all()
             assert misfit(moved, values, vectors) <= 10 * accuracy
             was_refined.append(doubt > 0)
     assert 0.3 < np.mean(was_refined) < 0.9

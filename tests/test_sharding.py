@@ -58,6 +58,7 @@ DOORS = {
     "bounds": (lambda a: jp.nearest_psd(a, lower=0.0, max_condition=9.0), (4, 5, 5)),
     "cut cone": (jp.project_cut_cone, (4, 6)),
     "tones": (lambda a: jp.nearest_low_rank_toeplitz(a, 2), (4, 5, 5)),
+    "rank": (lambda a: jp.nearest_low_rank_correlation(a, 2), (4, 5, 5)),
     "factors": (lambda a: jp.nearest_factor_correlation(a, 2), (4, 5, 5)),
 }
 

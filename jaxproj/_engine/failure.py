@@ -31,7 +31,7 @@ _FORWARD_FAILED = (
 def poison(tree: Any, failed: Flag) -> Any:
     """NaN where `failed`, also in forward-mode tangents."""
     return jax.tree.map(
-        lambda x: x * jnp.where(failed, jnp.nan, 1).astype(x.dtype), tree
+        lambda x: x * jnp.where(failed, jnp.nan, jnp.ones((), x.dtype)), tree
     )
 
 
@@ -61,10 +61,8 @@ def _backward(attempt: Attempt, raises: bool, saved: Any, cotangents: Any) -> An
     (pull, converged), cotangent = saved, cotangents[0]
     (gradients,) = pull(cotangent)
     is_unused = _all(lambda x: x == 0, cotangent)
-    failure = jnp.where(is_unused, 0, jnp.nan)
-    gradients = jax.tree.map(
-        lambda x: jnp.where(converged, x, failure.astype(x.dtype)), gradients
-    )
+    gradients = jax.tree.map(lambda x: jnp.where(converged, x, 0), gradients)
+    gradients = poison(gradients, ~converged & ~is_unused)
     if raises:
         failed = converged & is_finite(cotangent) & ~is_finite(gradients)
         gradients = eqx.error_if(gradients, failed, _BACKWARD_FAILED)

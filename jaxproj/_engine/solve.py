@@ -103,7 +103,7 @@ def _start(problem: Problem, settings: Settings, unit: Scalar) -> Outcome:
     blank = jnp.full(settings.record, jnp.nan, unit.dtype)
     progress = Progress(
         _rescale(guess._replace(dual=jnp.where(is_solved, guess.dual, dual)), 1 / unit),
-        residual=jnp.where(is_solved, 0, jnp.inf).astype(unit.dtype),
+        residual=jnp.where(is_solved, 0, jnp.full_like(unit, jnp.inf)),
         converged=is_solved,
         steps=counter(),
         history=History(blank, blank) if settings.record else None,

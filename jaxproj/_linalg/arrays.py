@@ -55,11 +55,15 @@ def diagonal(x: Matrix) -> Vector:
 
 
 def add_diagonal(x: Matrix, values: ArrayLike) -> Matrix:
-    return jnp.where(on_diagonal(x), x + jnp.reshape(values, (-1, 1)), x)
+    return jnp.where(on_diagonal(x), x + _column(values, x), x)
 
 
 def set_diagonal(x: Matrix, values: ArrayLike) -> Matrix:
-    return jnp.where(on_diagonal(x), jnp.reshape(values, (-1, 1)), x)
+    return jnp.where(on_diagonal(x), _column(values, x), x)
+
+
+def _column(values: ArrayLike, like: Matrix) -> Array:
+    return jnp.asarray(values, like.dtype).reshape(-1, 1)
 
 
 def divide(numerator: ArrayLike, denominator: Array) -> Array:

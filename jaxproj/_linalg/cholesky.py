@@ -41,7 +41,7 @@ def is_definite_by_panels(x: Matrix) -> Flag:
         )
         return start + _PANEL, rest, jnp.all(diagonal(head) > 0)
 
-    start = counter(), x, jnp.ones((), bool)
+    start = counter(), x, jnp.all(diagonal(x) > 0)
     return while_loop(lambda carry: carry[2] & (carry[0] < n), eliminate, start)[2]
 
 

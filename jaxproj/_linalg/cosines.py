@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .arrays import Matrix, Vector, add_diagonal, divide, epsilon, largest, symmetrize
+from .ranking import positions_of_largest
 from .spectral import decompose
 from .toeplitz import lag_counts
 
@@ -41,10 +42,10 @@ def peaks(column: Vector, count: int) -> tuple[PerTone, PerTone]:
     grid = np.linspace(0, np.pi, points + 1)
     fejer = (n * np.sinc(n * grid / np.pi) / np.sinc(grid / np.pi))[:-1] ** 2
     lengths = np.sqrt((n**2 + np.append(fejer, n**2)) / 2).astype(column.dtype)
-    scan = jnp.fft.rfft(weights * column, 2 * points).real / lengths
+    scan = _on_grid(weights * column) / lengths
     padded = jnp.pad(scan, 1, mode="reflect")
     is_peak = (scan >= padded[:-2]) & (scan >= padded[2:])
-    index = jax.lax.top_k(jnp.where(is_peak, scan, -jnp.inf), min(count, points))[1]
+    index = positions_of_largest(jnp.where(is_peak, scan, -jnp.inf), min(count, points))
 
     def zoom(frequencies: PerTone, width: Array) -> tuple[PerTone, None]:
         """Move to the top of a parabola through three nearby values."""
@@ -59,6 +60,22 @@ def peaks(column: Vector, count: int) -> tuple[PerTone, PerTone]:
     frequencies = jax.lax.scan(zoom, index.astype(column.dtype) * spacing, widths)[0]
     frequencies = jnp.resize(frequencies, (count,))
     return frequencies, match(waves(frequencies, n)[0])
+
+
+def _on_grid(terms: Vector) -> Float[Array, " points"]:
+    """Σ termsₖ cos(ωk) at each grid point. XLA would gather a sharded batch for an FFT.
+
+    Each ω is a coarse frequency plus a fine one, so the tables stay the size of a matrix.
+    """
+    n = terms.shape[0]
+    coarse = np.outer(np.arange(n), np.arange(n + 1)) * np.pi / n
+    fine = np.outer(np.arange(_OVERSAMPLING), np.arange(n)) * np.pi / n / _OVERSAMPLING
+    cosines, sines = (
+        (terms[None, :] * wave(fine).astype(terms.dtype))
+        @ wave(coarse).astype(terms.dtype)
+        for wave in (np.cos, np.sin)
+    )
+    return (cosines - sines).T.ravel()[: _OVERSAMPLING * n + 1]
 
 
 def quadrature(

@@ -10,6 +10,20 @@ def position_of_max(values: Shaped[Array, " m"]) -> Int[Array, ""]:
     return jax.lax.argmax(values, 0, jnp.int32)
 
 
+def positions_of_largest(
+    values: Float[Array, " m"], count: int
+) -> Int[Array, " count"]:
+    """Like `lax.top_k`, for which XLA would gather a sharded batch."""
+    index = jnp.arange(values.size, dtype=jnp.int32)
+
+    def take(left: Array, _: None) -> tuple[Array, Array]:
+        position = position_of_max(left)
+        return jnp.where(index == position, -jnp.inf, left), position
+
+    finite = jnp.maximum(values, jnp.finfo(values.dtype).min)
+    return jax.lax.scan(take, finite, length=count)[1]
+
+
 def sorting_matrix(values: Float[Array, "*batch n"]) -> Float[Array, "*batch n n"]:
     """The permutation P that makes `values @ P` ascend. XLA's own sort is slow."""
     n, own, other = values.shape[-1], values[..., :, None], values[..., None, :]

@@ -17,6 +17,7 @@ from .arrays import (
     norm,
     on_diagonal,
     set_diagonal,
+    symmetrize,
 )
 from .jacobi import LARGEST_ORDER, tangent
 from .loops import counter, when, while_loop
@@ -100,7 +101,9 @@ def _improve(x: Matrix, last: _Pass) -> _Pass:
     lengths = jnp.diagonal(overlaps)
     values = jnp.diagonal(image) / lengths
     own, other = values[:, None] / 2, values[None, :] / 2
-    coupling = jnp.where(on_diagonal(x), 0, image - overlaps * (own + other))
+    # Across a narrow gap, an asymmetry of one rounding would spoil the orthogonality.
+    coupling = symmetrize(image - overlaps * (own + other))
+    coupling = jnp.where(on_diagonal(x), 0, coupling)
     slopes = tangent(own - other, coupling)
     mixing = jnp.where(on_diagonal(x), 0, slopes - overlaps / 2)
     turns, sizes = jnp.sum(mixing**2, axis=1), jnp.abs(values)

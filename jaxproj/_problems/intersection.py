@@ -138,15 +138,15 @@ class Intersection(Problem):
         x = self.entries.project(self.a)
         works = jnp.ones((), bool) if self.metric is None else jnp.all(x == self.a)
         if self.psd is not None:
-            is_zero = (largest(self.a) + largest(x) + self.psd.min_eigenvalue) == 0
-            works &= is_strictly_inside(x, self.psd) | is_zero
+            works &= is_strictly_inside(x, self.psd) | self._stays_zero(x)
         increments = jnp.stack(
             [*[jnp.zeros_like(x)] * (len(self.sets) - 1), self.a - x]
         )
         return Solution(x, self.pack(x, increments), jnp.zeros_like(self.offset)), works
 
     def finish(self, x: Point, has_converged: Flag) -> Point:
-        return self.repair(x, jnp.where(has_converged, jnp.inf, 0).astype(x.dtype))[0]
+        allowance = jnp.where(has_converged, jnp.inf, jnp.zeros((), x.dtype))
+        return self.repair(x, allowance)[0]
 
     def repair(
         self, x: Point, allowance: Scalar, interior: Interior | None = None
@@ -159,7 +159,13 @@ class Intersection(Problem):
         anchor = central(x, self.psd, self.entries, scaled_norm(a))
         if interior is not None:
             anchor = select(interior.room > 0, interior, anchor)
-        return move_inside(x, anchor, self.psd, self.entries, allowance)
+        moved, is_inside = move_inside(x, anchor, self.psd, self.entries, allowance)
+        return moved, is_inside | self._stays_zero(x)
+
+    def _stays_zero(self, x: Point) -> Flag:
+        """Zero has no scale by which to move it inside, so it counts as valid."""
+        assert self.psd is not None
+        return largest(self.a) + largest(x) + self.psd.min_eigenvalue == 0
 
     def tightened(self, margin: Scalar, x: Point) -> Self:
         """The problem with its spectral bounds moved inward, as seen from near `x`."""

@@ -85,6 +85,8 @@ def _improve(
     is_better = is_kept & (
         (rise < -current.noise) | (trial.residual < current.residual)
     )
-    raised = jnp.minimum(8 * damping, jnp.where(is_kept, 0.1, 1e4))
+    raised = jnp.minimum(
+        8 * damping, jnp.where(is_kept, 0.1, jnp.full_like(damping, 1e4))
+    )
     lowered = jnp.maximum(damping / 4, 4 * epsilon(damping))
     return select(is_kept, trial, current), jnp.where(is_better, lowered, raised)

@@ -11,6 +11,7 @@ from stepping import cycles_until_still
 from support import assert_has_cholesky, assert_nearest, symmetric
 
 import jaxproj as jp
+from benchmarks.families import spread_variances, too_large
 
 N = 6
 LABELS = np.arange(N * N).reshape(N, N) % 17 + 100 * np.eye(N, dtype=int)
@@ -114,6 +115,31 @@ def test_missing_entries_are_completed(dtype, rng):
     expected = oracle.nearest(clash, weights=1.0 * seen, unit_diagonal=True)
     for result, best in zip(np.asarray(x), [truth, expected], strict=True):
         assert_nearest(result * seen, best * seen, best)
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"max_condition": 100.0},
+        {"lower": -0.2},
+        {"pattern": "toeplitz"},
+        {"weights": 10 ** np.sin(np.add.outer(range(N), range(N)))},
+    ],
+    ids=lambda keywords: next(iter(keywords)),
+)
+def test_entries_that_dwarf_the_diagonal_have_results_and_gradients(dtype, keywords):
+    def total(a):
+        x, info = jp.nearest_correlation(a, return_info=True, **keywords)
+        return (x * np.tri(N, dtype=dtype)).sum(), (x, info.converged)
+
+    each = jax.jit(lambda a: jax.lax.map(jax.grad(total, has_aux=True), a))
+    for draw in (too_large, spread_variances):
+        rng = np.random.default_rng(1)
+        gradients, (x, converged) = each(
+            np.array([draw(rng, N) for _ in range(300)], dtype)
+        )
+        assert converged.all() and np.isfinite(gradients).all()
+        assert_has_cholesky(x)
 
 
 def test_admm_copes_with_input_far_from_the_constraints(x64, rng):

@@ -98,7 +98,29 @@ class _Minimal(NamedTuple):
 def minimal_residual(
     operator: Operator, rhs: Point, *, tol: ArrayLike, max_steps: ArrayLike
 ) -> LinearSolution:
-    """Solve an indefinite system by MINRES (Paige and Saunders, 1975)."""
+    """Solve an indefinite system by MINRES (Paige and Saunders, 1975).
+
+    Its recurrence cannot tell when rounding has ended its progress. So a run that has
+    overshot is repeated, twice at most, with a looser tolerance.
+    """
+    tol = jnp.asarray(tol, rhs.dtype)
+
+    def attempt(last: tuple[Scalar, LinearSolution]) -> tuple[Scalar, LinearSolution]:
+        latest = _minres(operator, rhs, last[0] * tol, max_steps)
+        return 8 * last[0], select(latest.residual < last[1].residual, latest, last[1])
+
+    size = largest(rhs)
+    start = jnp.ones_like(size), LinearSolution(jnp.zeros_like(rhs), divide(size, size))
+    return while_loop(
+        lambda last: (last[0] <= 64) & (last[1].residual > 2 * last[0] * tol),
+        attempt,
+        start,
+    )[1]
+
+
+def _minres(
+    operator: Operator, rhs: Point, tol: Scalar, max_steps: ArrayLike
+) -> LinearSolution:
     unit = unit_of(largest(rhs))
     rhs = rhs / unit
     size = norm(rhs)

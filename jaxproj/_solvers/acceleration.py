@@ -64,6 +64,8 @@ class Accelerator(NamedTuple):
         system = add_diagonal(system, jnp.where(is_live, ridge, 1))
         mix = cho_solve(cho_factor(system), jnp.where(is_live, products[:, 1], 0))
         correction = (mix @ image_changes).reshape(image.shape)
+        # Along a flat stretch the safeguard would accept any overshoot.
+        correction *= jnp.minimum(divide(norm(image) / 4, norm(correction)), 1)
         trial = image - jnp.where(jnp.isfinite(norm(correction)), correction, 0)
         fields = image_changes, move_changes, gram, ridge, streak
         return Accelerator(trial, image, move, *fields), accepted

@@ -93,7 +93,9 @@ class ADMM(Splitting):
         _, points, increments = state.splitting.cycle
         points, increments = (x[: len(state.reviewed[0])] for x in (points, increments))
         travel = norm(increments - state.reviewed[1]), norm(points - state.reviewed[0])
-        factor = jnp.clip(jnp.sqrt(divide(*travel) / state.stiffness), 0.1, 10)
+        # Points that stand still, as at the apex of a cone, call for more stiffness.
+        ratio = jnp.where(travel[1] > 0, divide(*travel), jnp.inf)
+        factor = jnp.clip(jnp.sqrt(ratio / state.stiffness), 0.1, 10)
         is_due = state.steps == state.next_review
         noise = (
             100 * epsilon(points) * (norm(increments) + state.stiffness * norm(points))

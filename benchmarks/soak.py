@@ -30,6 +30,9 @@ PROJECTORS: dict[str, Callable[..., Any]] = {
     "Correlation": jp.nearest_correlation,
     "Toeplitz": jp.nearest_toeplitz,
     "Condition ≤ 100": functools.partial(jp.nearest_psd, max_condition=100.0),
+    "Correlation, condition ≤ 100": functools.partial(
+        jp.nearest_correlation, max_condition=100.0
+    ),
 }
 
 

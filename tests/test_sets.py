@@ -117,3 +117,15 @@ def test_partial_spectrum_gives_the_full_projection(dtype, rng):
 def test_bad_parameters_raise_by_name(build, name):
     with pytest.raises((ValueError, TypeError), match=name):
         build()
+
+
+def test_the_condition_bound_has_a_symmetric_jacobian_at_its_kinks(dtype):
+    """Without the middle eigenvalue, the levels are 2 and 8."""
+    jacobian = jax.jit(jax.jacfwd(jp.sets.PSD(max_condition=4.0).project))
+    for level in (2, 8):
+        for roundings in range(-8, 9):
+            middle = level + 4 * roundings * np.finfo(dtype).eps
+            slopes = jacobian(np.diag(np.array([-2, middle, 9], dtype))).reshape(9, 9)
+            np.testing.assert_allclose(slopes, slopes.T, atol=1e-5)
+            values = np.linalg.eigvalsh(slopes)
+            assert values[0] >= -1e-5 and values[-1] <= 1 + 1e-5

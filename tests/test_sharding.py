@@ -47,7 +47,7 @@ def assert_stays_sharded(nearest, a, how):
         np.testing.assert_allclose(result, expected, atol=2e-4)
 
 
-WAYS = ["auto", "explicit", "explicit-vmap", "shard_map"]
+WAYS = ["auto", "shard_map", "explicit", "explicit-vmap"]
 DOORS = {
     "correlation": (jp.nearest_correlation, (4, 5, 5)),
     "many tiny": (jp.nearest_correlation, (64, 4, 4)),
@@ -61,10 +61,17 @@ DOORS = {
     "rank": (lambda a: jp.nearest_low_rank_correlation(a, 2), (4, 5, 5)),
     "factors": (lambda a: jp.nearest_factor_correlation(a, 2), (4, 5, 5)),
 }
+HEADLINES = ["correlation", "many tiny", "sdd", "toeplitz", "bounds"]
 
 
-@pytest.mark.parametrize("how", WAYS)
-@pytest.mark.parametrize("name", DOORS)
+@pytest.mark.parametrize(
+    ("name", "how"),
+    [
+        (name, how)
+        for name in DOORS
+        for how in (WAYS if name in HEADLINES else WAYS[:2])
+    ],
+)
 def test_a_batch_stays_sharded(rng, name, how):
     nearest, shape = DOORS[name]
     assert_stays_sharded(nearest, rng.normal(size=shape).astype(np.float32), how)

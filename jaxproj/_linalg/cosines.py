@@ -65,7 +65,7 @@ def peaks(column: Vector, count: int) -> tuple[PerTone, PerTone]:
 def _on_grid(terms: Vector) -> Float[Array, " points"]:
     """Σ termsₖ cos(ωk) at each grid point. XLA would gather a sharded batch for an FFT.
 
-    Each ω is a coarse frequency plus a fine one, so the tables stay the size of a matrix.
+    Each ω is a coarse frequency plus a fine one, which keeps the tables small.
     """
     n = terms.shape[0]
     coarse = np.outer(np.arange(n), np.arange(n + 1)) * np.pi / n

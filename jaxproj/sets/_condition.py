@@ -4,7 +4,14 @@ import jax
 import jax.numpy as jnp
 
 from .._linalg.arrays import Matrix, Scalar, Vector, diagonal, divide, with_value
-from .._linalg.spectral import Level, Mask, Spectrum, clip_spectrum
+from .._linalg.spectral import (
+    Level,
+    Mask,
+    Spectrum,
+    clip_spectrum,
+    lower_level,
+    upper_level,
+)
 
 
 def best_level(x: Matrix, spectrum: Spectrum, condition: Scalar) -> Scalar:
@@ -13,13 +20,24 @@ def best_level(x: Matrix, spectrum: Spectrum, condition: Scalar) -> Scalar:
     It is differentiable in `x` and `condition`, and may be negative.
     """
     values, frozen = spectrum.values, jax.lax.stop_gradient(condition)
+
+    def balance(low: Mask, high: Mask, sums: list[Scalar], ratio: Scalar) -> Scalar:
+        # Dividing through by the condition keeps its square from overflowing.
+        weight = _count(low, values) / ratio**2 + _count(high, values)
+        return divide((sums[0] / ratio + sums[1]) / ratio, weight)
+
     low, high = _sides(values, frozen)
-    # Dividing through by the condition keeps its square from overflowing.
-    weight = _count(low, values) / condition**2 + _count(high, values)
-    total = _sum(x, spectrum, low, True) / condition + _sum(x, spectrum, high, False)
+    sums = [jnp.sum(jnp.where(side, values, 0)) for side in (low, high)]
     # Any level between these clips nothing from a matrix that is within the bound.
     unused = (values[0] + values[-1] / frozen) / 2
-    return jnp.where(jnp.any(low | high), divide(total / condition, weight), unused)
+    level = jnp.where(jnp.any(low | high), balance(low, high, sums, frozen), unused)
+
+    # The Jacobian is symmetric only if the level follows just the eigenvalues that the
+    # clipping counts as beyond it, which leaves out those within rounding.
+    low = lower_level(spectrum, level).beyond
+    high = jnp.where(frozen == 1, ~low, upper_level(spectrum, level * frozen).beyond)
+    sums = [_sum(x, spectrum, low, True), _sum(x, spectrum, high, False)]
+    return with_value(balance(low, high, sums, condition), level)
 
 
 def _sides(values: Vector, condition: Scalar) -> tuple[Mask, Mask]:

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag, toeplitz
 from support import (
+    PROMISED_ERROR,
     assert_gradient,
     central_difference,
     equicorrelation,
@@ -221,3 +222,23 @@ def test_gradient_memory_does_not_depend_on_max_steps(rng):
         )
 
     assert 0 < memory(10) == memory(100_000)
+
+
+def test_a_completion_that_is_not_unique_stays_put(dtype, rng):
+    """The missing entry starts at zero, where the matrix is valid already."""
+    is_given = np.abs(np.subtract.outer(range(4), range(4))) < 3
+    a = np.where(is_given, equicorrelation(4, 0.2), np.nan).astype(dtype)
+    weights = is_given * 10 ** symmetric(rng.uniform(-1, 1, (4, 4)))
+    cotangent = symmetric(rng.normal(size=(4, 4))).astype(dtype)
+    _, pull = jax.vjp(lambda a: jp.nearest_correlation(a, weights=weights), a)
+    expected = np.where(is_given & ~np.eye(4, dtype=bool), cotangent, 0)
+    np.testing.assert_allclose(
+        symmetric(pull(cotangent)[0]), expected, atol=100 * PROMISED_ERROR[dtype]
+    )
+
+
+def test_least_squares_without_rank_has_a_gradient(x64, rng):
+    design, observed = rng.normal(size=(2, 2, 4))
+    assert_gradient(
+        lambda b: jp.constrained_lstsq(design, b, min_eigenvalue=None), observed
+    )

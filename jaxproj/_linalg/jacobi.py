@@ -30,7 +30,7 @@ _MAX_SWEEPS = 30  # About six are needed.
 class _Sweeps(NamedTuple):
     rows: Rows
     is_active: Bool[Array, "*batch"]
-    count: Int[Array, ""]
+    done: Int[Array, ""]
 
 
 def eigh(x: Matrices, guess: Matrices | None = None) -> Pairs:
@@ -110,11 +110,11 @@ def _orthogonalise(rows: Rows) -> Rows:
         return _Sweeps(
             jnp.where(last.is_active[None, None], turned, last.rows),
             last.is_active & (left > 2 * epsilon(rows)),
-            last.count + 1,
+            last.done + 1,
         )
 
     end = jax.lax.while_loop(
-        lambda sweeps: jnp.any(sweeps.is_active) & (sweeps.count < _MAX_SWEEPS),
+        lambda sweeps: jnp.any(sweeps.is_active) & (sweeps.done < _MAX_SWEEPS),
         sweep,
         _Sweeps(rows, jnp.isfinite(rows[0, 0]), jnp.zeros((), jnp.int32)),
     )

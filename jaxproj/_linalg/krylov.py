@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int
 
-from .arrays import Point, Scalar, divide, inner, largest, norm, select, unit_of
+from .arrays import Flag, Point, Scalar, divide, inner, largest, norm, select, unit_of
 from .loops import counter, while_loop
 
 Operator = Callable[[Point], Point]
@@ -96,37 +96,49 @@ class _Minimal(NamedTuple):
 
 
 def minimal_residual(
-    operator: Operator, rhs: Point, *, tol: ArrayLike, max_steps: ArrayLike
+    operator: Operator,
+    rhs: Point,
+    *,
+    tol: ArrayLike,
+    max_steps: ArrayLike,
+    may_be_flat: Flag,
+    binding: Operator,
 ) -> LinearSolution:
-    """Solve an indefinite system by MINRES (Paige and Saunders, 1975).
+    """Solve an indefinite system of norm near one by MINRES (Paige and Saunders, 1975).
 
-    Its recurrence cannot tell when rounding has ended its progress. So a run that has
-    overshot is repeated, twice at most, with a looser tolerance.
+    If the system `may_be_flat`, a residual in its null space is excused, but for the
+    part that `binding` picks: the solution is then one of least squares. A run cannot
+    tell when rounding has ended its progress, so one that overshoots is repeated with
+    looser tolerances.
     """
-    tol = jnp.asarray(tol, rhs.dtype)
+    unit, tol = unit_of(largest(rhs)), jnp.asarray(tol, rhs.dtype)
+    rhs = rhs / unit
+    size = norm(rhs)
 
     def attempt(last: tuple[Scalar, LinearSolution]) -> tuple[Scalar, LinearSolution]:
-        latest = _minres(operator, rhs, last[0] * tol, max_steps)
-        return 8 * last[0], select(latest.residual < last[1].residual, latest, last[1])
+        slack, best = last
+        flat = jnp.where(may_be_flat & (slack < 64), 50 * slack * tol, 0)
+        x = _minres(operator, rhs, slack * tol * size, flat, max_steps)
+        # The recurrence drifts from the true residual, so that is measured afresh.
+        left = rhs - operator(x)
+        excused = jnp.maximum(norm(operator(left)), norm(binding(left)))
+        latest = LinearSolution(x * unit, jnp.minimum(norm(left), excused) / size)
+        return 8 * slack, select(latest.residual < best.residual, latest, best)
 
-    size = largest(rhs)
     start = jnp.ones_like(size), LinearSolution(jnp.zeros_like(rhs), divide(size, size))
     return while_loop(
-        lambda last: (last[0] <= 64) & (last[1].residual > 2 * last[0] * tol),
-        attempt,
-        start,
+        lambda last: (last[0] <= 64) & (last[1].residual > 100 * tol), attempt, start
     )[1]
 
 
 def _minres(
-    operator: Operator, rhs: Point, tol: Scalar, max_steps: ArrayLike
-) -> LinearSolution:
-    unit = unit_of(largest(rhs))
-    rhs = rhs / unit
+    operator: Operator, rhs: Point, goal: Scalar, flat: Scalar, max_steps: ArrayLike
+) -> Point:
+    """Stop at a residual of `goal`, or at one that the operator shrinks by `flat`."""
     size = norm(rhs)
 
     def proceed(state: _Minimal) -> Array:
-        return (jnp.abs(state.residual) > tol * size) & (state.steps < max_steps)
+        return (jnp.abs(state.residual) > goal) & (state.steps < max_steps)
 
     def advance(state: _Minimal) -> _Minimal:
         previous, current = state.lanczos
@@ -142,9 +154,11 @@ def _minres(
         new_cosine, new_sine = divide(pivot, length), divide(coupling, length)
         older, old = state.directions
         direction = divide(current - near * old - far * older, length)
+        is_flat = jnp.hypot(pivot, cosine * coupling) < flat
+        residual = jnp.where(is_flat, 0, state.residual)
         return _Minimal(
-            state.x + new_cosine * state.residual * direction,
-            -new_sine * state.residual,
+            state.x + new_cosine * residual * direction,
+            -new_sine * residual,
             (current, divide(following, coupling)),
             coupling,
             (old, direction),
@@ -164,6 +178,4 @@ def _minres(
         sines=(nought, nought),
         steps=counter(),
     )
-    x = while_loop(proceed, advance, state).x
-    # The recurrence drifts from the true residual, so that is measured afresh.
-    return LinearSolution(x * unit, divide(norm(rhs - operator(x)), size))
+    return while_loop(proceed, advance, state).x

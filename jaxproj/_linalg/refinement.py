@@ -42,7 +42,7 @@ class _Pass(NamedTuple):
     values: Vector
     rows: Matrix  # The eigenvectors. A CPU is slow to transpose a left factor.
     doubt: Scalar
-    count: Int[Array, ""]
+    number: Int[Array, ""]
 
 
 def estimate(x: Matrix, accuracy: Scalar) -> Estimate:
@@ -64,7 +64,7 @@ def update(x: Matrix, accuracy: Scalar, last: Spectrum, change: Vector) -> Estim
     is_simple = jnp.min(jnp.diff(last.values)) > 4 * last.rounding()
     is_near = is_simple & (coupling * n < _REACH * spacing)
     values, rows, doubt, _ = while_loop(
-        lambda done: is_near & (done.doubt > accuracy) & (done.count < _MAX_PASSES),
+        lambda done: is_near & (done.doubt > accuracy) & (done.number < _MAX_PASSES),
         lambda done: _improve(x, done),
         _Pass(last.values, last.vectors.T, jnp.full_like(accuracy, jnp.inf), counter()),
     )
@@ -112,5 +112,5 @@ def _improve(x: Matrix, last: _Pass) -> _Pass:
         values + jnp.sum(slopes * coupling, axis=1),
         set_diagonal(scales[:, None] * mixing, scales) @ rows,
         norm((turns + (lengths - 1) ** 2) * (sizes + jnp.mean(sizes))) / 2,
-        last.count + 1,
+        last.number + 1,
     )

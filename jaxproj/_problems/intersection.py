@@ -15,19 +15,17 @@ from .._linalg.arrays import (
     Point,
     Scalar,
     divide,
-    epsilon,
     inner,
     largest,
     norm,
     scaled_norm,
     select,
 )
-from .._linalg.krylov import conjugate_gradients, minimal_residual
 from ..sets import PSD, Set
 from ..sets._entries import Entries
-from .backward import solve_or_nan
 from .base import Optimality, Problem, Solution
 from .metrics import Metric
+from .saddle import invert_pair, invert_saddle
 from .validity import Interior, central, is_strictly_inside, move_inside, tighten
 
 PerSet = Float[Array, "sets *shape"]
@@ -192,54 +190,5 @@ class Intersection(Problem):
         if self.metric is None and len(slopes) == 1:
             return lambda rhs: jnp.stack([slopes[0](rhs[0]) + rhs[1], rhs[0]])
         if self.metric is None and len(slopes) == 2 and self.sets[1]._is_polyhedral:
-            return lambda rhs: _invert_pair(slopes[0], slopes[1], rhs)
-        return lambda rhs: _invert_saddle(self.metric, slopes, rhs)
-
-
-Slope = Callable[[Point], Point]
-
-
-def _invert_pair(slope: Slope, free: Slope, rhs: Array) -> Array:
-    """With V = `slope` and the projector E = I − `free`, solve (E V E) w = E(…)."""
-
-    def held(x: Point) -> Point:
-        return x - free(x)
-
-    # The ridge keeps rounding from making a singular system inconsistent.
-    pushed, ridge = rhs[0] + free(rhs[2]), 4 * epsilon(rhs)
-    w = solve_or_nan(
-        conjugate_gradients,
-        lambda w: held(slope(w)) + ridge * w,
-        held(slope(pushed) + rhs[1] - rhs[2]),
-        source_size=scaled_norm(rhs),
-        precondition=held,
-    )
-    x = slope(pushed - w) + rhs[1]
-    x = free(x) + held(rhs[2])  # Entries that cannot move get exactly zero.
-    return jnp.stack([x, pushed - w, x + w - free(rhs[2])])
-
-
-def _invert_saddle(metric: Metric | None, slopes: list[Slope], rhs: Array) -> Array:
-    """Solve the whole indefinite system, which needs no inverse of H."""
-
-    def multiply(x: Point, by: Callable[[Array], Array]) -> Point:
-        if metric is None:
-            return x * by(jnp.ones((), x.dtype))
-        return metric.from_basis(by(metric.curvature) * metric.to_basis(x))
-
-    def balance(unknowns: Array) -> Array:
-        damped = multiply(unknowns[0], lambda h: jax.lax.rsqrt(h + len(slopes)))
-        return jnp.concatenate([damped[None], unknowns[1:]])
-
-    def jacobian(unknowns: Array) -> Array:
-        x, pushed = unknowns[0], unknowns[1:]
-        pull = multiply(x, lambda h: h) + jnp.sum(pushed - x[None], axis=0)
-        return jnp.stack(
-            [pull, *(x - f(y) for f, y in zip(slopes, pushed, strict=True))]
-        )
-
-    return balance(
-        solve_or_nan(
-            minimal_residual, lambda u: balance(jacobian(balance(u))), balance(rhs)
-        )
-    )
+            return lambda rhs: invert_pair(slopes[0], slopes[1], rhs)
+        return lambda rhs: invert_saddle(self.metric, slopes, rhs)

@@ -142,6 +142,27 @@ def test_entries_that_dwarf_the_diagonal_have_results_and_gradients(dtype, keywo
         assert_has_cholesky(x)
 
 
+@pytest.mark.parametrize("n", [8, 24])
+def test_hankel_results_are_nearest_however_thin_the_interior(rng, n):
+    a = rng.normal(size=(8, n, n)).astype(np.float32)
+    single = jp.nearest_psd(a, pattern="hankel")
+    with jax.enable_x64(True):
+        double = jp.nearest_psd(a.astype(float), pattern="hankel")
+        if n == 8:
+            assert_has_cholesky(double)
+            assert_nearest(double[0], oracle.nearest(a[0], pattern="hankel"), a[0])
+    for result, expected, given in zip(single, np.asarray(double), a, strict=True):
+        assert_nearest(result, expected, given)
+        np.testing.assert_array_equal(result[1:, :-1], result[:-1, 1:])
+
+
+def test_labels_can_rule_out_a_floor():
+    tied = np.zeros((3, 3), int)
+    solve = functools.partial(jp.nearest_psd, pattern=tied, return_info=True)
+    _, info = jax.jit(lambda a: solve(a, min_eigenvalue=0.1))(np.eye(3))
+    assert info.status == jp.Status.INFEASIBLE
+
+
 def test_admm_copes_with_input_far_from_the_constraints(x64, rng):
     a = 1e3 * symmetric(rng.normal(size=(N, N)))
     x = jp.nearest_correlation(a, max_condition=100.0, max_steps=1000)

@@ -52,7 +52,8 @@ class Intersection(Problem):
     def may_be_infeasible(self) -> bool:
         if self.psd is None or len(self.sets) > 2:
             return len(self.sets) > 1
-        return self.entries.bounds is not None  # Else a multiple of the identity fits.
+        # Otherwise a multiple of the identity is strictly feasible.
+        return self.entries.bounds is not None or not self.entries.ties.admits_identity
 
     @property
     def needs_one_cycle(self) -> bool:

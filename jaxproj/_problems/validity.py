@@ -20,7 +20,6 @@ from .._linalg.arrays import (
     epsilon,
     on_diagonal,
     scaled_norm,
-    set_diagonal,
 )
 from .._linalg.cholesky import cholesky_margin, is_definite
 from .._linalg.loops import while_loop
@@ -65,8 +64,9 @@ def central(x: Matrix, psd: PSD, entries: Entries, input_size: Scalar) -> Interi
         centre = jnp.fmin(centre, psd.max_condition * jnp.mean(diagonal(x)))
     # A result of zero is lifted too, unless the input was zero.
     least = jnp.maximum(floor, epsilon(x) * input_size / x.shape[0])
-    centre = jnp.minimum(jnp.maximum(centre, least), floor / 2 + psd._ceiling / 2)
-    anchor = entries.project(set_diagonal(jnp.zeros_like(x), centre))
+    shape = entries.ties.identity(x)
+    centre = jnp.maximum(centre, least) / jnp.min(diagonal(shape)).clip(epsilon(x))
+    anchor = entries.project(jnp.minimum(centre, floor / 2 + psd._ceiling / 2) * shape)
     return Interior(anchor, jnp.min(diagonal(anchor)) - floor)
 
 

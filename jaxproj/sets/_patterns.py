@@ -10,6 +10,7 @@ from jax.core import Tracer
 from jaxtyping import Array, Int
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
+from scipy.special import beta
 
 from .._linalg.arrays import Matrix, divide, symmetrize
 from .._linalg.toeplitz import lag_means, lags, toeplitz
@@ -42,6 +43,11 @@ class Ties(eqx.Module):
             raise ValueError(f"`pattern` must have shape (n, n), not {labels.shape}.")
         return Ties("labels", _merge_mirrored(labels))
 
+    @property
+    def admits_identity(self) -> bool:
+        """Whether the identity is sure to have the pattern."""
+        return self.name not in ("hankel", "labels")
+
     def check(self, shape: tuple[int, ...]) -> None:
         if self.labels is not None and self.labels.shape != shape:
             raise ValueError(
@@ -62,6 +68,16 @@ class Ties(eqx.Module):
         if self.name is None:
             return jnp.maximum(x, x.T)
         return self._reduce(jax.ops.segment_max, x)
+
+    def identity(self, like: Matrix) -> Matrix:
+        """The identity, or for "hankel" a definite matrix that stands in for it."""
+        n = like.shape[0]
+        if self.name != "hankel":
+            return jnp.eye(n, dtype=like.dtype)
+        # The Gram matrix of the functions cosⁿ⁻¹⁻ⁱ θ sinⁱ θ.
+        half = (np.arange(2 * n - 1) + 1) / 2
+        moments = np.where(half % 1, beta(half, n - half), 0)
+        return jnp.asarray((moments / moments[0]).astype(like.dtype))[self._labels(n)]
 
     def _reduce(self, reduction: Any, x: Matrix) -> Matrix:
         n = x.shape[0]

@@ -25,9 +25,6 @@ from .ranking import sorting_matrix
 from .spectral import Spectrum, decompose
 
 _MAX_PASSES = 6
-# A pass costs a sixth of `eigh` at n = 30 and a third at 500. It pays for angles of up
-# to this, over n.
-_REACH = 4
 _SINGLE_ORDER = 256  # From here on, float32 saves enough to be worth compiling.
 
 
@@ -62,7 +59,10 @@ def update(x: Matrix, accuracy: Scalar, last: Spectrum, change: Vector) -> Estim
     spacing = jnp.min(last.values[3:] - last.values[:-3]) / 3
     # Between tied eigenvalues the angles are noise, and never settle.
     is_simple = jnp.min(jnp.diff(last.values)) > 4 * last.rounding()
-    is_near = is_simple & (coupling * n < _REACH * spacing)
+    # A pass costs a sixth of `eigh` at n = 30 and a third at 500, which limits the angle
+    # that it pays to mend.
+    reach = min(max((30 / n) ** 2, 4 / n), 1)
+    is_near = is_simple & (coupling < reach * spacing)
     values, rows, doubt, _ = while_loop(
         lambda done: is_near & (done.doubt > accuracy) & (done.number < _MAX_PASSES),
         lambda done: _improve(x, done),

@@ -19,7 +19,7 @@ from .arrays import divide, epsilon, precise, unit_of
 from .ranking import sorting_matrix
 
 Matrices = Float[Array, "*batch n n"]
-Pairs = tuple[Float[Array, "*batch n"], Matrices]
+Eigenpairs = tuple[Float[Array, "*batch n"], Matrices]
 Rows = Float[Array, "rows n *batch"]
 
 # Beyond this order, or with fewer matrices than this, LAPACK is as fast.
@@ -33,7 +33,7 @@ class _Sweeps(NamedTuple):
     done: Int[Array, ""]
 
 
-def eigh(x: Matrices, guess: Matrices | None = None) -> Pairs:
+def eigh(x: Matrices, guess: Matrices | None = None) -> Eigenpairs:
     """`jnp.linalg.eigh` of exactly symmetric matrices, with no derivative.
 
     `guess` is an orthogonal matrix near the eigenvectors. It changes only the time.
@@ -48,13 +48,13 @@ def tangent(half_gap: Array, coupling: Array) -> Array:
     return divide(jnp.where(half_gap < 0, -coupling, coupling), length)
 
 
-def _library(x: Matrices, guess: Matrices | None) -> Pairs:
+def _library(x: Matrices, guess: Matrices | None) -> Eigenpairs:
     values, vectors = jnp.linalg.eigh(x, symmetrize_input=False)
     return values, vectors
 
 
 @custom_vmap
-def _tiny(x: Matrices, guess: Matrices | None) -> Pairs:
+def _tiny(x: Matrices, guess: Matrices | None) -> Eigenpairs:
     if math.prod(x.shape[:-2]) < SMALLEST_BATCH:
         return _library(x, guess)
     return jax.lax.platform_dependent(x, guess, cpu=_by_rotations, default=_library)
@@ -63,7 +63,7 @@ def _tiny(x: Matrices, guess: Matrices | None) -> Pairs:
 @_tiny.def_vmap
 def _tiny_batch(
     size: int, is_batched: list[Any], x: Matrices, guess: Matrices | None
-) -> tuple[Pairs, tuple[bool, bool]]:
+) -> tuple[Eigenpairs, tuple[bool, bool]]:
     if not is_batched[0]:
         return _tiny(x, None), (False, False)
     return _tiny(x, guess if is_batched[1] else None), (True, True)
@@ -71,10 +71,11 @@ def _tiny_batch(
 
 @jax.jit
 @precise
-def _by_rotations(x: Matrices, guess: Matrices | None) -> Pairs:
+def _by_rotations(x: Matrices, guess: Matrices | None) -> Eigenpairs:
     n = x.shape[-1]
     unit = unit_of(jnp.max(jnp.abs(x), axis=(-2, -1), keepdims=True))
     x = x / unit
+    # This shift makes x definite, and leaves its eigenvectors as they are.
     shift = jnp.sqrt(jnp.sum(x * x, axis=(-2, -1), keepdims=True)) + 0.25
     if guess is None:
         columns = x + shift * jnp.eye(n, dtype=x.dtype)[(None,) * (x.ndim - 2)]
@@ -125,9 +126,9 @@ def _rotate(
     top: Rows, bottom: Rows, overlap: Array, angle: Array
 ) -> tuple[Rows, Rows, Array, Array]:
     """Make each top row orthogonal to the one below, and change partners."""
-    upper, lower, coupling = (_dot(top, top), _dot(bottom, bottom), _dot(top, bottom))
+    upper, lower, coupling = _dot(top, top), _dot(bottom, bottom), _dot(top, bottom)
     slope = tangent((lower - upper) / 2, coupling)
-    cosine = (jax.lax.rsqrt(1 + slope**2))[:, None]
+    cosine = jax.lax.rsqrt(1 + slope**2)[:, None]
     sine = slope[:, None] * cosine
     top, bottom = cosine * top - sine * bottom, sine * top + cosine * bottom
     if len(top) > 1:  # A round-robin tournament, in which the first row sits still.

@@ -59,8 +59,8 @@ def update(x: Matrix, accuracy: Scalar, last: Spectrum, change: Vector) -> Estim
     spacing = jnp.min(last.values[3:] - last.values[:-3]) / 3
     # Between tied eigenvalues the angles are noise, and never settle.
     is_simple = jnp.min(jnp.diff(last.values)) > 4 * last.rounding()
-    # A pass costs a sixth of `eigh` at n = 30 and a third at 500, which limits the angle
-    # that it pays to mend.
+    # The widest angle that is worth mending: a pass costs a sixth of `eigh` at n = 30,
+    # and a third at n = 500.
     reach = min(max((30 / n) ** 2, 4 / n), 1)
     is_near = is_simple & (coupling < reach * spacing)
     values, rows, doubt, _ = while_loop(

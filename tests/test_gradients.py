@@ -242,3 +242,37 @@ def test_least_squares_without_rank_has_a_gradient(x64, rng):
     assert_gradient(
         lambda b: jp.constrained_lstsq(design, b, min_eigenvalue=None), observed
     )
+
+
+def test_a_loose_condition_bound_has_the_gradient_of_none(dtype, rng):
+    """It lowers the top eigenvalue by less than rounding, even where that is tied."""
+    basis = np.linalg.qr(rng.normal(size=(4, 4)))[0]
+    spectra = [[-1e-3, 0.2, 0.5, 1], [-0.5, -0.1, 0.5, 1], [-0.5, 0.2, 1, 1]]
+    a = np.array([basis * values @ basis.T for values in spectra], dtype)
+    cotangent = rng.normal(size=a.shape).astype(dtype)
+
+    @jax.jit
+    def gradient(condition):
+        _, pull = jax.vjp(lambda a: jp.nearest_psd(a, max_condition=condition), a)
+        return pull(cotangent)[0]
+
+    for condition in (np.inf, 0.1 / np.finfo(dtype).eps):
+        np.testing.assert_allclose(
+            gradient(condition), gradient(None), atol=PROMISED_ERROR[dtype]
+        )
+
+
+def test_a_barely_unique_completion_is_not_taken_for_a_free_one():
+    """The first three variables end up collinear, which settles the missing entry."""
+    a = np.eye(4) + np.diag([0.9, 0.9, 0.3], 1) + np.diag([0.62, 0.35], 2)
+    a = a + np.triu(a, 1).T - np.multiply.outer([1e-3, 5e-3], np.diag([1, 0], 2))
+    weights = np.abs(np.subtract.outer(range(4), range(4))) < 3
+    gradient = jax.grad(
+        lambda a: jp.nearest_correlation(a, weights=weights)[:, 0, 3].sum()
+    )
+    single = gradient(a.astype(np.float32))
+    with jax.enable_x64(True):
+        double = np.asarray(gradient(a))
+    for result, expected in zip(single, double, strict=True):
+        assert np.linalg.norm(expected) > 0.5
+        assert np.isnan(result).any() or np.linalg.norm(result - expected) < 0.1

@@ -118,10 +118,13 @@ def minimal_residual(
     def attempt(last: tuple[Scalar, LinearSolution]) -> tuple[Scalar, LinearSolution]:
         slack, best = last
         flat = jnp.where(may_be_flat & (slack < 64), 50 * slack * tol, 0)
-        x = _minres(operator, rhs, slack * tol * size, flat, max_steps)
+        x = _minres(operator, rhs, slack * tol * size, (flat, tol / 10), max_steps)
         # The recurrence drifts from the true residual, so that is measured afresh.
         left = rhs - operator(x)
-        excused = jnp.maximum(norm(operator(left)), norm(binding(left)))
+        image = operator(left)
+        is_null = jnp.abs(inner(left, image)) <= tol / 5 * inner(left, left)
+        excused = jnp.maximum(norm(image), norm(binding(left)))
+        excused = jnp.where(may_be_flat & is_null, excused, jnp.inf)
         latest = LinearSolution(x * unit, jnp.minimum(norm(left), excused) / size)
         return 8 * slack, select(latest.residual < best.residual, latest, best)
 
@@ -132,9 +135,16 @@ def minimal_residual(
 
 
 def _minres(
-    operator: Operator, rhs: Point, goal: Scalar, flat: Scalar, max_steps: ArrayLike
+    operator: Operator,
+    rhs: Point,
+    goal: Scalar,
+    flat: tuple[Scalar, Scalar],
+    max_steps: ArrayLike,
 ) -> Point:
-    """Stop at a residual of `goal`, or at one that the operator shrinks by `flat`."""
+    """Stop at a residual r of norm `goal`, or if ‖Ar‖/‖r‖ and rᵀAr/rᵀr are `flat`.
+
+    Only the second is accurate enough to tell a null vector from a nearly null one.
+    """
     size = norm(rhs)
 
     def proceed(state: _Minimal) -> Array:
@@ -154,7 +164,8 @@ def _minres(
         new_cosine, new_sine = divide(pivot, length), divide(coupling, length)
         older, old = state.directions
         direction = divide(current - near * old - far * older, length)
-        is_flat = jnp.hypot(pivot, cosine * coupling) < flat
+        is_flat = jnp.hypot(pivot, cosine * coupling) < flat[0]
+        is_flat &= jnp.abs(cosine * pivot) < flat[1]
         residual = jnp.where(is_flat, 0, state.residual)
         return _Minimal(
             state.x + new_cosine * residual * direction,

@@ -57,10 +57,10 @@ def invert_saddle(metric: Metric | None, slopes: list[Slope], rhs: Array) -> Arr
         )
 
     def binding(residual: Array) -> Array:
-        """Where the objective is flat the result may not be unique, and stays put."""
+        """The part to solve for. Along a flat of the objective the result stays put."""
         curved = multiply(residual[0], jnp.sign)
         is_free = norm(residual[0] - curved) > norm(curved)
-        return jnp.where(is_free, curved[None], residual)
+        return jnp.where(is_free, jnp.zeros_like(residual).at[0].set(curved), residual)
 
     is_flat = metric is not None and metric.curvature == 0
     return balance(

@@ -51,20 +51,20 @@ def _is_below_top(psd: PSD, least: Scalar, most: Scalar) -> Flag:
 
 
 class Interior(NamedTuple):
-    """A matrix whose eigenvalues should be about `room` inside their bounds."""
+    """A matrix whose eigenvalues should be up to `room` inside their bounds."""
 
     x: Matrix
     room: Scalar
 
 
 def central(x: Matrix, psd: PSD, entries: Entries, input_size: Scalar) -> Interior:
-    """The nearest thing to a multiple of the identity, on the scale of x."""
+    """A first guess at the interior: a multiple of the pattern's centre, sized by x."""
     floor, centre = psd.min_eigenvalue, 2 * scaled_norm(x)
     if psd.max_condition is not None:
         centre = jnp.fmin(centre, psd.max_condition * jnp.mean(diagonal(x)))
     # A result of zero is lifted too, unless the input was zero.
     least = jnp.maximum(floor, epsilon(x) * input_size / x.shape[0])
-    shape = entries.ties.identity(x)
+    shape = entries.ties.centre(x)
     centre = jnp.maximum(centre, least) / jnp.min(diagonal(shape)).clip(epsilon(x))
     anchor = entries.project(jnp.minimum(centre, floor / 2 + psd._ceiling / 2) * shape)
     return Interior(anchor, jnp.min(diagonal(anchor)) - floor)

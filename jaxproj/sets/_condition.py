@@ -14,10 +14,11 @@ from .._linalg.spectral import (
 )
 
 
-def best_level(x: Matrix, spectrum: Spectrum, condition: Scalar) -> Scalar:
+def best_level(x: Matrix, spectrum: Spectrum, condition: Scalar) -> tuple[Scalar, Mask]:
     """Return the μ for which clipping to [μ, condition μ] moves `x` least.
 
-    It is differentiable in `x` and `condition`, and may be negative.
+    It is differentiable in `x` and `condition`, and may be negative. Also mark the
+    eigenvalues that count as lowered.
     """
     values, frozen = spectrum.values, jax.lax.stop_gradient(condition)
 
@@ -35,9 +36,19 @@ def best_level(x: Matrix, spectrum: Spectrum, condition: Scalar) -> Scalar:
     # The Jacobian is symmetric only if the level follows just the eigenvalues that the
     # clipping counts as beyond it, which leaves out those within rounding.
     low = lower_level(spectrum, level).beyond
-    high = jnp.where(frozen == 1, ~low, upper_level(spectrum, level * frozen).beyond)
+    top, rounding = level * frozen, spectrum.rounding()
+    # At a large condition the top ones move by mere noise. One alone still sets the
+    # level; tied ones leave it still, which is off by one part in the condition.
+    is_lone_top = values > jnp.max(values[:-1], initial=0) + 1e3 * rounding
+    high = jnp.where(
+        values[-1] > top + 4 * rounding,
+        upper_level(spectrum, top).beyond,
+        is_lone_top & jnp.any(low),
+    )
+    high = jnp.where(frozen == 1, ~low, high)
     sums = [_sum(x, spectrum, low, True), _sum(x, spectrum, high, False)]
-    return with_value(balance(low, high, sums, condition), level)
+    smooth = jnp.where(jnp.any(high), balance(low, high, sums, condition), 0)
+    return with_value(smooth, level), high
 
 
 def _sides(values: Vector, condition: Scalar) -> tuple[Mask, Mask]:

@@ -69,7 +69,7 @@ class Ties(eqx.Module):
             return jnp.maximum(x, x.T)
         return self._reduce(jax.ops.segment_max, x)
 
-    def identity(self, like: Matrix) -> Matrix:
+    def centre(self, like: Matrix) -> Matrix:
         """The identity, or for "hankel" a definite matrix that stands in for it."""
         n = like.shape[0]
         if self.name != "hankel":

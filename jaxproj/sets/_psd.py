@@ -91,24 +91,25 @@ class PSD(Set):
         if self._is_floor_only:
             return lower_level(spectrum, floor), None
         ceiling = jnp.asarray(self._ceiling, x.dtype)
-        if self.max_condition is None:
-            bottom, top = floor, ceiling
-        else:
+        bottom, top = floor, ceiling
+        is_free = is_lowered = jnp.zeros((), bool)
+        if self.max_condition is not None:
             # Beyond this an infinite bound acts no differently, and stays finite.
             limit = float(jnp.finfo(x.dtype).eps) ** -1.25
             condition = jnp.minimum(jnp.asarray(self.max_condition, x.dtype), limit)
-            bottom = best_level(x, spectrum, condition)
-            if self.max_eigenvalue is not None:
-                is_capped = bottom * condition > ceiling
-                bottom = jnp.where(
-                    is_capped, jnp.where(is_capped, ceiling, 0) / condition, bottom
-                )
+            bottom, is_lowered = best_level(x, spectrum, condition)
+            is_capped = bottom * condition > ceiling
+            is_free = (bottom > floor) & ~is_capped
+            bottom = jnp.where(
+                is_capped, jnp.where(is_capped, ceiling, 0) / condition, bottom
+            )
             bottom = jnp.where(bottom > floor, bottom, floor)
             top = jnp.where(bottom * condition < ceiling, bottom * condition, ceiling)
         top = jnp.minimum(top, float(jnp.finfo(x.dtype).max) / 8)
-        lower, upper = lower_level(spectrum, bottom), upper_level(spectrum, top)
+        lower = lower_level(spectrum, bottom)
+        beyond = jnp.where(is_free, is_lowered, upper_level(spectrum, top).beyond)
         # Between equal levels no eigenvalue is free.
-        return lower, Level(top, jnp.where(top > bottom, upper.beyond, ~lower.beyond))
+        return lower, Level(top, jnp.where(top > bottom, beyond, ~lower.beyond))
 
     @property
     def _ceiling(self) -> ArrayLike:

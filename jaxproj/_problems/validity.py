@@ -83,11 +83,15 @@ def move_inside(
     longest = jnp.where(span > allowance, allowance / span, 1)
     shortest = jnp.where((room > 0) & (lift > 0), jnp.maximum(lift / room, eps / n), 1)
 
+    # Where the first step uses a tenth of float32's promised error, overshoot matters.
+    is_costly = shortest * span > 1e-5 * scaled_norm(x)
+    growth = jnp.where(is_costly, 1.2, jnp.full_like(span, 2))
+
     def moved(share: Scalar) -> Matrix:
         return entries.project(jnp.where(share < 1, x + share * (anchor - x), anchor))
 
     def attempt(carry: tuple[Scalar, Matrix, Array]) -> tuple[Scalar, Matrix, Array]:
-        share = jnp.minimum(jnp.maximum(2 * carry[0], shortest), longest)
+        share = jnp.minimum(jnp.maximum(growth * carry[0], shortest), longest)
         trial = moved(share)
         return share, trial, is_strictly_inside(trial, psd)
 

@@ -64,8 +64,9 @@ class Accelerator(NamedTuple):
         system = add_diagonal(system, jnp.where(is_live, ridge, 1))
         mix = cho_solve(cho_factor(system), jnp.where(is_live, products[:, 1], 0))
         correction = (mix @ image_changes).reshape(image.shape)
-        # Along a flat stretch the safeguard would accept any overshoot.
+        # Along a flat stretch the safeguard would accept any trial. So none may go far,
+        # or against the move: the fixed point never lies that way.
         correction *= jnp.minimum(divide(norm(image) / 4, norm(correction)), 1)
-        trial = image - jnp.where(jnp.isfinite(norm(correction)), correction, 0)
+        trial = image - jnp.where(inner(move - correction, move) > 0, correction, 0)
         fields = image_changes, move_changes, gram, ridge, streak
         return Accelerator(trial, image, move, *fields), accepted

@@ -166,13 +166,16 @@ class DenseDominance(Dominance):
         return _RowsAndSymmetry(self.a, self.offset, sets)
 
     def shortcut(self) -> tuple[Solution, Flag]:
-        """Rows with no slack may make a dominant input singular, as in a Laplacian."""
+        """Rows with no slack may make a dominant input singular, as in a Laplacian.
+
+        Zero has no scale by which to mend that, and stays.
+        """
         guess, is_valid = super().shortcut()
         pivots, edges = self.layout.split(self.a)
         lowered = pivots - cholesky_margin(self.a) * pivots
         is_strict = jnp.all(self.layout.slack(lowered, edges) > 0)
         return guess, when(
-            is_valid & ~is_strict,
+            is_valid & ~is_strict & jnp.any(pivots != 0),
             lambda _: is_definite_by_panels(set_diagonal(self.a, lowered)),
             is_valid,
         )

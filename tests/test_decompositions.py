@@ -101,9 +101,11 @@ def test_batches_of_awkward_matrices_are_nearest(dtype, rng, n, count):
 def test_large_matrices_are_nearest_after_steps_in_float32(x64, rng):
     n = 256
     singular = np.corrcoef(rng.normal(size=(n, 40)))
-    for a in (uniform_unit_diagonal(rng, n), singular.round(2), singular):
+    lopsided = FAMILIES["rank_one"](rng, n)
+    for a in (uniform_unit_diagonal(rng, n), lopsided, singular.round(2), singular):
         x, info = jp.nearest_correlation(a, return_info=True)
         assert_has_cholesky(x)
+        assert np.linalg.eigvalsh(x)[0] > 0
         assert_nearest(x, by_dykstra(a, np.asarray(info.dual)), a)
     assert info.steps == 0
 

@@ -15,6 +15,7 @@ from .._linalg.arrays import (
     Matrix,
     Scalar,
     add_diagonal,
+    by_precision,
     diagonal,
     divide,
     epsilon,
@@ -75,9 +76,11 @@ def move_inside(
 ) -> tuple[Matrix, Flag]:
     """Take the shortest of a series of steps toward `interior` that works."""
     n, eps, (anchor, room) = x.shape[0], epsilon(x), interior
+    # Float64 can afford to clear the noise of `eigvalsh` too, which grows with λmax.
+    roundings = by_precision(x, single=4 / n**0.5, double=8.0)
     lift = jnp.maximum(
         2 * cholesky_margin(x) * jnp.mean(diagonal(x)),
-        4 * eps * scaled_norm(x) / n**0.5,
+        roundings * eps * scaled_norm(x),
     )
     span = scaled_norm(anchor - x)
     longest = jnp.where(span > allowance, allowance / span, 1)

@@ -12,7 +12,7 @@ import jaxproj as jp
 
 from . import families, peers
 from .figures import figure
-from .timing import progress, table, verdict
+from .timing import progress, seconds, table, verdict
 
 Peer = Callable[[], Iterable[peers.Run]]
 
@@ -34,11 +34,10 @@ def compare(
 ) -> Iterable[Ratio]:
     """Time both sides, with their errors against a far more converged solution."""
     reference, given = np.asarray(nearest(a, tol=1e-13)), jnp.asarray(a)
-    if has_gradient:
-        ours = peers.timed_with_gradient(jax.jit(peers.with_gradient(nearest)), given)
-    else:
-        ours = peers.timed(functools.partial(jax.jit(nearest), given))
-    assert peers.error(ours.x, reference, a) <= peers.ACCURACY
+    work_with = peers.with_gradient(nearest) if has_gradient else nearest
+    ours = functools.partial(jax.jit(work_with), given)
+    x = ours()[0] if has_gradient else ours()
+    assert peers.error(x, reference, a) <= peers.ACCURACY
     for name, (target, peer) in rivals.items():
         progress(f"{work}: {name}")
         try:
@@ -47,13 +46,14 @@ def compare(
             yield Ratio(work, name, target, None, [f"missing {missing}", "", "", ""])
             continue
         # The reference is ours, so a peer that disagrees calls it into question.
-        errors = [peers.error(run.x, reference, a) for run in (ours, theirs)]
+        errors = [peers.error(each, reference, a) for each in (x, theirs.x)]
         assert errors[1] < 1e-4, f"{name} solved another problem"
-        ratio = theirs.seconds / ours.seconds
+        taken = seconds(ours, 2)  # Just after the peer: a machine's speed drifts.
+        ratio = theirs.seconds / taken
         cells = [
             f"{ratio:,.0f}×",
             f"{target:g}×: {verdict(ratio >= target)}",
-            f"{1e3 * ours.seconds:,.1f} / {1e3 * theirs.seconds:,.0f}",
+            f"{1e3 * taken:,.1f} / {1e3 * theirs.seconds:,.0f}",
             f"{errors[0]:.0e} / {errors[1]:.0e}",
         ]
         yield Ratio(work, name, target, ratio, cells)

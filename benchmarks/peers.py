@@ -37,6 +37,7 @@ def need(*modules: str) -> None:
 
 
 def timed(work: Callable[[], Any]) -> Run:
+    """Slow work runs once, so whatever it compiles must be compiled already."""
     start = time.perf_counter()
     x = jax.block_until_ready(work())
     first = time.perf_counter() - start
@@ -182,7 +183,7 @@ def unrolled_dykstra(a: Any) -> Iterable[Run]:
 
     for cycles in (50, 75, 100, 200):
         batched = jax.vmap(lambda a, cycles=cycles: nearest(a, cycles))
-        yield timed_with_gradient(jax.jit(with_gradient(batched)), a)
+        yield timed_with_gradient(jax.jit(with_gradient(batched)).lower(a).compile(), a)
 
 
 def cvxpylayers(a: Any, kind: str) -> Iterable[Run]:

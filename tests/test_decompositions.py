@@ -98,7 +98,7 @@ def test_batches_of_awkward_matrices_are_nearest(dtype, rng, n, count):
         assert_nearest(result, by_dykstra(given, y), given)
 
 
-def test_large_matrices_are_nearest_after_steps_in_float32(x64, rng):
+def test_large_matrices_are_nearest_and_have_no_negative_eigenvalue(x64, rng):
     n = 256
     singular = np.corrcoef(rng.normal(size=(n, 40)))
     lopsided = FAMILIES["rank_one"](rng, n)
@@ -110,7 +110,7 @@ def test_large_matrices_are_nearest_after_steps_in_float32(x64, rng):
     assert info.steps == 0
 
 
-@pytest.mark.parametrize("shape", [(32, 5, 5), (24, 24), (256, 256)], ids=str)
+@pytest.mark.parametrize("shape", [(32, 5, 5), (24, 24)], ids=str)
 def test_gradients_from_each_kind_of_decomposition(x64, rng, shape):
     a = uniform_unit_diagonal(rng, shape[-1], shape[:-2])
     assert_gradient(jp.nearest_correlation, a, step=1e-4 / 3)

@@ -1,4 +1,4 @@
-"""Eigendecompositions that cost less, for being rough or for starting near the end.
+"""Updating an eigendecomposition after a small change to the diagonal.
 
 A pass of refinement is Ogita and Aishima's (2018) Newton step on the eigenvectors, with
 Jacobi's angles so that a close pair does no harm. Four products square the error.
@@ -25,7 +25,6 @@ from .ranking import sorting_matrix
 from .spectral import Spectrum, decompose
 
 _MAX_PASSES = 6
-_SINGLE_ORDER = 256  # From here on, float32 saves enough to be worth compiling.
 
 
 class Estimate(NamedTuple):
@@ -42,19 +41,15 @@ class _Pass(NamedTuple):
     number: Int[Array, ""]
 
 
-def estimate(x: Matrix, accuracy: Scalar) -> Estimate:
-    """Decompose `x` to within `accuracy`, or to rounding if that is zero."""
-    if len(x) < _SINGLE_ORDER or x.dtype != jnp.float64:
-        return Estimate(decompose(x), jnp.zeros_like(accuracy))
-    blank = Spectrum(jnp.zeros_like(x[0]), jnp.zeros_like(x))
-    return _afresh(x, accuracy, Estimate(blank, jnp.full_like(accuracy, jnp.inf)))
+def exact(x: Matrix, nearby: Spectrum | None = None) -> Estimate:
+    return Estimate(decompose(x, nearby), jnp.zeros_like(x[0, 0]))
 
 
 def update(x: Matrix, accuracy: Scalar, last: Spectrum, change: Vector) -> Estimate:
-    """Like `estimate`, given the spectrum before `change` was added to the diagonal."""
+    """Decompose `x` to within `accuracy`, given its spectrum before the `change`."""
     n = len(x)
     if n <= LARGEST_ORDER:
-        return Estimate(decompose(x, last), jnp.zeros_like(accuracy))
+        return exact(x, last)
     coupling = norm(change - jnp.mean(change)) / n
     spacing = jnp.min(last.values[3:] - last.values[:-3]) / 3
     # Between tied eigenvalues the angles are noise, and never settle.
@@ -69,25 +64,8 @@ def update(x: Matrix, accuracy: Scalar, last: Spectrum, change: Vector) -> Estim
         _Pass(last.values, last.vectors.T, jnp.full_like(accuracy, jnp.inf), counter()),
     )
     values, rows = when(jnp.any(values[1:] < values[:-1]), _in_order, (values, rows))
-    return _afresh(x, accuracy, Estimate(Spectrum(values, rows.T), doubt))
-
-
-def _afresh(x: Matrix, accuracy: Scalar, best: Estimate) -> Estimate:
-    """Replace `best` unless it is accurate enough."""
-    if len(x) >= _SINGLE_ORDER and x.dtype == jnp.float64:
-        doubt = 16 * float(jnp.finfo(jnp.float32).eps) * norm(x)
-
-        def in_single(_: Estimate) -> Estimate:
-            values, vectors = decompose(x.astype(jnp.float32))
-            spectrum = Spectrum(values.astype(x.dtype), vectors.astype(x.dtype))
-            return Estimate(spectrum, doubt)
-
-        best = when(~(best.doubt <= accuracy) & (doubt <= accuracy), in_single, best)
-    return when(
-        ~(best.doubt <= accuracy),
-        lambda _: Estimate(decompose(x), jnp.zeros_like(accuracy)),
-        best,
-    )
+    refined = Estimate(Spectrum(values, rows.T), doubt)
+    return when(~(doubt <= accuracy), lambda _: exact(x), refined)
 
 
 def _in_order(pairs: tuple[Vector, Matrix]) -> tuple[Vector, Matrix]:

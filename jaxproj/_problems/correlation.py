@@ -24,12 +24,11 @@ from .._linalg.arrays import (
     norm,
     set_diagonal,
 )
-from .._linalg.cholesky import is_definite
 from .._linalg.diagonal_response import DiagonalResponse
 from .._linalg.krylov import conjugate_gradients
 from .._linalg.loops import when
 from .._linalg.partial import lowest_below
-from .._linalg.refinement import Estimate, estimate, update
+from .._linalg.refinement import Estimate, exact, update
 from .._linalg.spectral import Spectrum, clip_spectrum, decompose, lower_level
 from .backward import solve_or_nan
 from .base import DualPoint, Optimality, SmoothDual, Solution
@@ -75,10 +74,7 @@ class Correlation(Intersection, SmoothDual):
 
     def evaluate(self, multipliers: Vector) -> DualPoint:
         y, aim = self._split(multipliers)
-        x = self._shifted(y)
-        # A warm start or a nearly valid input is too near the end for a rough look.
-        is_near = jnp.any(y != 0) | is_definite(add_diagonal(x, self._height / 1000))
-        return self._balanced(y, aim, estimate(x, jnp.where(is_near, 0, norm(x))))
+        return self._balanced(y, aim, exact(self._shifted(y)))
 
     def evaluate_from(
         self, point: DualPoint, change: Vector, goal: Scalar

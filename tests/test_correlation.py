@@ -96,6 +96,13 @@ def test_fertility_matrix(dtype):
     assert info.steps <= 10
 
 
+def test_the_first_newton_step_gains_more_than_a_plain_one(x64, rng):
+    """Newton's method on the diagonal itself leaves a residual of 1e-3 here."""
+    a = uniform_unit_diagonal(rng, 200)
+    _, info = jp.nearest_correlation(a, record=1, return_info=True)
+    assert info.history.residual[0] < 4e-4 and info.steps <= 4
+
+
 def test_entries_a_million_times_too_large(x64, rng):
     a = 1e6 * uniform_unit_diagonal(rng, 8, (10,))
     x = jp.nearest_correlation(a)

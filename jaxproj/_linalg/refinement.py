@@ -56,7 +56,7 @@ def update(x: Matrix, accuracy: Scalar, last: Spectrum, change: Vector) -> Estim
     is_simple = jnp.min(jnp.diff(last.values)) > 4 * last.rounding()
     # The widest angle that is worth mending: a pass costs a sixth of `eigh` at n = 30,
     # and a third at n = 500.
-    reach = min(max((30 / n) ** 2, 4 / n), 1)
+    reach = min(max((30 / n) ** 2, 10 / n), 1)
     is_near = is_simple & (coupling < reach * spacing)
     values, rows, doubt, _ = while_loop(
         lambda done: is_near & (done.doubt > accuracy) & (done.number < _MAX_PASSES),

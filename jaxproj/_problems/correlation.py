@@ -174,15 +174,18 @@ class Correlation(Intersection, SmoothDual):
 
     def direction(self, point: DualPoint, tol: Scalar) -> Vector:
         gradient, aim = point.gradient[:-1], point.multipliers[-1]
-        spectrum = point.factors.spectrum
-        hessian = DiagonalResponse.build(spectrum, spectrum.values < 0)
+        values, _ = spectrum = point.factors.spectrum
+        hessian = DiagonalResponse.build(spectrum, values < 0)
         pivots = jnp.maximum(hessian.diagonal(), 0)
         # Far from the solution a row may have no curvature at all.
-        error = jnp.minimum(jnp.abs(gradient), aim) / largest(spectrum.values)
+        error = jnp.minimum(jnp.abs(gradient), aim) / largest(values)
         ridge = 0.1 * error + epsilon(pivots) * jnp.mean(pivots)
+        # In a narrow valley the rows move together, and only the plain step descends.
+        is_narrow = (aim > self._height) | (-values[0] > 8 * values[-1])
+        excess = jnp.where(is_narrow, 0, divide(gradient, aim))
         step = conjugate_gradients(
             lambda y: hessian(y) + ridge * y,
-            -gradient,
+            -gradient * _straightening(spectrum, excess),
             tol=tol,
             max_steps=200,
             precondition=lambda y: divide(y, pivots + ridge),
@@ -244,3 +247,15 @@ class Correlation(Intersection, SmoothDual):
                 clipped(y), jax.lax.stop_gradient(self._height)
             ),
         )
+
+
+def _straightening(spectrum: Spectrum, excess: Vector) -> Vector:
+    """The factor that turns Newton's step on each diagonal entry d into one on d⁻ᵖ.
+
+    A row that lies in the positive eigenspace has d linear in its own y, so p = −1. One
+    that barely reaches it has d ∝ 1/(c − y)², so p = 1/2, as in a secular equation.
+    The factor holds to first order in `excess`, which is d over its aim, less one.
+    """
+    values, vectors = spectrum
+    power = 0.5 - 1.5 * (vectors**2 @ (values > 0).astype(values.dtype))
+    return jnp.clip(1 + excess, 0.25, 4) ** ((1 + power) / 2)

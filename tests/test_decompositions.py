@@ -15,6 +15,7 @@ from support import (
 
 import jaxproj as jp
 from benchmarks.families import FAMILIES
+from jaxproj._linalg.partial import lowest_below
 from jaxproj._linalg.refinement import update
 from jaxproj._linalg.spectral import Spectrum, decompose
 
@@ -114,6 +115,18 @@ def test_large_matrices_are_nearest_and_have_no_negative_eigenvalue(x64, rng):
 def test_gradients_from_each_kind_of_decomposition(x64, rng, shape):
     a = uniform_unit_diagonal(rng, shape[-1], shape[:-2])
     assert_gradient(jp.nearest_correlation, a, step=1e-4 / 3)
+
+
+def test_a_nearby_spectrum_lets_the_block_iteration_cope_with_a_wide_one(x64, rng):
+    basis = np.linalg.qr(rng.normal(size=(200, 200)))[0]
+    x = symmetric((basis * np.r_[-0.01, np.geomspace(0.01, 1e3, 199)]) @ basis.T)
+    nearby = Spectrum(*jnp.linalg.eigh(x + np.diag(1e-3 * rng.normal(size=200))))
+    search = jax.jit(
+        lambda guide: lowest_below(jnp.asarray(x), 0.0, nearby.vectors[:, :4], guide)
+    )
+    values, block = search(nearby)
+    assert block.is_usable and abs(values[0] + 0.01) < 1e-11
+    assert not search(None)[1].is_usable
 
 
 def test_a_few_negative_eigenvalues_are_tracked_alone(x64, rng):

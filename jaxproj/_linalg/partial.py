@@ -10,10 +10,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .arrays import Flag, Matrix, Scalar, add_diagonal, epsilon, norm, symmetrize
+from .arrays import (
+    Flag,
+    Matrix,
+    Scalar,
+    add_diagonal,
+    divide,
+    epsilon,
+    norm,
+    symmetrize,
+)
 from .cholesky import is_definite
 from .loops import counter, when, while_loop
-from .spectral import decompose
+from .spectral import Spectrum, decompose
 
 Columns = Float[Array, "n k"]
 
@@ -40,10 +49,13 @@ def cold_block(x: Matrix, size: int) -> Block:
 
 
 def lowest_below(
-    x: Matrix, floor: Scalar | float, start: Columns
+    x: Matrix, floor: Scalar | float, start: Columns, nearby: Spectrum | None = None
 ) -> tuple[Array, Block]:
-    """Refine the lowest eigenpairs. If usable, they include all those below `floor`."""
-    values, vectors, converged = _lowest(x, floor, start)
+    """Refine the lowest eigenpairs. If usable, they include all those below `floor`.
+
+    The spectrum of a `nearby` matrix speeds that up. Its lowest pairs are not read.
+    """
+    values, vectors, converged = _lowest(x, floor, start, nearby)
     # None was missed if, with those found out of the way, all lie above the floor.
     lifts = jnp.where(values < floor, floor - values + norm(x), 0)
     aside = x + (vectors * lifts[None, :]) @ vectors.T
@@ -62,7 +74,7 @@ def raise_lowest(x: Matrix, floor: Scalar, block: Block) -> tuple[Matrix, Block]
 
 
 def _lowest(
-    x: Matrix, floor: Scalar | float, start: Columns
+    x: Matrix, floor: Scalar | float, start: Columns, nearby: Spectrum | None
 ) -> tuple[Array, Columns, Flag]:
     size = start.shape[1]
     tol = 8 * epsilon(x) * norm(x)
@@ -82,7 +94,8 @@ def _lowest(
         )
 
     def advance(search: _Search) -> _Search:
-        space = jnp.hstack([search.vectors, search.residuals, search.momentum])
+        turns = search.residuals if nearby is None else _damped(search, floor, nearby)
+        space = jnp.hstack([search.vectors, turns, search.momentum])
         return best_in(jnp.linalg.qr(space)[0], search.steps + 1)
 
     search = while_loop(
@@ -91,3 +104,12 @@ def _lowest(
         best_in(start, counter()),
     )
     return search.values, search.vectors, has_converged(search)
+
+
+def _damped(search: _Search, floor: Scalar | float, nearby: Spectrum) -> Columns:
+    """Precondition: divide the residuals by the gaps to the rest of the spectrum."""
+    (values, vectors), size = nearby, search.values.size
+    gaps = values[None, :] - jnp.minimum(search.values, floor)[:, None]
+    least = gaps[:, size : size + 1]
+    excess = divide(jnp.maximum(gaps - least, 0), gaps)
+    return search.residuals - vectors @ (excess * (search.residuals.T @ vectors)).T

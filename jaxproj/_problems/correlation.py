@@ -128,7 +128,7 @@ class Correlation(Intersection, SmoothDual):
     ) -> tuple[DualPoint, Flag]:
         """With few negative eigenvalues, update those alone. The rest go stale."""
         x = self._shifted(y)
-        lowest, block = lowest_below(x, 0.0, last.vectors[:, :_BLOCK])
+        lowest, block = lowest_below(x, 0.0, last.vectors[:, :_BLOCK], last)
         spectrum = Spectrum(
             jnp.concatenate([lowest, jnp.maximum(last.values[_BLOCK:], 0)]),
             last.vectors.at[:, :_BLOCK].set(block.vectors),

@@ -42,6 +42,12 @@ CALLS = {
     "factors": lambda a: jp.nearest_factor_correlation(a, 2, return_factors=True),
     "hybrid": lambda a: jp.nearest_toeplitz(a, solver=jp.Hybrid()),
     "membership": lambda a: jnp.where(jp.is_correlation(a) | jp.is_sdd(a), a, 0),
+    "head": jp.nn.CovarianceHead(6, 3, learn="min_eigenvalue", key=jax.random.key(0)),
+    "regularizer": jp.nn.CovarianceRegularizer(
+        max_condition=9.0, learn="max_condition"
+    ),
+    "penalty": lambda a: jp.squared_distance(jp.nearest_psd, a, weights=1 + MASK),
+    "descent": lambda a: jp.optim.keep_params_projected(jp.nearest_dd).update(a, (), a),
 }
 
 

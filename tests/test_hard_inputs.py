@@ -167,10 +167,27 @@ def test_other_types_are_computed_in_float32(kind):
     )
 
 
-@pytest.mark.parametrize("name", DOORS)
-def test_half_precision_gives_float32_even_with_x64_on(x64, name):
-    for kind in (np.float16, jnp.bfloat16):
-        assert jax.eval_shape(DOORS[name], jnp.eye(3, dtype=kind)).dtype == np.float32
+BEYOND_MATRICES = {
+    "sparse": lambda a, **k: jp.nearest_sparse_sdd(a[0], a[1, :1], [0], [1], **k),
+    "cone": lambda a, **k: jp.project_cone(a[0], a, **k),
+    "cut cone": lambda a, **k: jp.project_cut_cone(a[0], **k),
+    "tones": functools.partial(jp.nearest_low_rank_toeplitz, rank=2),
+    "rank": functools.partial(jp.nearest_low_rank_correlation, rank=2),
+    "factors": functools.partial(jp.nearest_factor_correlation, factors=2),
+}
+
+
+@pytest.mark.parametrize("name", DOORS | BEYOND_MATRICES)
+def test_every_door_names_an_infinite_entry_in_half_precision(x64, name):
+    door, a = (DOORS | BEYOND_MATRICES)[name], np.eye(3, dtype=np.float16)
+    a[0, 1] = np.inf
+    with pytest.warns(jp.ProjectionWarning, match=r"entry \((0, 1|1,)\) is inf"):
+        result, info = door(a, return_info=True)
+    assert info.status == jp.Status.INVALID_INPUT
+    for x in jax.tree.leaves(result):
+        assert x.dtype == np.float32 and np.isnan(x).all()
+    for x in jax.tree.leaves(jax.eval_shape(door, a.astype(jnp.bfloat16))):
+        assert x.dtype == np.float32
 
 
 def test_membership_follows_scale_and_dtype(dtype):

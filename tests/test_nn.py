@@ -228,11 +228,25 @@ def test_head_is_valid_for_mild_and_wild_features(dtype, rng):
     np.testing.assert_allclose(covariances / scales, correlations, atol=1e-5)
 
 
-def test_features_of_the_wrong_shape_are_refused():
+@pytest.mark.parametrize("kind", [np.float32, np.float16, jnp.bfloat16, np.int32, list])
+def test_features_choose_the_precision_whatever_the_weights(x64, kind):
+    features = np.array([[300, -2], [-256, 5], [1, 0]])  # Squares overflow float16.
+    given = features.tolist() if kind is list else features.astype(kind)
+    dtype = np.float64 if kind in (np.int32, list) else np.float32
+    head = jp.nn.CovarianceHead(2, 3, key=KEY)
+    for layer in (head, jp.nn.CovarianceRegularizer()):
+        x = layer(given)
+        assert x.dtype == dtype
+        np.testing.assert_allclose(x, layer(features.astype(float)), rtol=1e-4)
+
+
+def test_features_of_the_wrong_shape_or_type_are_refused():
     with pytest.raises(ValueError, match="at least 2 samples"):
         jp.nn.CovarianceRegularizer()(jnp.ones((1, 3)))
     with pytest.raises(ValueError, match=r"\(\.\.\., 5\)"):
         jp.nn.CovarianceHead(5, 3, key=KEY)(jnp.ones(4))
+    with pytest.raises(TypeError, match="`features` must hold real numbers"):
+        jp.nn.CovarianceRegularizer()(1j * np.ones((3, 3)))
 
 
 # Users' files hold the layouts below, and every later release must open them.

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from .._engine.operands import as_array, working_dtype
 from .._families.spectral import nearest_psd
 from ._projection import NearestCorrelation, Projection
 
@@ -46,16 +47,12 @@ class CovarianceRegularizer(eqx.nn.StatefulLayer):
         self, features: Float[ArrayLike, "*batch samples d"]
     ) -> Float[Array, "*batch d d"]:
         """The sample covariance."""
-        x = jnp.asarray(features)
+        x = _as_features(features)
         if x.ndim < 2 or x.shape[-2] < 2:
             raise ValueError(
                 "`features` must have shape (..., samples, d) with at least 2 samples, "
                 f"not {x.shape}."
             )
-        if not jnp.issubdtype(x.dtype, jnp.inexact):
-            x = x.astype(float)
-        elif x.dtype.itemsize < 4:  # Sums of squares overflow in half precision.
-            x = x.astype(jnp.float32)
         x = x - x.mean(axis=-2, keepdims=True)
         return jnp.matmul(x.mT, x, precision="highest") / (x.shape[-2] - 1)
 
@@ -73,7 +70,8 @@ class CovarianceHead(eqx.nn.StatefulLayer):
     """From features `(..., in_features)` to covariances that have a Cholesky factor.
 
     One linear map predicts the correlations, which are then projected, and another the
-    logarithms of the standard deviations. An untrained head is near the identity.
+    logarithms of the standard deviations. An untrained head is near the identity. The
+    result has the precision of the features, and at least float32.
 
     Args:
         in_features: The length of a feature vector.
@@ -144,7 +142,7 @@ class CovarianceHead(eqx.nn.StatefulLayer):
         # The matrix is the first leaf, whether or not `info` and `state` follow it.
         (matrix, *rest), structure = jax.tree.flatten(result)
         scales = deviations[..., :, None] * deviations[..., None, :]
-        return structure.unflatten([matrix * scales.astype(matrix.dtype), *rest])
+        return structure.unflatten([matrix * scales, *rest])
 
 
 def _small_linear(inputs: int, outputs: int, key: PRNGKeyArray) -> eqx.nn.Linear:
@@ -152,13 +150,19 @@ def _small_linear(inputs: int, outputs: int, key: PRNGKeyArray) -> eqx.nn.Linear
     return jax.tree.map(lambda x: x / 10, eqx.nn.Linear(inputs, outputs, key=key))
 
 
+def _as_features(features: ArrayLike) -> Array:
+    """In the dtype that a projection would choose: half precision overflows here."""
+    x = as_array(features, "features")
+    return jnp.asarray(x, working_dtype(x))
+
+
 def _apply(linear: eqx.nn.Linear, features: ArrayLike) -> Array:
-    x = jnp.asarray(features)
+    x = _as_features(features)
     if x.shape[-1:] != (linear.in_features,):
         raise ValueError(
             f"`features` must have shape (..., {linear.in_features}), not {x.shape}."
         )
-    apply: Callable[[Array], Array] = linear
+    apply: Callable[[Array], Array] = jax.tree.map(lambda w: w.astype(x.dtype), linear)
     for _ in x.shape[:-1]:
         apply = jax.vmap(apply)
     with jax.default_matmul_precision("highest"):

@@ -169,6 +169,13 @@ def test_infeasible_fixed_entries_are_found_early(solver):
     assert info.steps[:2].max() < 500
 
 
+def test_an_entry_fixed_beyond_its_variances_is_infeasible_at_once():
+    a = np.float32([[[2, entry], [entry, 8]] for entry in (4.001, -4.001, 3.999)])
+    _, info = jax.jit(lambda a: jp.nearest_psd(a, fixed=True, return_info=True))(a)
+    assert list(info.status) == [Status.INFEASIBLE, Status.INFEASIBLE, Status.CONVERGED]
+    assert not info.steps.any()
+
+
 def test_traced_parameters_give_a_status():
     @jax.jit
     def status(floor, lower, upper):

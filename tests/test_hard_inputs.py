@@ -94,6 +94,39 @@ def test_a_correlation_fixed_at_one_is_right_or_reported(dtype):
         assert info.status[1] == jp.Status.MAX_STEPS
 
 
+LARGE = 520
+LEVEL = 1e5 * LARGE / (1e10 + LARGE - 1)  # Tanaka and Nakata's, for all ones.
+
+
+@pytest.mark.parametrize(
+    ("nearest", "keywords", "entry", "expected"),
+    [
+        (jp.nearest_correlation, {}, 1.0, equicorrelation(LARGE, 1)),
+        (jp.nearest_correlation, {"weights": 2.0}, 1.5, equicorrelation(LARGE, 1)),
+        (
+            jp.nearest_correlation,
+            {"max_condition": 1e5},
+            1.0,
+            equicorrelation(LARGE, (1e5 - 1) / (1e5 + LARGE - 1)),
+        ),
+        (
+            jp.nearest_psd,
+            {"max_condition": 1e5},
+            1.0,
+            LEVEL * (np.eye(LARGE) + (1e5 - 1) / LARGE),
+        ),
+    ],
+)
+def test_validity_costs_little_where_one_eigenvalue_dwarfs_the_diagonal(
+    dtype, nearest, keywords, entry, expected
+):
+    a = equicorrelation(LARGE, entry).astype(dtype)
+    x = nearest(a, **keywords)
+    assert_nearest(x, expected, expected)
+    assert_has_cholesky(x)
+    assert np.linalg.cond(np.asarray(x, float)) <= keywords.get("max_condition", np.inf)
+
+
 def test_gradients_at_repeated_eigenvalues():
     def gradient(nearest, a, cotangent):
         return jax.grad(lambda a: jnp.sum(nearest(a) * cotangent))(a)

@@ -62,6 +62,12 @@ def set_diagonal(x: Matrix, values: ArrayLike) -> Matrix:
     return jnp.where(on_diagonal(x), _column(values, x), x)
 
 
+def rescale_diagonal(x: Matrix, value: Scalar) -> Matrix:
+    """Reach a constant diagonal by scaling rows and columns, which keeps x definite."""
+    scales = jnp.sqrt(divide(value, jnp.maximum(diagonal(x), 0)))
+    return x * (scales[:, None] * scales[None, :])
+
+
 def _column(values: ArrayLike, like: Matrix) -> Array:
     return jnp.asarray(values, like.dtype).reshape(-1, 1)
 

@@ -9,10 +9,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, ArrayLike, Bool
 
 from .arrays import (
-    Flag,
     Matrix,
     Scalar,
     Vector,
@@ -50,12 +49,12 @@ class Spectrum(NamedTuple):
         return self.vectors @ x @ self.vectors.T
 
     def replace_values(
-        self, x: Matrix, values: Vector, is_exact: Flag | bool = True
+        self, x: Matrix, values: Vector, afresh: ArrayLike = False
     ) -> Matrix:
-        """Give `x`, whose spectrum this is, new eigenvalues."""
+        """Give `x`, whose spectrum this is, new eigenvalues. `afresh` ignores `x`."""
         # Rounding grows with what is composed: the change or the result, if smaller.
         change = values - self.values
-        is_small = (largest(change) < largest(values)) & is_exact
+        is_small = (largest(change) < largest(values)) & jnp.logical_not(afresh)
         composed = self.compose(jnp.where(is_small, change, values))
         return symmetrize(jnp.where(is_small, x, 0) + composed)
 

@@ -22,6 +22,7 @@ from .._linalg.arrays import (
     inner,
     largest,
     norm,
+    rescale_diagonal,
     set_diagonal,
 )
 from .._linalg.diagonal_response import DiagonalResponse
@@ -99,6 +100,8 @@ class Correlation(Intersection, SmoothDual):
             lambda _: self._in_part(y, aim, last),
             (point, jnp.zeros((), bool)),
         )
+        # Slow progress shows that the rest of the spectrum has gone too stale.
+        worked &= trial.residual <= jnp.maximum(point.residual / 16, goal)
         return when(~worked, in_full, trial)
 
     def _split(self, multipliers: Vector) -> tuple[Vector, Scalar]:
@@ -194,18 +197,14 @@ class Correlation(Intersection, SmoothDual):
         return jnp.pad(step.x, (0, 1))
 
     def recover(self, point: DualPoint) -> Solution:
-        y, (spectrum, doubt, _) = point.multipliers[:-1], point.factors
+        y, (spectrum, _, is_whole) = point.multipliers[:-1], point.factors
         kept = jnp.maximum(spectrum.values, 0)
-        x = spectrum.replace_values(
-            self._shifted(y), kept, doubt <= spectrum.rounding()
-        )
-        # Scaling rows and columns mends the diagonal without leaving the cone.
-        variances = jnp.maximum(diagonal(x), 0)
-        scales = jnp.sqrt(divide(self._height, variances))
-        x = self.entries.project(x * (scales[:, None] * scales[None, :]))
-        gap = self.relative_gap(inner(y, variances - self._height), x)
+        # Composed afresh, it is semidefinite whatever the errors of the decomposition.
+        raw = spectrum.replace_values(self._shifted(y), kept, afresh=is_whole)
+        x = self.entries.project(rescale_diagonal(raw, self._height))
+        gap = self.relative_gap(inner(y, diagonal(raw) - self._height), x)
         relative = spectrum._replace(values=spectrum.values / self.a[0, 0])
-        return Solution(x, y, gap, (relative, point.factors.is_whole))
+        return Solution(x, y, gap, (relative, is_whole))
 
     def solution(self, x: Matrix, points: PerSet, increments: PerSet) -> Solution:
         return self._without_factors(super().solution(x, points, increments))

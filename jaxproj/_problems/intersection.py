@@ -15,6 +15,7 @@ from .._linalg.arrays import (
     Point,
     Scalar,
     divide,
+    epsilon,
     inner,
     largest,
     norm,
@@ -126,6 +127,10 @@ class Intersection(Problem):
         if self.psd is not None and self.entries.diagonal is not None:
             value = self.entries.diagonal
             empty += [self.psd.min_eigenvalue > value, self.psd._ceiling < value]
+        if self.psd is not None and self.entries.bounds is not None:
+            # An entry cannot exceed the root of the product of its variances.
+            lower, upper = self.psd._envelope(*self.entries.bounds)
+            empty.append(jnp.any(lower - upper > 8 * epsilon(upper) * jnp.abs(upper)))
         return jnp.any(jnp.array(empty))
 
     def shortcut(self) -> tuple[Solution, Flag]:

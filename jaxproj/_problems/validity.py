@@ -20,12 +20,16 @@ from .._linalg.arrays import (
     divide,
     epsilon,
     on_diagonal,
+    rescale_diagonal,
     scaled_norm,
 )
 from .._linalg.cholesky import cholesky_margin, is_definite
-from .._linalg.loops import while_loop
+from .._linalg.loops import when, while_loop
 from ..sets import PSD
 from ..sets._entries import Entries
+
+_SPARE = 1e-5  # The most that a floor must be cleared by, as a share of the diagonal.
+_LARGE_ORDER = 32  # From here on, a step toward the interior can cost too much.
 
 
 def is_strictly_inside(x: Matrix, psd: PSD) -> Flag:
@@ -39,9 +43,24 @@ def is_strictly_inside(x: Matrix, psd: PSD) -> Flag:
         # Waiting for `inside` keeps two factorisations from running side by side.
         values = jnp.linalg.eigvalsh(jnp.where(inside, x, 0), symmetrize_input=False)
         doubt = 4 * epsilon(x) * values[-1]
-        inside &= _is_below_top(psd, values[0] - doubt, values[-1] + doubt)
+        bottom, top = values[0] - doubt, values[-1] + doubt
+        if psd.max_condition is not None and 4 * epsilon(x) * len(x) > _SPARE:
+            bottom = _sharper_floor(x, top / psd.max_condition, bottom, doubt)
+        inside &= _is_below_top(psd, bottom, top)
         exact &= _is_below_top(psd, least, most)
     return inside | exact
+
+
+def _sharper_floor(x: Matrix, needed: Scalar, known: Scalar, doubt: Scalar) -> Scalar:
+    """A factorisation resolves a small eigenvalue that `eigvalsh` loses under λmax."""
+    variances = diagonal(x)
+    spare = _SPARE * jnp.mean(variances)
+    lowered = add_diagonal(x, -needed - spare - cholesky_margin(x) * variances)
+    return when(
+        (doubt > spare) & (known < needed),
+        lambda known: jnp.where(is_definite(lowered), needed + spare, known),
+        known,
+    )
 
 
 def _is_below_top(psd: PSD, least: Scalar, most: Scalar) -> Flag:
@@ -72,6 +91,34 @@ def central(x: Matrix, psd: PSD, entries: Entries, input_size: Scalar) -> Interi
 
 
 def move_inside(
+    x: Matrix, interior: Interior, psd: PSD, entries: Entries, allowance: Scalar
+) -> tuple[Matrix, Flag]:
+    """Make `x` valid by moving it at most `allowance`, and say if that worked.
+
+    With a fixed diagonal, a step that lifts the eigenvalues by δ moves x by δ‖x‖, which
+    may be nδ. Where that is too far, the spectrum is mended first.
+    """
+    if len(x) < _LARGE_ORDER:
+        return _step_inside(x, interior, psd, entries, allowance)
+    budget = by_precision(x, single=3e-5, double=3e-9) * scaled_norm(x)
+    first = _step_inside(x, interior, psd, entries, jnp.minimum(allowance, budget))
+    return when(
+        ~first[1] & (allowance > 0),
+        lambda _: _step_inside(
+            _mend_spectrum(x, psd, entries), interior, psd, entries, allowance
+        ),
+        first,
+    )
+
+
+def _mend_spectrum(x: Matrix, psd: PSD, entries: Entries) -> Matrix:
+    x = psd._compose_inside(x)
+    if entries.diagonal is not None:
+        x = rescale_diagonal(x, entries.diagonal)
+    return entries.project(x)
+
+
+def _step_inside(
     x: Matrix, interior: Interior, psd: PSD, entries: Entries, allowance: Scalar
 ) -> tuple[Matrix, Flag]:
     """Take the shortest of a series of steps toward `interior` that works."""

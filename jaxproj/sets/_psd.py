@@ -82,6 +82,13 @@ class PSD(Set):
         spectrum = decompose(x)
         return clip_spectrum(x, *self._levels(x, spectrum), spectrum)
 
+    def _compose_inside(self, x: Matrix) -> Matrix:
+        """Like `project`, but the errors of the decomposition cannot cross a bound."""
+        spectrum = decompose(x)
+        lower, upper = self._levels(x, spectrum)
+        top = None if upper is None else upper.value
+        return symmetrize(spectrum.compose(jnp.clip(spectrum.values, lower.value, top)))
+
     @property
     def _is_floor_only(self) -> bool:
         return self.max_eigenvalue is None and self.max_condition is None

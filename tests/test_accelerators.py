@@ -21,6 +21,9 @@ CALLS = {
     "anderson": lambda a: jp.nearest_correlation(a, solver=jp.Anderson(), record=3),
     "fixed": lambda a: jp.nearest_correlation(a, fixed=MASK),
     "covariance": lambda a: jp.nearest_covariance(a, pattern="hankel", **EVERYTHING),
+    "large covariance": lambda a: jp.nearest_covariance(
+        jnp.tile(a, (8, 8)), max_condition=9.0
+    ),
     "psd": lambda a: jp.nearest_psd(a, max_eigenvalue=2.0),
     "toeplitz": jp.nearest_toeplitz,
     "sdd": jp.nearest_sdd,

@@ -124,7 +124,20 @@ def test_validity_costs_little_where_one_eigenvalue_dwarfs_the_diagonal(
     x = nearest(a, **keywords)
     assert_nearest(x, expected, expected)
     assert_has_cholesky(x)
-    assert np.linalg.cond(np.asarray(x, float)) <= keywords.get("max_condition", np.inf)
+    # An SVD would lose the margin of the smallest eigenvalues under the largest.
+    x = np.asarray(x, float)
+    floor = np.linalg.eigvalsh(x)[-1] / keywords.get("max_condition", np.inf)
+    np.linalg.cholesky(x - floor * np.eye(LARGE))
+
+
+def test_large_covariances_of_rank_one_have_cholesky_factors(rng):
+    vectors = rng.choice([-1, 1], (8, 256, 1)) * rng.uniform(0.5, 2, (8, 256, 1))
+    a = (vectors @ vectors.swapaxes(1, 2)).astype(np.float32)
+    x = jp.nearest_covariance(a)
+    assert_has_cholesky(x)
+    np.testing.assert_array_equal(*(np.diagonal(y, 0, 1, 2) for y in (x, a)))
+    for result, given in zip(x, a, strict=True):
+        assert_nearest(result, given, given)
 
 
 def test_gradients_at_repeated_eigenvalues():

@@ -52,6 +52,10 @@ DOORS = {
     "correlation": (jp.nearest_correlation, (4, 5, 5)),
     "many tiny": (jp.nearest_correlation, (64, 4, 4)),
     "refined": (jp.nearest_correlation, (2, 20, 20)),
+    "large covariance": (
+        lambda a: jp.nearest_covariance(jnp.cos(a) + 1, max_condition=9.0),
+        (2, 32, 32),
+    ),
     "sdd": (jp.nearest_sdd, (4, 5, 5)),
     "large sdd": (jp.nearest_sdd, (2, 40, 40)),
     "toeplitz": (jp.nearest_toeplitz, (4, 5, 5)),

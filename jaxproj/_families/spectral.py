@@ -2,8 +2,6 @@
 
 from typing import Any, Unpack
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
@@ -12,16 +10,9 @@ from .._engine.operands import Rule, Values, is_finite
 from .._engine.run import empty_info, run
 from .._engine.solve import FASTEST_FIRST, solve
 from .._info import Info
-from .._linalg.arrays import (
-    Matrix,
-    diagonal,
-    on_diagonal,
-    set_diagonal,
-    symmetrize,
-    unit_of,
-    with_value,
-)
+from .._linalg.arrays import Matrix, on_diagonal
 from .._problems import choose
+from .._problems.covariance import Covariance
 from .._solvers.hybrid import Hybrid
 from ..sets._patterns import Ties
 from .by_rank import goes_by_rank, solve_by_rank
@@ -211,26 +202,13 @@ def _correlation(settings: Settings, **arguments: Any) -> tuple[Matrix, Info]:
 
 
 def _covariance(settings: Settings, a: Matrix, **arguments: Any) -> tuple[Matrix, Info]:
-    a = without_missing(
-        a, arguments.get("weights"), arguments.get("fixed", False) | on_diagonal(a)
-    )
-    variances = diagonal(a)
-    varies = variances > 0
-    # The derivative of a quotient squares its denominator, so that is kept near one.
-    units = unit_of(jnp.sqrt(jax.lax.stop_gradient(variances)))
-    deviations = jnp.sqrt(jnp.where(varies, variances / units**2, 1))
-    units, scales = jnp.outer(units, units), jnp.outer(deviations, deviations)
-    units = jax.lax.optimization_barrier(units)
-    is_live = varies[:, None] & varies[None, :]
-    given = set_diagonal(
-        jnp.where(is_live, a / units * (1 / scales), 0), jnp.ones((), a.dtype)
-    )
-    correlation, info = _correlation(settings, a=given, **arguments)
-    x = set_diagonal(jnp.where(is_live, correlation * scales * units, 0), variances)
-    # An entry whose correlation stayed as it was keeps every bit.
-    stayed = is_live & (correlation == given)
-    kept = jnp.where(stayed & stayed.T, symmetrize(a), jnp.where(stayed, a, a.T))
-    return with_value(x, jnp.where(stayed | stayed.T, kept, x)), info
+    weights = arguments.pop("weights", None)
+    a = without_missing(a, weights, arguments.get("fixed", False) | on_diagonal(a))
+    covariance = Covariance.standardise(a)
+    given = covariance.correlation
+    repaired, info = _correlation(settings, a=given, weights=weights, **arguments)
+    _, entries = constraint_sets(given, unit_diagonal=True, **arguments)
+    return covariance.with_correlation(repaired, entries), info
 
 
 def _is_covariance(a: Any, values: Values) -> Any:

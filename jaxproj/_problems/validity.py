@@ -29,7 +29,7 @@ from ..sets import PSD
 from ..sets._entries import Entries
 
 _SPARE = 1e-5  # The most that a floor must be cleared by, as a share of the diagonal.
-_LARGE_ORDER = 32  # From here on, a step toward the interior can cost too much.
+LARGE_ORDER = 32  # From here on, errors of n roundings matter.
 
 
 def is_strictly_inside(x: Matrix, psd: PSD) -> Flag:
@@ -98,7 +98,7 @@ def move_inside(
     With a fixed diagonal, a step that lifts the eigenvalues by δ moves x by δ‖x‖, which
     may be nδ. Where that is too far, the spectrum is mended first.
     """
-    if len(x) < _LARGE_ORDER:
+    if len(x) < LARGE_ORDER:
         return _step_inside(x, interior, psd, entries, allowance)
     budget = by_precision(x, single=3e-5, double=3e-9) * scaled_norm(x)
     first = _step_inside(x, interior, psd, entries, jnp.minimum(allowance, budget))

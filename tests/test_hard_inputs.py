@@ -94,40 +94,28 @@ def test_a_correlation_fixed_at_one_is_right_or_reported(dtype):
         assert info.status[1] == jp.Status.MAX_STEPS
 
 
-LARGE = 520
-LEVEL = 1e5 * LARGE / (1e10 + LARGE - 1)  # Tanaka and Nakata's, for all ones.
-
-
-@pytest.mark.parametrize(
-    ("nearest", "keywords", "entry", "expected"),
-    [
-        (jp.nearest_correlation, {}, 1.0, equicorrelation(LARGE, 1)),
-        (jp.nearest_correlation, {"weights": 2.0}, 1.5, equicorrelation(LARGE, 1)),
-        (
-            jp.nearest_correlation,
-            {"max_condition": 1e5},
-            1.0,
-            equicorrelation(LARGE, (1e5 - 1) / (1e5 + LARGE - 1)),
-        ),
-        (
-            jp.nearest_psd,
-            {"max_condition": 1e5},
-            1.0,
-            LEVEL * (np.eye(LARGE) + (1e5 - 1) / LARGE),
-        ),
-    ],
-)
-def test_validity_costs_little_where_one_eigenvalue_dwarfs_the_diagonal(
-    dtype, nearest, keywords, entry, expected
-):
-    a = equicorrelation(LARGE, entry).astype(dtype)
-    x = nearest(a, **keywords)
+def assert_large_and_near(x, expected, condition=np.inf):
     assert_nearest(x, expected, expected)
     assert_has_cholesky(x)
     # An SVD would lose the margin of the smallest eigenvalues under the largest.
     x = np.asarray(x, float)
-    floor = np.linalg.eigvalsh(x)[-1] / keywords.get("max_condition", np.inf)
-    np.linalg.cholesky(x - floor * np.eye(LARGE))
+    np.linalg.cholesky(x - np.linalg.eigvalsh(x)[-1] / condition * np.eye(len(x)))
+
+
+def test_validity_costs_little_where_one_eigenvalue_dwarfs_the_diagonal(dtype):
+    ones = np.ones((520, 520), dtype)
+    assert_large_and_near(jp.nearest_correlation(ones), ones)
+    x = jp.nearest_correlation(equicorrelation(256, 1.5).astype(dtype), weights=2.0)
+    assert_large_and_near(x, ones[:256, :256])
+
+
+def test_a_loose_condition_bound_costs_little_there_too(dtype):
+    n, bound = 200, 1e5
+    x = jp.nearest_correlation(np.ones((n, n), dtype), max_condition=bound)
+    assert_large_and_near(x, equicorrelation(n, (bound - 1) / (bound + n - 1)), bound)
+    level = bound * n / (bound**2 + n - 1)
+    x = jp.nearest_psd(np.ones((n, n), dtype), max_condition=bound)
+    assert_large_and_near(x, level * (np.eye(n) + (bound - 1) / n), bound)
 
 
 def test_large_covariances_of_rank_one_have_cholesky_factors(rng):

@@ -20,7 +20,7 @@ Peer = Callable[[], Iterable[peers.Run]]
 class Ratio(NamedTuple):
     work: str
     peer: str
-    target: float
+    target: float | None
     ratio: float | None  # None if the peer is missing.
     cells: list[str]
 
@@ -29,7 +29,7 @@ def compare(
     work: str,
     nearest: Callable[..., Any],
     a: np.ndarray,
-    rivals: dict[str, tuple[float, Peer]],
+    rivals: dict[str, tuple[float | None, Peer]],
     has_gradient: bool = False,
 ) -> Iterable[Ratio]:
     """Time both sides, with their errors against a far more converged solution."""
@@ -52,7 +52,7 @@ def compare(
         ratio = theirs.seconds / taken
         cells = [
             f"{ratio:,.0f}×",
-            f"{target:g}×: {verdict(ratio >= target)}",
+            "" if target is None else f"{target:g}×: {verdict(ratio >= target)}",
             f"{1e3 * taken:,.1f} / {1e3 * theirs.seconds:,.0f}",
             f"{errors[0]:.0e} / {errors[1]:.0e}",
         ]
@@ -77,7 +77,11 @@ def ratios() -> Iterable[Ratio]:
         "R, `nearPD`": (12, functools.partial(peers.near_pd, a)),
         "skfolio": (25, functools.partial(peers.skfolio, a)),
         "cvxpy, SCS": (30, functools.partial(peers.scs, a, "correlation")),
-        "statsmodels": (500, functools.partial(peers.statsmodels, a)),
+        "statsmodels, default": (500, functools.partial(peers.statsmodels, a, [100])),
+        "statsmodels, `n_fact` cut": (
+            None,
+            functools.partial(peers.statsmodels, a, [0.5, 0.75, 1, 2]),
+        ),
     }
     yield from compare("Correlation, n = 100", jp.nearest_correlation, a, rivals)
 
@@ -134,8 +138,9 @@ def report() -> str:
 
 The error is relative to the input, against a solution at `tol=1e-13`. A peer with a
 tolerance runs at the loosest power of ten that brings its error to 1e-8, our promise.
-skfolio and statsmodels have none, and run as their users call them. Entries
-are U(−1, 1), or standard normal for the single Toeplitz matrix.
+skfolio has none, and solves to rounding. So does statsmodels by default; its second row
+has the cycles cut to what 1e-8 needs. Entries are U(−1, 1), or standard normal for the
+single Toeplitz matrix.
 
 {table(header, rows)}
 
@@ -149,9 +154,8 @@ def plot(results: list[Ratio]) -> str:
             for r in results
         ]
         axes.barh(labels, [r.ratio for r in results], log=True, label="measured")
-        axes.plot(
-            [r.target for r in results], labels, "k|", markersize=12, label="target"
-        )
+        targets = [r.target or np.nan for r in results]
+        axes.plot(targets, labels, "k|", markersize=12, label="target")
         axes.set(xlabel="times faster than the peer", xlim=(1, None))
         axes.invert_yaxis()
     return "![Speed-ups over the peers](figures/speedups.png)"

@@ -1,5 +1,6 @@
 """What users would pick instead. Each peer is timed at the accuracy that we promise."""
 
+import functools
 import importlib.util
 import os
 import shutil
@@ -107,11 +108,12 @@ def skfolio(a: np.ndarray) -> Iterable[Run]:
     return [_in_subprocess([python or sys.executable, "-c", _SKFOLIO], a, 0.0)]
 
 
-def statsmodels(a: np.ndarray) -> Iterable[Run]:
+def statsmodels(a: np.ndarray, efforts: Iterable[float]) -> Iterable[Run]:
+    """On this input it always runs its `n_fact * n` cycles. The default is 100."""
     need("statsmodels")
     from statsmodels.stats.correlation_tools import corr_nearest
 
-    return [timed(lambda: corr_nearest(a))]
+    return (timed(functools.partial(corr_nearest, a, n_fact=k)) for k in efforts)
 
 
 def _constraints(x: Any, kind: str) -> list[Any]:

@@ -15,10 +15,10 @@ INTRODUCTION = """\
 # Performance
 
 `python -m benchmarks` writes this page. Both sides of a ratio are timed in one run.
-Install the peers with `pip install ".[peers]"`. R's `Matrix` needs `Rscript` on the path,
-and skfolio an environment of its own, whose interpreter `SKFOLIO_PYTHON` names. `BCCD16`
-names an `.npz` file with that `matrix` of Higham and Strabić's collection. Whatever is
-missing is reported as missing. `python -m benchmarks costs` prints one section.
+Install the peers with `pip install ".[peers]"`. R's `Matrix` needs `Rscript` on the
+path, and skfolio an environment of its own, whose interpreter `SKFOLIO_PYTHON` names.
+`BCCD16` names an `.npz` file with that `matrix` of Higham and Strabić's collection.
+Whatever is missing is reported so. `python -m benchmarks costs` prints one section.
 
 Times are the least of repeated warm calls, in float64 unless stated. Only ratios carry
 over to other machines. Nothing was run on a GPU or a TPU.

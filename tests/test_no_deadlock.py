@@ -1,4 +1,4 @@
-"""Our factorisations never run side by side.
+"""Our factorisations never run side by side, or beside one of the result.
 
 On a CPU, jaxlib 0.10 shares a batched LAPACK call out over its thread pool and blocks a
 thread of that pool to wait. On two cores, two such calls at once wait for ever.
@@ -19,6 +19,9 @@ CALLS = {
     "correlation": jp.nearest_correlation,
     "large correlation": lambda a: jp.nearest_correlation(jnp.tile(a, (1, 103, 103))),
     "large sdd": lambda a: jp.nearest_sdd(jnp.tile(a, (1, 8, 8))),
+    "large covariance": lambda a: jp.nearest_covariance(
+        jnp.tile(a, (1, 8, 8)).astype(np.float32), max_condition=9.0
+    ),
     "toeplitz": jp.nearest_toeplitz,
     "condition": functools.partial(jp.nearest_psd, max_condition=9.0),
     "bounds": functools.partial(jp.nearest_correlation, max_condition=9.0, lower=0.0),
@@ -65,5 +68,9 @@ def test_the_check_sees_independent_calls(x64):
 
 @pytest.mark.parametrize("name", CALLS)
 def test_value_and_gradient_factorise_in_sequence(x64, name):
-    both = jax.value_and_grad(lambda a: jnp.sum(CALLS[name](a) ** 2))
-    assert concurrent_factorisations(both) == []
+    def loss(a):
+        x = CALLS[name](a)
+        x = x if x.ndim == 3 else jax.vmap(jnp.diag)(x)
+        return jnp.sum(jnp.linalg.cholesky(x))
+
+    assert concurrent_factorisations(jax.value_and_grad(loss)) == []

@@ -245,6 +245,7 @@ class Correlation(Intersection, SmoothDual):
             answer=lambda y: set_diagonal(
                 clipped(y), jax.lax.stop_gradient(self._height)
             ),
+            awaited=spectrum.values,
         )
 
 

@@ -217,7 +217,9 @@ class LoadedCorrelation(LowRank):
             loadings = with_value(moved(z), root)
             return CorrelationFactors(_correlation(loadings), follow_axes(loadings))
 
-        return Optimality(jnp.zeros_like(root), jax.grad(objective), solve, answer)
+        return Optimality(
+            jnp.zeros_like(root), jax.grad(objective), solve, answer, at.inverse_metric
+        )
 
 
 def _dots(x: Loadings, y: Loadings) -> PerRow:

@@ -53,7 +53,7 @@ DOORS = {
     "many tiny": (jp.nearest_correlation, (64, 4, 4)),
     "refined": (jp.nearest_correlation, (2, 20, 20)),
     "large covariance": (
-        lambda a: jp.nearest_covariance(jnp.cos(a) + 1, max_condition=9.0),
+        lambda a: jp.nearest_covariance(jnp.cos(a) + 2, max_condition=9.0),
         (2, 32, 32),
     ),
     "sdd": (jp.nearest_sdd, (4, 5, 5)),

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -113,6 +114,8 @@ def statsmodels(a: np.ndarray, efforts: Iterable[float]) -> Iterable[Run]:
     need("statsmodels")
     from statsmodels.stats.correlation_tools import corr_nearest
 
+    # Importing statsmodels turns this warning on, whatever was set before.
+    warnings.filterwarnings("ignore", message=r"\s*Maximum iteration reached")
     return (timed(functools.partial(corr_nearest, a, n_fact=k)) for k in efforts)
 
 

@@ -82,9 +82,8 @@ class LoadedCorrelation(LowRank):
         return 1 / jnp.maximum(self.weight, 1)
 
     def magnitude(self) -> Scalar:
-        return jnp.full_like(
-            self.offset, 0.5
-        )  # The set is no cone, so the unit is one.
+        # The set is no cone, so the unit is one.
+        return jnp.full_like(self.offset, 0.5)
 
     def size(self, x: Matrix) -> Scalar:
         return norm(x)

@@ -104,7 +104,7 @@ class LowRankToeplitz(LowRank):
 
     def candidates_near(self, column: Vector, dual: Array, starts: int) -> Candidate:
         index, guesses = jnp.arange(self.slots, dtype=jnp.int32), []
-        small = jnp.full_like(dual[0], largest(column) / self.slots)
+        small = jnp.full(self.slots, largest(column) / self.slots)
         tops = peaks(column, starts - 1)[0] if starts > 1 else []
         for ends in [(1,), (-1,)] if self.rank % 2 else [(), (1, -1)]:
             first = max(len(ends), 1)

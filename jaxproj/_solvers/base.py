@@ -36,7 +36,10 @@ class Solver(eqx.Module):
 
     @abc.abstractmethod
     def step(self, problem: Any, state: Any, goal: Scalar) -> Any:
-        """Take one step, with no more effort than a residual of `goal` calls for."""
+        """Take one step, with no more effort than a residual of `goal` calls for.
+
+        An infinite `goal` marks a member of a batch whose step will be discarded.
+        """
 
     @abc.abstractmethod
     def solution(self, problem: Any, state: Any) -> Solution: ...

@@ -75,7 +75,9 @@ def drive(
         return ~has_converged(carry) & is_hopeful & is_alive
 
     def advance(carry: _Carry) -> _Carry:
-        state = solver.step(problem, carry.state, goal(carry))
+        # Under `vmap` a finished member steps on, and must not hold up inner loops.
+        wanted = jnp.where(proceed(carry), goal(carry), jnp.inf)
+        state = solver.step(problem, carry.state, wanted)
         residual, history = solver.residual(state), carry.history
         if history is not None:
             distance = problem.distance(solver.solution(problem, state).x)

@@ -85,10 +85,10 @@ class InteriorPoint(Solver):
         stays = state.is_on_path & (gap < 0.95 * earlier) & is_far
 
         # Waiting for `stays` keeps two factorisations from running side by side.
+        finishes = ~state.is_on_path & ~stays
+        wanted = jnp.where(finishes, goal, jnp.inf)
         newton = when(
-            ~state.is_on_path & ~stays,
-            lambda last: Newton().step(problem, last, goal),
-            state.newton,
+            finishes, lambda last: Newton().step(problem, last, wanted), state.newton
         )
         newton = when(
             state.is_on_path & ~stays,

@@ -43,7 +43,7 @@ class Newton(Solver):
         point, length = state.point, state.length
         # Solve as accurately as quadratic convergence needs, but not beyond the goal.
         needed = jnp.maximum(point.residual, divide(goal, point.residual) / 4)
-        is_new = length == 1
+        is_new = (length == 1) & (goal < jnp.inf)
         tol = jnp.where(is_new, jnp.minimum(needed, 0.05), jnp.inf)
         direction = jnp.where(is_new, problem.direction(point, tol), state.direction)
         # The last resort is a gradient step: for a correlation matrix, Dykstra's.

@@ -1,5 +1,6 @@
 """Every test runs under JAX's strict promotion rules, with x64 off unless it asks."""
 
+import gc
 import os
 import subprocess
 import sys
@@ -27,6 +28,9 @@ import pytest
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+# Tracing makes many short-lived objects, and a fifth of its time goes to collecting.
+gc.set_threshold(100_000, 50, 100)
 
 COLLECTION = Path(__file__).parents[2] / "shared" / "data" / "invalid-correlation"
 

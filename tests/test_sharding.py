@@ -66,12 +66,18 @@ DOORS = {
     "factors": (lambda a: jp.nearest_factor_correlation(a, 2), (4, 5, 5)),
 }
 HEADLINES = ["correlation", "many tiny", "sdd", "toeplitz", "bounds"]
+SLOW_TO_COMPILE = ["refined", "large covariance", "tones", "rank", "factors"]
+
+
+def marks_of(name, how):
+    is_repeat = "explicit" in how and name not in ("correlation", "sdd")
+    return [pytest.mark.exhaustive] if is_repeat or name in SLOW_TO_COMPILE else []
 
 
 @pytest.mark.parametrize(
     ("name", "how"),
     [
-        (name, how)
+        pytest.param(name, how, marks=marks_of(name, how))
         for name in DOORS
         for how in (WAYS if name in HEADLINES else WAYS[:2])
     ],

@@ -7,8 +7,6 @@ import sys
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# Two CPU devices need more than two threads: see docs/scaling.md.
-os.environ.setdefault("PJRT_NPROC", "4")
 
 # Compiling is most of the suite's time, and these flags cut it fivefold. Set XLA_FLAGS,
 # even to nothing, to test the code that users get. XLA aborts on a flag that it lacks.

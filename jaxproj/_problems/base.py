@@ -29,14 +29,12 @@ class Optimality(NamedTuple):
             any order, in the unknowns and in the problem's data.
         solve: Applies the inverse of that Jacobian, and gives NaN if it cannot.
         answer: From the unknowns to the result, differentiable like `conditions`.
-        awaited: An array that depends on every factorisation made for the above.
     """
 
     root: Any
     conditions: Callable[[Any], Any]
     solve: Callable[[Any], Any]
     answer: Callable[[Any], Any]
-    awaited: Array | None = None
 
 
 class Problem(eqx.Module):

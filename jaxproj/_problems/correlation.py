@@ -245,7 +245,6 @@ class Correlation(Intersection, SmoothDual):
             answer=lambda y: set_diagonal(
                 clipped(y), jax.lax.stop_gradient(self._height)
             ),
-            awaited=spectrum.values,
         )
 
 

@@ -188,10 +188,7 @@ class Intersection(Problem):
             misses = [x - s.project(y) for s, y in zip(self.sets, pushed, strict=True)]
             return jnp.stack([pull + jnp.sum(pushed - x[None], axis=0), *misses])
 
-        points = [s.project(y) for s, y in zip(frozen.sets, root[1:], strict=True)]
-        return Optimality(
-            root, conditions, frozen.inverse(root), lambda root: root[0], sum(points, x)
-        )
+        return Optimality(root, conditions, frozen.inverse(root), lambda root: root[0])
 
     def inverse(self, root: Array) -> Callable[[Array], Array]:
         """Invert the Jacobian of the optimality conditions."""

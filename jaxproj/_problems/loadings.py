@@ -216,9 +216,7 @@ class LoadedCorrelation(LowRank):
             loadings = with_value(moved(z), root)
             return CorrelationFactors(_correlation(loadings), follow_axes(loadings))
 
-        return Optimality(
-            jnp.zeros_like(root), jax.grad(objective), solve, answer, at.inverse_metric
-        )
+        return Optimality(jnp.zeros_like(root), jax.grad(objective), solve, answer)
 
 
 def _dots(x: Loadings, y: Loadings) -> PerRow:

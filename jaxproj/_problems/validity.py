@@ -40,8 +40,7 @@ def is_strictly_inside(x: Matrix, psd: PSD) -> Flag:
     least, most = jnp.min(variances), jnp.max(variances)
     exact = jnp.all(on_diagonal(x) | (x == 0)) & (least >= floor) & (least > 0)
     if not psd._is_floor_only:
-        # Waiting for `inside` keeps two factorisations from running side by side.
-        values = jnp.linalg.eigvalsh(jnp.where(inside, x, 0), symmetrize_input=False)
+        values = jnp.linalg.eigvalsh(x, symmetrize_input=False)
         doubt = 4 * epsilon(x) * values[-1]
         bottom, top = values[0] - doubt, values[-1] + doubt
         if psd.max_condition is not None and 4 * epsilon(x) * len(x) > _SPARE:

@@ -84,8 +84,7 @@ class InteriorPoint(Solver):
         is_far = gap > enough * norm(pair.x - problem.excess) ** 2
         stays = state.is_on_path & (gap < 0.95 * earlier) & is_far
 
-        # Waiting for `stays` keeps two factorisations from running side by side.
-        finishes = ~state.is_on_path & ~stays
+        finishes = ~state.is_on_path
         wanted = jnp.where(finishes, goal, jnp.inf)
         newton = when(
             finishes, lambda last: Newton().step(problem, last, wanted), state.newton

@@ -24,6 +24,7 @@ from .operands import (
     check_parameters,
     working_dtype,
 )
+from .reverse_only import reverse_only
 
 Kernel = Callable[..., tuple[Any, Info]]
 
@@ -81,6 +82,9 @@ def _run_batch(plan: _Plan, values: Any, shared: Any, settings: Settings) -> Any
             f"`init` has shape {init.shape}, which does not begin with the batch shape "
             f"{batch}. Pass the `info.dual` of a call like this one."
         )
+
+    if settings.autodiff == "reverse":
+        values, shared = reverse_only((values, shared))
 
     def member(values: Any, init: Any, shared: Any) -> Any:
         return _run_one(

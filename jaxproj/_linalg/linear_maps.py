@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 _Argument = TypeVar("_Argument")
@@ -23,16 +24,21 @@ def evaluate_as(
     A `custom_jvp` loses its rule when it is applied to a tangent; a linear solve does
     not. So the map is posed as the system (u, y - definition(u)) = (argument, 0).
     """
-    # JAX transposes a solve only if every part of its right side depends on a tangent.
-    nothing = sum(jnp.sum(0 * leaf) for leaf in jax.tree.leaves(argument))
-    argument = jax.tree.map(lambda leaf: leaf + nothing, argument)
+    # JAX transposes a solve only if every array on its right side depends on a tangent.
+    # That fails for the zero, and at second order for others, so all are one vector.
+    dtype = jax.tree.leaves(argument)[0].dtype
+    rhs, unpack = ravel_pytree((argument, jnp.zeros(shape, dtype)))
 
-    def transposed(_: Any, rhs: Any) -> Any:
-        return jax.tree.map(jnp.add, rhs[0], adjoint(rhs[1])), rhs[1]
+    def system(packed: Array) -> Array:
+        u, y = unpack(packed)
+        return ravel_pytree((u, y - definition(u)))[0]
 
-    return jax.lax.custom_linear_solve(
-        lambda pair: (pair[0], pair[1] - definition(pair[0])),
-        (argument, jnp.broadcast_to(nothing, shape)),
-        lambda _, rhs: (rhs[0], rhs[1] + forward(rhs[0])),
-        transposed,
-    )[1]
+    def solve(_: Any, packed: Array) -> Array:
+        u, y = unpack(packed)
+        return ravel_pytree((u, y + forward(u)))[0]
+
+    def solve_transposed(_: Any, packed: Array) -> Array:
+        u, y = unpack(packed)
+        return ravel_pytree((jax.tree.map(jnp.add, u, adjoint(y)), y))[0]
+
+    return unpack(jax.lax.custom_linear_solve(system, rhs, solve, solve_transposed))[1]

@@ -1,0 +1,138 @@
+"""Every composition of two derivatives, against finite differences of the first."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.linalg import block_diag, toeplitz
+from support import central_difference, equicorrelation
+
+import jaxproj as jp
+
+N = 4
+ROWS, COLS = np.triu_indices(N, 1)
+WEIGHTS = 2 + np.cos(np.add.outer(range(N), range(N)))
+DESIGN = np.eye(N) + 0.5 * np.tri(N, k=-1)
+NORMALS = np.cos(np.arange(3.0 * N) ** 2).reshape(3, N)
+
+
+def on_ball(x):
+    return x * jax.lax.rsqrt(jnp.maximum(jnp.sum(x**2) / 3, 1))
+
+
+# Each takes a matrix, a parameter near 0.1, and controls.
+PROJECTIONS = {
+    "correlation": lambda a, p, **c: jp.nearest_correlation(a, min_eigenvalue=p, **c),
+    "covariance": lambda a, p, **c: jp.nearest_covariance(a, min_eigenvalue=p, **c),
+    "psd": lambda a, p, **c: jp.nearest_psd(a, max_condition=50 * p, **c),
+    "toeplitz": lambda a, p, **c: jp.nearest_toeplitz(a, min_eigenvalue=p, **c),
+    "sdd": lambda a, p, **c: jp.nearest_sdd(a, margin=p, **c),
+    "dd": lambda a, p, **c: jp.nearest_dd(a, margin=p, **c),
+    "sparse": lambda a, p, **c: jp.nearest_sparse_sdd(
+        jnp.diag(a), a[ROWS, COLS], ROWS, COLS, margin=p, **c
+    ),
+    "least squares": lambda a, p, **c: jp.constrained_lstsq(
+        DESIGN + p, DESIGN @ a, min_eigenvalue=p, **c
+    ),
+    "project": lambda a, p, **c: jp.project(
+        a, [on_ball, jp.sets.PSD(p)], weights=WEIGHTS + p, **c
+    ),
+    "cone": lambda a, p, **c: jp.project_cone(a[0], NORMALS + p * a[1:], **c),
+    "cut cone": lambda a, p, **c: jp.project_cut_cone(
+        a[ROWS, COLS] + p * np.arange(6.0) ** 2, **c
+    ),
+    "sinusoids": lambda a, p, **c: jp.nearest_low_rank_toeplitz(
+        a + toeplitz(3 * np.cos(np.arange(N))) + p, 2, return_factors=True, **c
+    ),
+    "rank": lambda a, p, **c: jp.nearest_low_rank_correlation(a + p * DESIGN, 2, **c),
+    "factors": lambda a, p, **c: jp.nearest_factor_correlation(
+        a + 9 * p * DESIGN, 1, return_factors=True, **c
+    ),
+}
+
+
+def inputs(rng):
+    """One generic matrix, and three with repeated eigenvalues. A parameter follows."""
+    pair = np.array([[1.0, 1.7], [1.7, 1.0]])
+    matrices = [
+        np.eye(N) + rng.uniform(-1.5, 1.5, (N, N)) * (1 - np.eye(N)),
+        equicorrelation(N, -0.7),
+        equicorrelation(N, 1.3),
+        block_diag(pair, pair),
+    ]
+    return np.array([np.append(a, 0.1) for a in matrices])
+
+
+def loss_of(projection, autodiff):
+    def loss(z):
+        result = projection(z[:-1].reshape(N, N), z[-1], autodiff=autodiff, tol=1e-13)
+        x = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(result)])
+        return jnp.sum(jnp.sin(x) * np.cos(np.arange(x.size) ** 2.0))
+
+    return loss
+
+
+def reverse_over_reverse(loss, z, v):
+    gradient, pull = jax.vjp(jax.grad(loss), z)
+    return gradient, pull(v)[0]
+
+
+def forward_over_reverse(loss, z, v):
+    return jax.jvp(jax.grad(loss), (z,), (v,))
+
+
+def reverse_over_forward(loss, z, v):
+    def slope(z, v):
+        return jax.jvp(loss, (z,), (v,))[1]
+
+    return jax.grad(slope, (0, 1))(z, v)[::-1]
+
+
+def in_a_scan(loss):
+    """The scan is inside the derivatives, and so is the projection's own `vmap`."""
+    return lambda z: jax.lax.scan(lambda total, z: (total + loss(z), None), 0.0, z)[0]
+
+
+def assert_hessian_products(rng, composition, loss, count=4):
+    z = inputs(rng)[:count].reshape(-1, 1, N * N + 1)
+    v = rng.normal(size=z.shape)
+    both = jax.jit(jax.vmap(functools.partial(composition, in_a_scan(loss))))
+    expected = central_difference(lambda z: both(z, v)[0], z, v, 1e-4)
+    assert np.abs(expected).max() > 0.01
+    np.testing.assert_allclose(both(z, v)[1], expected, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", PROJECTIONS)
+@pytest.mark.parametrize(
+    ("composition", "autodiff"),
+    [
+        (reverse_over_reverse, "reverse"),
+        (forward_over_reverse, "reverse"),
+        (reverse_over_forward, "forward"),
+        (reverse_over_reverse, "forward"),
+    ],
+)
+def test_compositions(x64, rng, name, composition, autodiff):
+    assert_hessian_products(rng, composition, loss_of(PROJECTIONS[name], autodiff))
+
+
+def square(a):
+    return jnp.sum(jp.nearest_dd(a) ** 2)
+
+
+@pytest.mark.parametrize(
+    "derivative",
+    [
+        lambda a: jax.jvp(square, (a,), (a,)),
+        jax.jacfwd(square),
+        jax.jit(jax.jacfwd(square)),
+        jax.grad(lambda a: jax.jvp(square, (a,), (a,))[1]),
+        jax.jit(jax.jacrev(jax.jacfwd(square))),
+        lambda a: jax.linearize(square, a)[1](a),
+    ],
+)
+def test_forward_mode_by_default_names_the_alternative(derivative):
+    with pytest.raises(TypeError, match='autodiff="forward"'):
+        derivative(jnp.ones((2, 2)))

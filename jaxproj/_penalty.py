@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from ._engine.operands import as_array
 from ._families.cones import project_cone, project_cut_cone
 from ._families.dominance import nearest_dd, nearest_sdd
 from ._families.general import project
@@ -64,7 +65,9 @@ def squared_distance(
         4.0
     """
     if isinstance(fn, Projection):
-        fn, keywords = fn.fn, fn.params | keywords
+        keywords = fn.params | keywords
+        if type(fn).__call__ is Projection.__call__:  # A subclass may do more.
+            fn = fn.fn
     elif isinstance(fn, functools.partial) and not fn.args:
         fn, keywords = fn.func, fn.keywords | keywords
     if ndim is None:
@@ -72,7 +75,7 @@ def squared_distance(
     if fn is project:
         keywords["ndim"] = ndim
 
-    a = jnp.asarray(a)
+    a = jnp.asarray(as_array(a, "a"))
     if _moves_at_right_angles(fn, keywords):
         x = _project_without_solve((a, keywords), fn)
     else:

@@ -1,32 +1,50 @@
 """Projected gradient descent with Optax."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import optax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
+
+from .nn import Projection
 
 __all__ = ["keep_params_projected"]
+
+_NOT_GIVEN: Any = ...  # `None` has a meaning for `constrained_lstsq`.
 
 
 def keep_params_projected(
     fn: Callable[..., Array],
     where: Callable[[PyTree], PyTree] | None = None,
+    *,
+    min_eigenvalue: ArrayLike | None = _NOT_GIVEN,
+    max_eigenvalue: ArrayLike | None = _NOT_GIVEN,
+    max_condition: ArrayLike | None = _NOT_GIVEN,
+    margin: ArrayLike = _NOT_GIVEN,
+    lower: ArrayLike | None = _NOT_GIVEN,
+    upper: ArrayLike | None = _NOT_GIVEN,
+    weights: ArrayLike | None = _NOT_GIVEN,
     **keywords: Any,
 ) -> optax.GradientTransformation:
     """Change each update so that it lands on `fn(parameter + update, **keywords)`.
 
     Put it last in an `optax.chain`. Optax adds the update to the parameter, which
     rounds once more: ask for a small `min_eigenvalue` or `margin` if the parameter must
-    be strictly valid. A projection that fails makes its parameter NaN.
+    be strictly valid. Entries that are `fixed` keep the parameter's value.
+
+    The keywords that are listed by name go to `fn` if they are given, and can be
+    scheduled by `optax.inject_hyperparams(keep_params_projected, ("fn", "where"))`.
 
     Args:
         fn: A projection such as `jaxproj.nearest_correlation`.
         where: Picks the leaves or subtrees to project, as in `eqx.tree_at`. By default
             every leaf is projected.
-        **keywords: Keywords and controls of `fn`.
+        **keywords: Keywords and controls of `fn`. A projection that fails makes its
+            matrix NaN; with `on_failure="keep"` that matrix is not updated instead.
 
     Example:
         >>> import optax
@@ -38,12 +56,33 @@ def keep_params_projected(
         >>> print(optax.apply_updates(params, updates)["matrix"][0].round(3))
         [2. 2.]
     """
+    bounds = {
+        "min_eigenvalue": min_eigenvalue,
+        "max_eigenvalue": max_eigenvalue,
+        "max_condition": max_condition,
+        "margin": margin,
+        "lower": lower,
+        "upper": upper,
+        "weights": weights,
+    }
+    # `inject_hyperparams` hands the other keywords over as one dictionary.
+    keywords = keywords.pop("keywords", {}) | keywords
+    keywords |= {name: x for name, x in bounds.items() if x is not _NOT_GIVEN}
+    keeps_on_failure = keywords.get("on_failure") == "keep"
+    if keeps_on_failure:
+        del keywords["on_failure"]
+    fixed = (_bound_keywords(fn) | keywords).get("fixed")
 
     def redirect(update: Array | None, parameter: Array) -> Array | None:
         if update is None:  # Equinox's mark of a leaf that is not trained.
             return None
-        target = fn(parameter + update.astype(parameter.dtype), **keywords)
-        return target.astype(parameter.dtype) - parameter
+        update = update.astype(parameter.dtype)
+        if fixed is not None:
+            update = jnp.where(
+                jnp.broadcast_to(jnp.asarray(fixed), update.shape), 0, update
+            )
+        update = fn(parameter + update, **keywords).astype(parameter.dtype) - parameter
+        return jnp.where(jnp.isnan(update), 0, update) if keeps_on_failure else update
 
     def redirect_all(updates: PyTree, params: PyTree) -> PyTree:
         return jax.tree.map(redirect, updates, params, is_leaf=_is_none)
@@ -62,6 +101,12 @@ def keep_params_projected(
         return eqx.tree_at(where, updates, chosen, is_leaf=_is_none), state
 
     return optax.GradientTransformation(lambda params: optax.EmptyState(), update)
+
+
+def _bound_keywords(fn: Callable[..., Array]) -> dict[str, Any]:
+    if isinstance(fn, Projection):
+        return fn.params
+    return fn.keywords if isinstance(fn, functools.partial) else {}
 
 
 def _is_none(node: Any) -> bool:

@@ -241,3 +241,33 @@ def test_membership_follows_scale_and_dtype(dtype):
             False,
             False,
         ]
+
+
+MASKED = np.ma.masked_equal(np.float32(TRUSTED), np.float32(0.2))
+
+
+@pytest.mark.parametrize("a", [MASKED, list(MASKED)], ids=["array", "rows"])
+def test_masked_entries_are_nan(a):
+    with pytest.warns(jp.ProjectionWarning, match=r"entry \(0, 2\) is nan"):
+        assert np.isnan(jp.nearest_dd(a)).all()
+    with pytest.warns(jp.ProjectionWarning):
+        assert np.isnan(jp.squared_distance(jp.nearest_dd, a))
+    assert not jp.is_sdd(0 * np.ma.asarray(a))
+    x = jp.project(a, [jp.sets.Box(upper=0.5)], weights=~MASKED.mask)
+    np.testing.assert_allclose(x, 0.5 * ~MASKED.mask, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("call", "name"),
+    [
+        (lambda: jp.nearest_psd(TRUSTED, lower=MASKED), "lower"),
+        (lambda: jp.nearest_psd(TRUSTED, fixed=MASKED > 0), "fixed"),
+        (lambda: jp.nearest_psd(TRUSTED, pattern=MASKED.astype(int)), "pattern"),
+        (lambda: jp.nn.NearestPSD(weights=MASKED)(TRUSTED), "weights"),
+        (lambda: jp.nn.NearestPSD(weights=MASKED, learn="weights"), "weights"),
+        (lambda: jp.sets.Hyperplane(MASKED), "normal"),
+    ],
+)
+def test_a_masked_parameter_is_refused_by_name(call, name):
+    with pytest.raises((ValueError, TypeError), match=f"`{name}`"):
+        call()

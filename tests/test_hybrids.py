@@ -111,3 +111,8 @@ def test_singular_and_extreme_input(dtype, rng):
 def test_misuse_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_window_beside_a_rank_is_not_silently_ignored():
+    with pytest.warns(UserWarning, match="`window` has no effect"):
+        jp.Hybrid(rank=2, window=3)

@@ -95,3 +95,11 @@ def test_a_cone_sums_over_one_axis():
 def test_a_function_that_changes_the_shape_is_refused():
     with pytest.raises(ValueError, match="shape of `a`"):
         jp.squared_distance(jnp.diagonal, A)
+
+
+def test_a_layer_that_overrides_its_call_is_called():
+    class Halved(jp.nn.Projection):
+        def __call__(self, a, **overrides):
+            return super().__call__(a, **overrides) / 2
+
+    assert jp.squared_distance(Halved(jnp.clip, max=2.0), jnp.full((1, 1), 4.0)) == 9

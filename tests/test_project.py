@@ -1,5 +1,8 @@
 """`project` with the library's sets, and with the user's own."""
 
+import functools
+import re
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -115,3 +118,92 @@ def test_condition_bound_with_redundant_equalities(dtype, rng):
 def test_bad_arguments_raise_by_name(arguments, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         jp.project(*arguments)
+
+
+class Capped(sets.PSD):
+    def project(self, x):
+        return sets.PSD(max_eigenvalue=1.5).project(x)
+
+
+def test_a_subclass_of_psd_is_its_own_set(rng):
+    a = uniform_unit_diagonal(rng, 5).astype(np.float32)
+    x = jp.project(a, [Capped(), sets.UnitDiagonal()])
+    assert_nearest(x, oracle.nearest(a, unit_diagonal=True, max_eigenvalue=1.5), a)
+
+
+@pytest.mark.parametrize(
+    ("base", "arguments"),
+    [
+        (sets.PSD, {"min_eigenvalue": 9.0, "block_size": 1}),
+        (sets.Box, {"lower": 9.0}),
+        (sets.DiagonallyDominant, {"margin": 9.0}),
+        (sets.Hyperplane, {"normal": 0.0, "offset": 1.0}),
+        (sets.LinearEqualities, {"coefficients": np.ones((1, 3, 3)), "values": [9]}),
+        (sets.Pattern, {"pattern": "hankel"}),
+        (sets.Symmetric, {}),
+        (sets.Toeplitz, {}),
+        (sets.UnitDiagonal, {}),
+    ],
+)
+def test_nothing_of_a_base_outlives_an_override(base, arguments):
+    """It is the very program of a set that has no built-in base."""
+
+    class Derived(base):
+        def project(self, x):
+            return onto_ball(x, 2.0)
+
+    def program(first):
+        both = [first, sets.Symmetric()]
+        traced = jax.make_jaxpr(lambda a: jp.project(a, both))(np.eye(3))
+        return re.findall(r"= (eigh|svd|sqrt|while|cholesky)\b", str(traced))
+
+    assert program(Derived(**arguments)) == program(lambda x: onto_ball(x, 2.0))
+
+
+def test_a_subclass_that_keeps_the_projection_keeps_the_fast_solver():
+    class Floor(sets.PSD):
+        def __init__(self):
+            super().__init__(0.1)
+
+    class Ones(sets.UnitDiagonal):
+        pass
+
+    call = functools.partial(jp.project, solver=jp.Newton(), return_info=True)
+    _, info = jax.eval_shape(lambda a: call(a, [Floor(), Ones()]), np.eye(3))
+    assert info.dual.shape == (3,)
+
+
+@pytest.mark.parametrize("method", ["sort", "sort-free"])
+def test_the_method_of_dominant_rows_is_used_beside_symmetry(method):
+    both = [sets.DiagonallyDominant(method=method), sets.Symmetric()]
+    traced = jax.make_jaxpr(lambda a: jp.project(a, both, solver=jp.Dykstra()))
+    assert ("= sort[" in str(traced(np.eye(3)))) == (method == "sort")
+
+
+@pytest.mark.parametrize(
+    ("both", "option"),
+    [
+        ([sets.DiagonallyDominant(method="sort"), sets.Symmetric()], "method"),
+        ([sets.PSD(block_size=1), sets.UnitDiagonal()], "block_size"),
+        ([sets.PSD(block_size=1), sets.Toeplitz()], "block_size"),
+    ],
+)
+def test_an_option_that_the_solver_cannot_use_is_named(both, option):
+    with pytest.warns(UserWarning, match=f"`{option}` has no effect.*Dykstra"):
+        jax.eval_shape(lambda a: jp.project(a, both), np.eye(3))
+
+
+def test_linear_equalities_are_factorised_once_and_outside_every_loop():
+    both = [sets.LinearEqualities(np.ones((1, 3, 3)), [1.0]), sets.PSD()]
+
+    def factorisations(jaxpr, is_in_loop=False):
+        for equation in jaxpr.eqns:
+            name = equation.primitive.name
+            if name == "svd":
+                yield is_in_loop
+            for inner in jax.tree.leaves(equation.params):
+                if hasattr(inner, "eqns"):
+                    yield from factorisations(inner, is_in_loop or name == "while")
+
+    traced = jax.make_jaxpr(lambda a: jp.project(a, both))(np.eye(3))
+    assert list(factorisations(traced.jaxpr)) == [False]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
-from ..sets._base import is_real
+from ..sets._base import is_real, on_host
 
 Values = Mapping[str, Any]
 
@@ -50,7 +50,7 @@ def as_array(value: Any, name: str) -> Any:
     """A real array. Concrete values stay on the host, where checks are cheap."""
     if not isinstance(value, jax.Array):
         try:
-            value = np.asarray(value)
+            value = on_host(value)
         except jax.errors.TracerArrayConversionError:
             value = jnp.asarray(value)
         except ValueError as error:

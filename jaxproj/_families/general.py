@@ -1,6 +1,7 @@
 """Projection onto the intersection of any sets."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Unpack
 
@@ -19,11 +20,12 @@ from .._engine.operands import (
     working_dtype,
 )
 from .._engine.run import empty_info, run
-from .._engine.solve import solve
+from .._engine.solve import FASTEST_FIRST, choose_solver, solve
 from .._info import Info
-from .._linalg.arrays import Point, precise
+from .._linalg.arrays import Flag, Point, precise
 from .._problems import choose
 from .._problems.base import Problem
+from .._solvers.splitting import Splitting
 from ..sets import PSD, DiagonallyDominant, Set, Symmetric
 from ..sets._base import like
 from ..sets._entries import Entries
@@ -89,10 +91,32 @@ class _Function(Set):
         return eval_jaxpr(self.jaxpr, self.constants, x)[0]
 
 
+class _Overridden(Set):
+    """A subclass with its own projection, of which nothing inherited may be assumed."""
+
+    original: Set
+
+    def project(self, x: Point) -> Point:
+        return self.original.project(x)
+
+    def _is_well_formed(self) -> Flag:
+        return self.original._is_well_formed()
+
+
+def _overrides_project(candidate: Set) -> bool:
+    kind = type(candidate)
+    ours = [base for base in kind.__mro__ if base.__module__.startswith("jaxproj.")]
+    # Of two built-in bases, only one can have its projection inherited.
+    return any(
+        base is not Set and issubclass(base, Set) and base.project is not kind.project
+        for base in ours
+    )
+
+
 def _as_set(candidate: Any, example: jax.ShapeDtypeStruct) -> Set:
     if isinstance(candidate, Set):
         candidate._check(example.shape)
-        return candidate
+        return _Overridden(candidate) if _overrides_project(candidate) else candidate
     if isinstance(candidate, type) or not callable(candidate):
         raise TypeError(
             "`sets` must hold instances such as `jaxproj.sets.PSD()`, or projection "
@@ -107,6 +131,8 @@ def _project(
 ) -> tuple[Point, Info]:
     if a.size == 0:
         return a, empty_info(a, settings)
+    is_well_formed = jnp.all(jnp.array([each._is_well_formed() for each in sets]))
+    sets = [each._prepared(a) for each in sets]
     for each in sets:
         image = jax.eval_shape(lambda x, each=each: each.project(x), a)
         if (image.shape, image.dtype) != (a.shape, a.dtype):
@@ -114,17 +140,36 @@ def _project(
                 f"A projection in `sets` must keep the shape {a.shape} and the dtype "
                 f"{a.dtype}, but one gives {image.shape} and {image.dtype}."
             )
-    is_well_formed = jnp.all(jnp.array([each._is_well_formed() for each in sets]))
     is_valid = is_well_formed & settings.is_valid_input
     settings = dataclasses.replace(settings, is_valid_input=is_valid)
-    return solve(_problem(without_missing(a, weights), sets, weights), settings)
+    problem = _problem(without_missing(a, weights), sets, weights)
+    if not isinstance(choose_solver(problem, settings, FASTEST_FIRST), Splitting):
+        _warn_of_unused_options(sets)
+    return solve(problem, settings)
+
+
+def _warn_of_unused_options(sets: list[Set]) -> None:
+    """For a solver that never calls the sets' own projections."""
+    for each in sets:
+        if isinstance(each, PSD) and each.block_size is not None:
+            option = "block_size"
+        elif isinstance(each, DiagonallyDominant) and each.method == "sort":
+            option = "method"
+        else:
+            continue
+        warnings.warn(
+            f"`{option}` has no effect, since this solver does not project onto the "
+            "sets one by one. Drop it, or pass `solver=jaxproj.Dykstra()`.",
+            stacklevel=2,
+        )
 
 
 def _problem(a: Point, sets: list[Set], weights: Point | None) -> Problem:
     """Recognise the structures that have a faster method or a stronger promise."""
-    rows = [each for each in sets if type(each) is DiagonallyDominant]
-    if weights is None and len(sets) == 2 and rows and Symmetric in map(type, sets):
-        return choose.dominant(a, like(a[0], rows[0].margin))
+    rows = [each for each in sets if isinstance(each, DiagonallyDominant)]
+    has_symmetry = any(isinstance(each, Symmetric) for each in sets)
+    if weights is None and len(sets) == 2 and rows and has_symmetry:
+        return choose.dominant(a, like(a[0], rows[0].margin), rows[0].method)
     if not any(isinstance(each, PSD) for each in sets):
         return choose.general(a, sets, weights)
     entries, others = Entries.merge(a, sets)

@@ -48,9 +48,9 @@ def spectral(
     return kind(reduced, _frozen_norm(a - reduced), sets)
 
 
-def dominant(a: Matrix, margin: Vector) -> Problem:
+def dominant(a: Matrix, margin: Vector, method: str = "sort-free") -> Problem:
     reduced = symmetrize(a)
-    return DenseDominance(reduced, _frozen_norm(a - reduced), Dense(), margin)
+    return DenseDominance(reduced, _frozen_norm(a - reduced), Dense(), margin, method)
 
 
 def _frozen_norm(x: Point) -> Point:

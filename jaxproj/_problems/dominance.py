@@ -7,6 +7,7 @@ zero by (λᵢ + λⱼ)/2. Each row has λᵢ = 0 or no slack.
 import dataclasses
 from typing import Any, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
@@ -161,8 +162,10 @@ class Dominance(SmoothDual):
 class DenseDominance(Dominance):
     """The dense problem, which is also the intersection of two sets."""
 
+    method: Any = eqx.field(static=True)  # For the solvers that project the rows.
+
     def as_intersection(self) -> Intersection:
-        sets = Symmetric(), DiagonallyDominant(self.margin)
+        sets = Symmetric(), DiagonallyDominant(self.margin, method=self.method)
         return _RowsAndSymmetry(self.a, self.offset, sets)
 
     def shortcut(self) -> tuple[Solution, Flag]:

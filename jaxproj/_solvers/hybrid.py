@@ -4,6 +4,7 @@ They are in their safe form: the projection method never restarts from an SQP re
 and such a result counts only with the certificate of convex optimality.
 """
 
+import warnings
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -21,6 +22,8 @@ from .._problems.toeplitz import PSDToeplitz
 from . import filter_sqp
 from .base import Solver
 from .filter_sqp import FilterState
+
+_WINDOW = 5
 
 
 class Estimate(NamedTuple):
@@ -62,7 +65,7 @@ class Hybrid(Solver):
     """
 
     rank: int | None = eqx.field(static=True, default=None)
-    window: int = eqx.field(static=True, default=5)
+    window: int = eqx.field(static=True, default=_WINDOW)
     alias: ClassVar[str | None] = "SQP"
     default_steps: ClassVar[int] = 50_000
     patience: ClassVar[int] = 10
@@ -72,6 +75,11 @@ class Hybrid(Solver):
         for name, value in [("rank", rank), ("window", self.window)]:
             if not isinstance(value, int) or value < 1:
                 raise ValueError(f"`{name}` must be a positive int: {value!r}.")
+        if self.rank is not None and self.window != _WINDOW:
+            message = (
+                "`window` has no effect beside `rank`, at which SQP starts at once."
+            )
+            warnings.warn(message, stacklevel=2)
 
     def fits(self, problem: Problem) -> bool:
         return isinstance(problem, PSDToeplitz)

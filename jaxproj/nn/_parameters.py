@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..sets._base import on_host
+
 # In order: the range of `max_eigenvalue` depends on the value of `min_eigenvalue`.
 LEARNABLE = ("min_eigenvalue", "max_eigenvalue", "max_condition", "margin", "weights")
 _LARGEST_EXPONENT = 80.0  # Its exponential is finite in float32.
@@ -43,7 +45,7 @@ class Constants:
 
 
 def _host_copy(leaf: Any) -> Any:
-    return np.array(leaf) if hasattr(leaf, "__array__") else leaf
+    return on_host(leaf).copy() if hasattr(leaf, "__array__") else leaf
 
 
 def _fingerprint(leaf: Any) -> Any:
@@ -68,7 +70,7 @@ def to_unconstrained(
     known, raw = dict(constants), {}
     for name in filter(starts.__contains__, LEARNABLE):
         low, high = _range(name, known, unit_diagonal)
-        value = known[name] = np.asarray(starts[name], float)
+        value = known[name] = on_host(starts[name]).astype(float)
         top = np.inf if high is None else high
         if not np.all((low < value) & (value < top)):
             raise ValueError(

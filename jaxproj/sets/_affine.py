@@ -58,7 +58,6 @@ class LinearEqualities(Set):
 
     coefficients: Float[Array, "k *shape"]
     values: Float[Array, " k"]
-    _is_polyhedral: ClassVar[bool] = True
 
     def __init__(self, coefficients: ArrayLike, values: ArrayLike) -> None:
         self.coefficients = parameter(coefficients, "coefficients")
@@ -67,23 +66,16 @@ class LinearEqualities(Set):
         require(np.isfinite, "`values` must be finite.", self.values)
 
     def project(self, x: Point) -> Point:
-        return self._project_again(x, self._memory(x))[0]
+        return self._prepared(x).project(x)
 
-    def _rows(self, x: Point) -> tuple[Array, Array]:
-        """Equations of equal size, so that none is mistaken for a redundant one."""
+    @precise
+    def _prepared(self, x: Point) -> "_Factorised":
         rows = jnp.asarray(self.coefficients, x.dtype).reshape(-1, x.size)
+        # Equations of equal size, so that none is mistaken for a redundant one.
         units = unit_of(jax.vmap(largest)(rows))
-        return rows / units[:, None], jnp.asarray(self.values, x.dtype) / units
-
-    @precise
-    def _memory(self, x: Point) -> Array:
-        rows, _ = self._rows(x)
-        return jnp.linalg.pinv(rows, rtol=x.dtype.type(_dependence(rows)))
-
-    @precise
-    def _project_again(self, x: Point, memory: Array) -> tuple[Point, Array]:
-        rows, values = self._rows(x)
-        return x - (memory @ (rows @ x.ravel() - values)).reshape(x.shape), memory
+        rows, values = rows / units[:, None], jnp.asarray(self.values, x.dtype) / units
+        inverse = jnp.linalg.pinv(rows, rtol=x.dtype.type(_dependence(rows)))
+        return _Factorised(rows, values, inverse)
 
     def _check(self, shape: tuple[int, ...]) -> None:
         if self.values.ndim != 1 or self.coefficients.shape[1:] != shape:
@@ -94,10 +86,26 @@ class LinearEqualities(Set):
         if len(self.values) != len(self.coefficients):
             raise ValueError("`values` must have one entry per row of `coefficients`.")
 
+
+class _Factorised(Set):
+    """Linear equalities on the flattened point, with their pseudo-inverse."""
+
+    rows: Float[Array, "k size"]
+    values: Float[Array, " k"]
+    inverse: Float[Array, "size k"]
+    _is_polyhedral: ClassVar[bool] = True
+
+    @precise
+    def project(self, x: Point) -> Point:
+        misses = self.rows @ x.ravel() - self.values
+        return x - (self.inverse @ misses).reshape(x.shape)
+
+    def _scaled(self, factor: Scalar) -> "_Factorised":
+        return _Factorised(self.rows, self.values * factor, self.inverse)
+
     @precise
     def _is_empty(self, x: Point) -> Flag:
-        rows, values = self._rows(x)
-        nearest = self.project(jnp.zeros_like(x)).ravel()
+        rows, values, nearest = self.rows, self.values, self.inverse @ self.values
         size = scaled_norm(rows) * scaled_norm(nearest) + scaled_norm(values)
         return scaled_norm(rows @ nearest - values) > 8 * _dependence(rows) * size
 

@@ -17,7 +17,8 @@ from .._linalg.arrays import Flag, Point, Scalar
 class Set(eqx.Module):
     """A closed convex set. Subclass it and write `project`; the rest is supplied.
 
-    Floating-point fields are parameters: they may be traced, and have gradients.
+    Floating-point fields are parameters: they may be traced, and have gradients. A
+    subclass of a built-in set that overrides `project` is taken as a set of your own.
 
     Example:
         >>> class Ball(jp.sets.Set):
@@ -45,6 +46,10 @@ class Set(eqx.Module):
         """Whether the parameters, which may be traced, are in range."""
         leaves = jax.tree.leaves(eqx.filter(self, eqx.is_inexact_array))
         return ~jnp.any(jnp.array([jnp.isnan(leaf).any() for leaf in leaves], bool))
+
+    def _prepared(self, x: Point) -> "Set":
+        """The same set, with the work done that all projections of such `x` share."""
+        return self
 
     def _is_empty(self, x: Point) -> Flag:
         return jnp.zeros((), bool)
@@ -84,12 +89,22 @@ class _Scaled(Set):
 def parameter(value: ArrayLike, name: str) -> Any:
     """Store a numeric parameter. A concrete one stays on the host, unrounded."""
     if not isinstance(value, jax.Array):
-        value = np.asarray(value)
+        value = on_host(value)
     if not is_real(value):
         raise TypeError(f"`{name}` must be real, not {value.dtype}.")
     if jnp.issubdtype(value.dtype, jnp.floating):
         return value
     return value.astype(float)
+
+
+def on_host(value: Any) -> np.ndarray:
+    """A NumPy array, in which masked entries are NaN."""
+    if not isinstance(value, np.ma.MaskedArray | list | tuple):
+        return np.asarray(value)
+    masked = np.ma.asarray(value)
+    if not np.ma.is_masked(masked):
+        return masked.data
+    return np.where(masked.mask, np.nan, masked.data)
 
 
 def is_real(value: Array | np.ndarray) -> bool:

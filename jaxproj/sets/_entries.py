@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -139,11 +139,9 @@ class Entries(Set):
     @staticmethod
     def merge(x: Matrix, sets: Sequence[Set]) -> tuple["Entries", list[Set]]:
         """Merge the entry constraints among `sets`, and return the others too."""
-        boxes = [each for each in sets if type(each) is Box]
-        units = [each for each in sets if type(each) is UnitDiagonal]
-        patterns: list[Any] = [
-            each for each in sets if type(each) in (Pattern, Symmetric, Toeplitz)
-        ]
+        boxes = [each for each in sets if isinstance(each, Box)]
+        units = [each for each in sets if isinstance(each, UnitDiagonal)]
+        patterns = [each for each in sets if isinstance(each, Pattern)]
         mirrors = [each for each in patterns if each._ties.name is None]
         tied = [each for each in patterns if each._ties.name is not None][:1]
         lowers = [like(x, box.lower) for box in boxes]

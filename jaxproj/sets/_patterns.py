@@ -14,6 +14,7 @@ from scipy.special import beta
 
 from .._linalg.arrays import Matrix, divide, symmetrize
 from .._linalg.toeplitz import lag_means, lags, toeplitz
+from ._base import on_host
 
 NAMES = ("toeplitz", "hankel", "circulant")
 
@@ -36,7 +37,7 @@ class Ties(eqx.Module):
             return Ties(pattern)
         if isinstance(pattern, Tracer):
             raise TypeError("`pattern` is static: close over it instead of tracing it.")
-        labels = np.asarray(pattern)
+        labels = on_host(pattern)
         if not np.issubdtype(labels.dtype, np.integer):
             raise TypeError(f"`pattern` must hold integer labels, not {labels.dtype}.")
         if labels.ndim != 2 or labels.shape[0] != labels.shape[1]:

@@ -35,7 +35,8 @@ class PSD(Set):
             the smallest, or `None`.
         block_size: If few eigenvalues lie below the floor, a few more than their
             number. Each cycle then computes this many, starting from the last cycle's,
-            and falls back on a full decomposition if that misses any.
+            and falls back on a full decomposition if that misses any, or if the order
+            is below three blocks. It serves `Dykstra()`, `Anderson()` and `ADMM()`.
     """
 
     min_eigenvalue: Scalar

@@ -1,36 +1,30 @@
 """Differentiable projections onto sets of structured matrices, for JAX."""
 
 from . import nn, optim, sets
-from ._families.cones import project_cone, project_cut_cone
-from ._families.dominance import nearest_dd, nearest_sdd
-from ._families.general import project
-from ._families.least_squares import constrained_lstsq
-from ._families.low_rank import (
-    nearest_factor_correlation,
-    nearest_low_rank_correlation,
-    nearest_low_rank_toeplitz,
-)
-from ._families.membership import is_correlation, is_psd, is_sdd
-from ._families.sparse import nearest_sparse_sdd
-from ._families.spectral import (
-    nearest_correlation,
-    nearest_covariance,
-    nearest_psd,
-    nearest_toeplitz,
-)
+from ._combined.project import project
+from ._combined.psd import nearest_psd
+from ._cones.active_set import ActiveSet
+from ._cones.functions import project_cone, project_cut_cone
+from ._cones.morillas import Morillas
+from ._convex.admm import ADMM
+from ._convex.splitting import Anderson, Dykstra
+from ._dominance.functions import nearest_dd, nearest_sdd
+from ._dominance.membership import is_sdd
+from ._dominance.sparse import nearest_sparse_sdd
+from ._engine.multistart import MultiStart
+from ._engine.newton import Newton
+from ._factors.functions import nearest_factor_correlation, nearest_low_rank_correlation
 from ._info import Info, ProjectionError, ProjectionWarning, Status
 from ._penalty import squared_distance
-from ._solvers.active_set import ActiveSet
-from ._solvers.admm import ADMM
-from ._solvers.hybrid import Hybrid
-from ._solvers.interior_point import InteriorPoint
-from ._solvers.morillas import Morillas
-from ._solvers.multistart import MultiStart
-from ._solvers.newton import Newton
-from ._solvers.splitting import Anderson, Dykstra
-from ._solvers.sqp import SQP
+from ._spectral.functions import nearest_correlation, nearest_covariance
+from ._spectral.least_squares import constrained_lstsq
+from ._spectral.membership import is_correlation, is_psd
 from ._tables.repair import repair
 from ._tables.report import Repair
+from ._toeplitz.functions import nearest_low_rank_toeplitz, nearest_toeplitz
+from ._toeplitz.hybrid import Hybrid
+from ._toeplitz.interior_point import InteriorPoint
+from ._toeplitz.sqp import SQP
 
 __all__ = [
     "ADMM",

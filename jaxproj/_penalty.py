@@ -9,16 +9,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from ._combined.project import project
+from ._combined.psd import nearest_psd
+from ._cones.functions import project_cone, project_cut_cone
+from ._dominance.functions import nearest_dd, nearest_sdd
 from ._engine.operands import as_array
-from ._families.cones import project_cone, project_cut_cone
-from ._families.dominance import nearest_dd, nearest_sdd
-from ._families.general import project
-from ._families.low_rank import (
-    nearest_factor_correlation,
-    nearest_low_rank_correlation,
-    nearest_low_rank_toeplitz,
-)
-from ._families.spectral import nearest_correlation, nearest_psd, nearest_toeplitz
+from ._factors.functions import nearest_factor_correlation, nearest_low_rank_correlation
+from ._spectral.functions import nearest_correlation
+from ._toeplitz.functions import nearest_low_rank_toeplitz, nearest_toeplitz
 from .nn import Projection
 
 _ON_VECTORS = (project_cone, project_cut_cone)
@@ -76,7 +74,7 @@ def squared_distance(
         keywords["ndim"] = ndim
 
     a = jnp.asarray(as_array(a, "a"))
-    if _moves_at_right_angles(fn, keywords):
+    if _envelope_theorem_applies(fn, keywords):
         x = _project_without_solve((a, keywords), fn)
     else:
         x = fn(a, **keywords)
@@ -98,7 +96,9 @@ def squared_distance(
     return squares.sum(axis=tuple(range(-ndim, 0)))
 
 
-def _moves_at_right_angles(fn: Callable[..., Array], keywords: dict[str, Any]) -> bool:
+def _envelope_theorem_applies(
+    fn: Callable[..., Array], keywords: dict[str, Any]
+) -> bool:
     """Whether `x` is known to move only at right angles to `a - x` when `a` moves."""
     return (
         fn in _EUCLIDEAN

@@ -4,18 +4,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-import jaxproj as jp
-from jaxproj._problems.choose import general
+from jaxproj._convex.intersection import Intersection
+from jaxproj._convex.splitting import DYKSTRA
 
 
 def cycles_until_still(a, sets, thresholds):
     """Step `Dykstra()`, and count cycles until the change is below each threshold."""
-    problem, solver = general(jnp.asarray(a), sets), jp.Dykstra()
-    step = jax.jit(lambda problem, state: solver.step(problem, state, None))
-    state = solver.start(problem, problem.cold_start())
+    problem = Intersection.build(jnp.asarray(a), sets)
+    cycles = DYKSTRA.formulate(problem, DYKSTRA.solver)
+    step = jax.jit(lambda cycles, state: cycles.step(state, None))
+    state = jax.jit(lambda: cycles.start(problem.cold_start()))()
     last, counts = np.asarray(state.cycle.x), []
     for cycle in range(1, 5000):
-        state = step(problem, state)
+        state = step(cycles, state)
         current = np.asarray(state.cycle.x)
         while np.linalg.norm(current - last) <= thresholds[len(counts)]:
             counts.append(cycle)

@@ -1,6 +1,7 @@
-"""Imports run one way, and the public surface is what the manual says."""
+"""Imports run one way, and every eigendecomposition goes through one wrapper."""
 
 import ast
+import re
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -13,10 +14,11 @@ LAYERS = [
     {"__init__"},
     {"_tables", "optim", "_penalty"},
     {"nn"},
-    {"_families"},
+    {"_combined"},
+    {"_toeplitz"},
+    {"_spectral", "_dominance", "_cones", "_factors"},
+    {"_convex"},
     {"_engine"},
-    {"_solvers", "_implicit"},
-    {"_problems"},
     {"sets"},
     {"_linalg", "_info"},
 ]
@@ -47,3 +49,9 @@ def test_imports_run_downward(path):
     assert own in DEPTHS
     upward = {part for part in imported_parts(path) if DEPTHS[part] <= DEPTHS[own]}
     assert upward <= {own}
+
+
+def test_one_file_calls_jaxs_eigensolver():
+    call = re.compile(r"(jnp|lax|scipy)\.linalg\.eig")
+    callers = [path.name for path in FILES if call.search(path.read_text("utf-8"))]
+    assert callers == ["eigen.py"]

@@ -1,1 +1,1 @@
-"""What every projection shares: checks, scaling, batching and the failure policy."""
+"""What every family shares: checks, batching, the driver and the derivative."""

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, ArrayLike
+from jaxtyping import ArrayLike
 
-from .._solvers.base import Solver
 from ..sets._base import parameter, require, require_shape
+from .solver import Solver
 
 
 class Controls(TypedDict, total=False):
@@ -39,8 +39,6 @@ class Settings(eqx.Module):
     return_info: bool = eqx.field(static=True, default=False)
     record: int = eqx.field(static=True, default=0)
     chunk_size: int | None = eqx.field(static=True, default=None)
-    # Set for each matrix by the engine. No steps are spent on invalid input.
-    is_valid_input: Array | bool = True
 
 
 def check_controls(controls: Controls, dtype: Any) -> Settings:

@@ -15,7 +15,8 @@ from jax.core import Tracer
 from jaxtyping import Array
 
 from .._info import Info, ProjectionError, ProjectionWarning, Status
-from .._linalg.arrays import Flag
+from .._linalg.arrays import Flag, select, with_value
+from .controls import Settings
 from .operands import Rule, Values, first_breach
 
 _BACKWARD_FAILED = (
@@ -28,7 +29,7 @@ _FORWARD_FAILED = (
 )
 
 
-def poison(tree: Any, failed: Flag) -> Any:
+def _poison(tree: Any, failed: Flag) -> Any:
     """NaN where `failed`, also in forward-mode tangents."""
     return jax.tree.map(
         lambda x: x * jnp.where(failed, jnp.nan, jnp.ones((), x.dtype)), tree
@@ -39,37 +40,79 @@ def _all(predicate: Callable[[Array], Array], tree: Any) -> Flag:
     return jnp.all(jnp.array([jnp.all(predicate(x)) for x in jax.tree.leaves(tree)]))
 
 
-def is_finite(tree: Any) -> Flag:
+def _is_finite(tree: Any) -> Flag:
     return _all(jnp.isfinite, tree)
 
 
-Attempt = Callable[[Any, Any], tuple[Any, Info]]
+def mark(result: Any, info: Info, on_failure: str) -> tuple[Any, Info]:
+    """Fill a failed result with NaN, as far as the policy asks."""
+    # The last line of defence: an overflow must not pass for a result.
+    overflowed = info.converged & ~_is_finite(result)
+    status = jnp.where(overflowed, Status.INVALID_INPUT.value, info.status)
+    is_kept = converged = status == Status.CONVERGED.value
+    if on_failure == "last":
+        is_kept = status != Status.INVALID_INPUT.value
+    result = jax.tree.map(lambda x: jnp.where(is_kept, x, jnp.nan), result)
+    return result, info._replace(status=status, converged=converged)
+
+
+def attach_derivative(
+    function: Callable[[Any, Any], Any],
+    arguments: Any,
+    found: Any,
+    result: Any,
+    converged: Flag,
+    settings: Settings,
+) -> Any:
+    """Return `result`, with the derivative of `function(arguments, found)`.
+
+    The derivative of a failure is NaN. In reverse mode that reaches only the gradients
+    which depend on the result.
+    """
+    if settings.autodiff == "forward":
+        exact = _poison(function(arguments, found), ~converged)
+        return jax.tree.map(with_value, exact, result)
+    floats, others = eqx.partition(arguments, eqx.is_inexact_array)
+    raises = settings.on_failure == "raise"
+    return _guarded(function, raises, floats, (others, found, result, converged))
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0, 1))
-def guard_gradients(attempt: Attempt, raises: bool, floats: Any, rest: Any) -> Any:
-    """Call `attempt`, and let a failure reach only gradients that depend on it."""
-    return attempt(floats, rest)
+def _guarded(function: Any, raises: bool, floats: Any, rest: Any) -> Any:
+    return rest[2]
 
 
-def _forward(attempt: Attempt, raises: bool, floats: Any, rest: Any) -> Any:
-    result, pull, info = jax.vjp(lambda x: attempt(x, rest), floats, has_aux=True)
-    return (result, info), (pull, info.converged)
+def _forward(function: Any, raises: bool, floats: Any, rest: Any) -> Any:
+    others, found, result, converged = rest
+
+    def shielded(floats: Any) -> Any:
+        # Unlike a product, a selection stops NaN, at every order of derivative.
+        floats = select(converged, floats, jax.lax.stop_gradient(floats))
+        exact = function(eqx.combine(floats, others), found)
+        return jax.tree.map(with_value, exact, result)
+
+    result, pull = jax.vjp(shielded, floats)
+    return result, (pull, floats, converged)
 
 
-def _backward(attempt: Attempt, raises: bool, saved: Any, cotangents: Any) -> Any:
-    (pull, converged), cotangent = saved, cotangents[0]
+def _backward(function: Any, raises: bool, saved: Any, cotangent: Any) -> Any:
+    pull, floats, converged = saved
     (gradients,) = pull(cotangent)
-    is_unused = _all(lambda x: x == 0, cotangent)
-    gradients = jax.tree.map(lambda x: jnp.where(converged, x, 0), gradients)
-    gradients = poison(gradients, ~converged & ~is_unused)
+    is_spoilt = ~converged & ~_all(lambda x: x == 0, cotangent)
+
+    def spoil(gradient: Array, x: Array) -> Array:
+        """NaN, and with a derivative of NaN."""
+        factor = jnp.where(is_spoilt, jnp.nan, jnp.zeros((), x.dtype))
+        return with_value(gradient + factor * x, gradient + factor)
+
+    gradients = jax.tree.map(spoil, gradients, floats)
     if raises:
-        failed = converged & is_finite(cotangent) & ~is_finite(gradients)
+        failed = converged & _is_finite(cotangent) & ~_is_finite(gradients)
         gradients = eqx.error_if(gradients, failed, _BACKWARD_FAILED)
     return gradients, None
 
 
-guard_gradients.defvjp(_forward, _backward)
+_guarded.defvjp(_forward, _backward)
 
 
 def report(

@@ -67,6 +67,14 @@ def as_square(value: Any, name: str = "a") -> Any:
     return value
 
 
+def as_rank(rank: Any, name: str, n: int) -> int:
+    if isinstance(rank, bool) or not isinstance(rank, int | np.integer):
+        raise TypeError(f"`{name}` must be a static int, not {rank!r}.")
+    if not 1 <= rank <= n:
+        raise ValueError(f"`{name}` must be from 1 to n = {n}, not {rank}.")
+    return int(rank)
+
+
 def working_dtype(*data: Any) -> Any:
     """Float32 or float64, following the data. Integers get JAX's default."""
     floats = [x.dtype for x in data if jnp.issubdtype(x.dtype, jnp.floating)]

@@ -1,4 +1,4 @@
-"""From a front door's arguments to its result: checks, batching and failures."""
+"""From a public function's arguments to its result: checks, batching and warnings."""
 
 import dataclasses
 import functools
@@ -7,17 +7,15 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-import numpy as np
 
-from .._info import History, Info, Status
-from .._linalg.arrays import precise, with_value
 from . import failure
 from .batching import over_batch
 from .controls import Controls, Settings, check_controls
+from .member import Posed, project_member
 from .operands import (
     Operand,
     Rule,
+    Values,
     as_array,
     batch_shape,
     cast,
@@ -26,17 +24,18 @@ from .operands import (
 )
 from .reverse_only import reverse_only
 
-Kernel = Callable[..., tuple[Any, Info]]
-
 
 def run(
-    kernel: Kernel, operands: Mapping[str, Operand], controls: Controls, **shared: Any
+    pose: Callable[..., Posed],
+    operands: Mapping[str, Operand],
+    controls: Controls,
+    **shared: Any,
 ) -> Any:
-    """Apply `kernel(settings, **operands, **shared)` to every member of a batch.
+    """Solve `pose(**operands, **shared)` for every member of a batch.
 
-    The kernel handles one matrix, and is differentiable in forward mode. An operand
-    whose value is `None` is left out. `shared` arguments are pytrees, the same for the
-    whole batch, whose leaves other than arrays are static.
+    `pose` handles one matrix, and is differentiable in forward mode. An operand whose
+    value is `None` is left out. `shared` arguments are pytrees, the same for the whole
+    batch, whose leaves other than arrays are static.
     """
     operands = {name: x for name, x in operands.items() if x.value is not None}
     rules = {name: x.rule for name, x in operands.items() if x.rule is not None}
@@ -56,7 +55,7 @@ def run(
     dynamic, static = eqx.partition(jax.tree.map(as_parameter, shared), eqx.is_array)
     leaves, structure = jax.tree.flatten(static)
     cores = tuple((name, x.core) for name, x in operands.items())
-    plan = _Plan(kernel, batch, cores, tuple(rules.items()), tuple(leaves), structure)
+    plan = _Plan(pose, batch, cores, tuple(rules.items()), tuple(leaves), structure)
     result, info = _run_batch(plan, values, dynamic, settings)
     result = failure.report(result, info, settings.on_failure, values, rules)
     return (result, info) if settings.return_info else result
@@ -66,12 +65,16 @@ def run(
 class _Plan:
     """All that is static about a call."""
 
-    kernel: Kernel
+    pose: Callable[..., Posed]
     batch: tuple[int, ...]
     cores: tuple[tuple[str, tuple[int, ...]], ...]
     rules: tuple[tuple[str, Rule], ...]
     static_leaves: tuple[Any, ...]
     static_structure: Any
+
+    def pose_member(self, arguments: tuple[Values, Any]) -> Posed:
+        static = jax.tree.unflatten(self.static_structure, self.static_leaves)
+        return self.pose(**arguments[0], **eqx.combine(arguments[1], static))
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -86,9 +89,10 @@ def _run_batch(plan: _Plan, values: Any, shared: Any, settings: Settings) -> Any
     if settings.autodiff == "reverse":
         values, shared = reverse_only((values, shared))
 
-    def member(values: Any, init: Any, shared: Any) -> Any:
-        return _run_one(
-            plan, values, shared[0], dataclasses.replace(shared[1], init=init)
+    def member(values: Values, init: Any, common: tuple[Any, Settings]) -> Any:
+        shared, settings = common[0], dataclasses.replace(common[1], init=init)
+        return project_member(
+            plan.pose_member, dict(plan.rules), (values, shared), settings
         )
 
     arguments = values, init, (shared, dataclasses.replace(settings, init=None))
@@ -96,44 +100,3 @@ def _run_batch(plan: _Plan, values: Any, shared: Any, settings: Settings) -> Any
     if not settings.return_info:  # Keep only what a warning needs.
         info = info._replace(distance=None, gap=None, dual=None, history=None)
     return result, info
-
-
-def _run_one(plan: _Plan, values: Any, shared: Any, settings: Settings) -> Any:
-    floats, others = eqx.partition((values, shared), eqx.is_inexact_array)
-    attempt = functools.partial(_attempt, plan)
-    if settings.autodiff == "forward":
-        return attempt(floats, (others, settings))
-    raises = settings.on_failure == "raise"
-    return failure.guard_gradients(attempt, raises, floats, (others, settings))
-
-
-@precise
-def _attempt(plan: _Plan, floats: Any, rest: Any) -> tuple[Any, Info]:
-    (values, shared), settings = eqx.combine(floats, rest[0]), rest[1]
-    static = jax.tree.unflatten(plan.static_structure, plan.static_leaves)
-    checks = [jnp.all(rule.holds(values[name], values)) for name, rule in plan.rules]
-    is_valid = jnp.all(jnp.stack(checks))
-    settings = dataclasses.replace(settings, is_valid_input=is_valid)
-    result, info = plan.kernel(settings, **values, **eqx.combine(shared, static))
-    info = jax.lax.stop_gradient(info)
-
-    # The last line of defence: an overflow must not pass for a result.
-    overflowed = info.converged & ~failure.is_finite(result)
-    status = jnp.where(is_valid & ~overflowed, info.status, Status.INVALID_INPUT.value)
-    converged = status == Status.CONVERGED.value
-    kept = converged
-    if settings.on_failure == "last":
-        kept = status != Status.INVALID_INPUT.value
-    last = jax.tree.map(lambda x: jnp.where(kept, x, jnp.nan), result)
-    result = jax.tree.map(with_value, failure.poison(result, ~converged), last)
-    return result, info._replace(status=status, converged=converged)
-
-
-def empty_info(a: Any, settings: Settings) -> Info:
-    """The report on an input without entries."""
-    zero, steps = jnp.zeros((), a.dtype), jnp.zeros((), jnp.int32)
-    blank = jnp.full(settings.record, np.nan, a.dtype)
-    history = History(blank, blank) if settings.record else None
-    return Info(
-        steps == 0, steps, steps, zero, zero, zero, jnp.zeros(0, a.dtype), history
-    )

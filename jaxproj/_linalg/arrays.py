@@ -2,14 +2,15 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
+Count = Int[Array, ""]
 Vector = Float[Array, " n"]
 Matrix = Float[Array, "n n"]
 Point = Float[Array, "*shape"]
@@ -37,8 +38,14 @@ def epsilon(x: Array) -> float:
     return float(jnp.finfo(x.dtype).eps)
 
 
-def by_precision(x: Array, *, single: float, double: float) -> float:
-    return double if x.dtype == jnp.float64 else single
+class ByPrecision(NamedTuple):
+    """A constant that has one value in float32 and another in float64."""
+
+    single: float
+    double: float
+
+    def of(self, x: Array) -> float:
+        return self.double if x.dtype == jnp.float64 else self.single
 
 
 def symmetrize(x: Matrix) -> Matrix:
@@ -54,6 +61,10 @@ def diagonal(x: Matrix) -> Vector:
     return jnp.sum(jnp.where(on_diagonal(x), x, 0), axis=-1)
 
 
+def off_diagonal(x: Matrix) -> Matrix:
+    return jnp.where(on_diagonal(x), 0, x)
+
+
 def add_diagonal(x: Matrix, values: ArrayLike) -> Matrix:
     return jnp.where(on_diagonal(x), x + _column(values, x), x)
 
@@ -64,7 +75,7 @@ def set_diagonal(x: Matrix, values: ArrayLike) -> Matrix:
 
 def rescale_diagonal(x: Matrix, value: Scalar) -> Matrix:
     """Reach a constant diagonal by scaling rows and columns, which keeps x definite."""
-    scales = jnp.sqrt(divide(value, jnp.maximum(diagonal(x), 0)))
+    scales = jnp.sqrt(divide_or_zero(value, jnp.maximum(diagonal(x), 0)))
     return x * (scales[:, None] * scales[None, :])
 
 
@@ -72,8 +83,7 @@ def _column(values: ArrayLike, like: Matrix) -> Array:
     return jnp.asarray(values, like.dtype).reshape(-1, 1)
 
 
-def divide(numerator: ArrayLike, denominator: Array) -> Array:
-    """Divide, with zero where the denominator is zero."""
+def divide_or_zero(numerator: ArrayLike, denominator: Array) -> Array:
     is_zero = denominator == 0
     return jnp.where(is_zero, 0, numerator / jnp.where(is_zero, 1, denominator))
 
@@ -93,15 +103,23 @@ def largest(x: Point) -> Scalar:
 
 def unit_of(magnitude: Array) -> Array:
     """Return a power of two near `magnitude`. Dividing by it rounds nothing."""
-    limit = -jnp.finfo(magnitude.dtype).minexp - 1
-    _, exponent = jnp.frexp(jax.lax.stop_gradient(magnitude))
-    return jnp.ldexp(jnp.ones_like(magnitude), jnp.clip(exponent, -limit, limit))
+    info, magnitude = jnp.finfo(magnitude.dtype), jax.lax.stop_gradient(magnitude)
+    # Clearing the mantissa's bits leaves the power of two below.
+    bits = jax.lax.bitcast_convert_type(magnitude, f"int{info.bits}")
+    exponent = bits & (2**info.nexp - 1 << info.nmant)
+    power = jax.lax.bitcast_convert_type(exponent, magnitude.dtype)
+    limit = 2.0 ** (-int(info.minexp) - 1)  # Its reciprocal is a normal number too.
+    return jnp.where((power > 0) & (power < jnp.inf), jnp.minimum(2 * power, limit), 1)
 
 
 def scaled_norm(x: Point) -> Scalar:
     """Frobenius norm whose squares neither overflow nor vanish."""
     unit = unit_of(largest(x))
     return unit * norm(x / unit)
+
+
+def frozen_norm(x: Point) -> Scalar:
+    return scaled_norm(jax.lax.stop_gradient(x))
 
 
 def select(condition: Flag, chosen: _Result, otherwise: _Result) -> _Result:

@@ -7,15 +7,13 @@ eigenvectors.
 """
 
 import functools
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, Int
 
-from .arrays import divide, epsilon, precise, unit_of
+from .arrays import divide_or_zero, epsilon, precise, unit_of
 from .ranking import sorting_matrix
 
 Matrices = Float[Array, "*batch n n"]
@@ -33,45 +31,16 @@ class _Sweeps(NamedTuple):
     done: Int[Array, ""]
 
 
-def eigh(x: Matrices, guess: Matrices | None = None) -> Eigenpairs:
-    """`jnp.linalg.eigh` of exactly symmetric matrices, with no derivative.
-
-    `guess` is an orthogonal matrix near the eigenvectors. It changes only the time.
-    """
-    x, guess = jax.lax.stop_gradient((x, guess))
-    return _tiny(x, guess) if 2 <= x.shape[-1] <= LARGEST_ORDER else _library(x, guess)
-
-
 def tangent(half_gap: Array, coupling: Array) -> Array:
     """Of the smaller angle that decouples two eigenvalues."""
     length = jnp.abs(half_gap) + jnp.sqrt(half_gap**2 + coupling**2)
-    return divide(jnp.where(half_gap < 0, -coupling, coupling), length)
-
-
-def _library(x: Matrices, guess: Matrices | None) -> Eigenpairs:
-    values, vectors = jnp.linalg.eigh(x, symmetrize_input=False)
-    return values, vectors
-
-
-@custom_vmap
-def _tiny(x: Matrices, guess: Matrices | None) -> Eigenpairs:
-    if math.prod(x.shape[:-2]) < SMALLEST_BATCH:
-        return _library(x, guess)
-    return jax.lax.platform_dependent(x, guess, cpu=_by_rotations, default=_library)
-
-
-@_tiny.def_vmap
-def _tiny_batch(
-    size: int, is_batched: list[Any], x: Matrices, guess: Matrices | None
-) -> tuple[Eigenpairs, tuple[bool, bool]]:
-    if not is_batched[0]:
-        return _tiny(x, None), (False, False)
-    return _tiny(x, guess if is_batched[1] else None), (True, True)
+    return divide_or_zero(jnp.where(half_gap < 0, -coupling, coupling), length)
 
 
 @jax.jit
 @precise
-def _by_rotations(x: Matrices, guess: Matrices | None) -> Eigenpairs:
+def by_rotations(x: Matrices, guess: Matrices | None) -> Eigenpairs:
+    """`guess` is an orthogonal matrix near the eigenvectors. It only saves time."""
     n = x.shape[-1]
     unit = unit_of(jnp.max(jnp.abs(x), axis=(-2, -1), keepdims=True))
     x = x / unit

@@ -11,10 +11,27 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int
 
-from .arrays import Flag, Point, Scalar, divide, inner, largest, norm, select, unit_of
+from .arrays import (
+    Flag,
+    Point,
+    Scalar,
+    divide_or_zero,
+    inner,
+    largest,
+    norm,
+    select,
+    unit_of,
+)
 from .loops import counter, while_loop
 
 Operator = Callable[[Point], Point]
+
+# A residual may rise for a while. It gets as many steps as its best took, plus these.
+_PATIENCE = 100
+# MINRES that misses its tolerance by `_OVERSHOOT` runs again, looser by `_LOOSENING`,
+# until the tolerance is `_LOOSEST` times the first.
+_OVERSHOOT, _LOOSENING, _LOOSEST = 100, 8, 64
+_FLAT = 50  # Tolerances. A residual whose image is that small may be a null vector.
 
 
 class LinearSolution(NamedTuple):
@@ -51,7 +68,7 @@ def conjugate_gradients(
     size = norm(rhs)
 
     def proceed(state: _Conjugate) -> Array:
-        progressing = state.steps < 2 * state.best_step + 100
+        progressing = state.steps < 2 * state.best_step + _PATIENCE
         unfinished = (state.best.residual > tol) & (state.steps < max_steps)
         return unfinished & progressing & (state.energy > 0)
 
@@ -76,7 +93,7 @@ def conjugate_gradients(
         )
 
     zero, direction = jnp.zeros_like(rhs), precondition(rhs)
-    start = LinearSolution(zero, divide(size, size))
+    start = LinearSolution(zero, divide_or_zero(size, size))
     state = _Conjugate(
         zero, rhs, direction, inner(rhs, direction), start, counter(), counter()
     )
@@ -117,7 +134,7 @@ def minimal_residual(
 
     def attempt(last: tuple[Scalar, LinearSolution]) -> tuple[Scalar, LinearSolution]:
         slack, best = last
-        flat = jnp.where(may_be_flat & (slack < 64), 50 * slack * tol, 0)
+        flat = jnp.where(may_be_flat & (slack < _LOOSEST), _FLAT * slack * tol, 0)
         x = _minres(operator, rhs, slack * tol * size, (flat, tol / 10), max_steps)
         # The recurrence drifts from the true residual, so that is measured afresh.
         left = rhs - operator(x)
@@ -126,11 +143,16 @@ def minimal_residual(
         excused = jnp.maximum(norm(image), norm(binding(left)))
         excused = jnp.where(may_be_flat & is_null, excused, jnp.inf)
         latest = LinearSolution(x * unit, jnp.minimum(norm(left), excused) / size)
-        return 8 * slack, select(latest.residual < best.residual, latest, best)
+        return _LOOSENING * slack, select(latest.residual < best.residual, latest, best)
 
-    start = jnp.ones_like(size), LinearSolution(jnp.zeros_like(rhs), divide(size, size))
+    start = (
+        jnp.ones_like(size),
+        LinearSolution(jnp.zeros_like(rhs), divide_or_zero(size, size)),
+    )
     return while_loop(
-        lambda last: (last[0] <= 64) & (last[1].residual > 100 * tol), attempt, start
+        lambda last: (last[0] <= _LOOSEST) & (last[1].residual > _OVERSHOOT * tol),
+        attempt,
+        start,
     )[1]
 
 
@@ -161,16 +183,19 @@ def _minres(
         far, rotated = old_sine * state.coupling, old_cosine * state.coupling
         near, pivot = cosine * rotated + sine * entry, cosine * entry - sine * rotated
         length = jnp.hypot(pivot, coupling)
-        new_cosine, new_sine = divide(pivot, length), divide(coupling, length)
+        new_cosine, new_sine = (
+            divide_or_zero(pivot, length),
+            divide_or_zero(coupling, length),
+        )
         older, old = state.directions
-        direction = divide(current - near * old - far * older, length)
+        direction = divide_or_zero(current - near * old - far * older, length)
         is_flat = jnp.hypot(pivot, cosine * coupling) < flat[0]
         is_flat &= jnp.abs(cosine * pivot) < flat[1]
         residual = jnp.where(is_flat, 0, state.residual)
         return _Minimal(
             state.x + new_cosine * residual * direction,
             -new_sine * residual,
-            (current, divide(following, coupling)),
+            (current, divide_or_zero(following, coupling)),
             coupling,
             (old, direction),
             (cosine, new_cosine),
@@ -182,7 +207,7 @@ def _minres(
     state = _Minimal(
         x=zero,
         residual=size,
-        lanczos=(zero, divide(rhs, size)),
+        lanczos=(zero, divide_or_zero(rhs, size)),
         coupling=nought,
         directions=(zero, zero),
         cosines=(one, one),

@@ -1,14 +1,13 @@
-"""Loops that behave under `vmap` and sharding."""
+"""Loops and branches that behave under `vmap` and sharding."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.core import eval_jaxpr
-from jaxtyping import Array
+from jax.custom_batching import custom_vmap
 
-from .arrays import Flag
+from .arrays import Count, Flag, select
 
 _Carry = TypeVar("_Carry")
 
@@ -18,18 +17,10 @@ def while_loop(
     advance: Callable[[_Carry], _Carry],
     carry: _Carry,
 ) -> _Carry:
-    """`lax.while_loop`, with the whole carry batched and sharded like the condition.
-
-    JAX rejects a counter that starts as a constant inside `shard_map`, or under `vmap`
-    on an explicit mesh.
-    """
+    """`lax.while_loop`, with the whole carry batched and sharded like the condition."""
     varying = proceed(carry)
-
-    def follow(leaf: Array) -> Array:
-        return jax.lax.select(varying, leaf, leaf)
-
     return jax.lax.while_loop(
-        proceed, lambda c: jax.tree.map(follow, advance(c)), jax.tree.map(follow, carry)
+        proceed, lambda c: _like(varying, advance(c)), _like(varying, carry)
     )
 
 
@@ -39,21 +30,30 @@ def when(needed: Flag, compute: Callable[[_Carry], _Carry], value: _Carry) -> _C
     Under `vmap`, `lax.cond` always runs both branches. This skips the work when no
     member of the batch needs it.
     """
-
-    def once(carry: tuple[Flag, _Carry]) -> tuple[Flag, _Carry]:
-        traced, result = jax.make_jaxpr(compute, return_shape=True)(carry[1])
-        # Tied to the carry, the work cannot be hoisted out of the loop as invariant.
-        flag, tied = jax.lax.optimization_barrier((carry[0], traced.consts))
-        # Inside `shard_map` the barrier changes some types, and those stay untied.
-        constants = [
-            new if jax.typeof(new) == jax.typeof(old) else old
-            for new, old in zip(tied, traced.consts, strict=True)
-        ]
-        leaves = eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves(carry[1]))
-        return ~flag, jax.tree.unflatten(jax.tree.structure(result), leaves)
-
-    return while_loop(lambda carry: carry[0], once, (needed, value))[1]
+    is_needed_anywhere, takes_result = _across_batch(needed)
+    return jax.lax.cond(
+        is_needed_anywhere,
+        lambda old: _like(needed, select(takes_result, compute(old), old)),
+        lambda old: old,
+        _like(needed, value),
+    )
 
 
-def counter() -> Array:
+def counter() -> Count:
     return jnp.zeros((), jnp.int32)
+
+
+def _like(flag: Flag, tree: _Carry) -> _Carry:
+    """JAX rejects a constant carry in `shard_map`, or on an explicit mesh."""
+    return jax.tree.map(lambda leaf: jax.lax.select(flag, leaf, leaf), tree)
+
+
+@custom_vmap
+def _across_batch(flag: Flag) -> tuple[Flag, Flag]:
+    """Whether any member's `flag` is set, and this member's own, given that one is."""
+    return flag, jnp.ones((), bool)
+
+
+@_across_batch.def_vmap
+def _across_batch_rule(size: int, is_batched: list[bool], flags: Any) -> Any:
+    return (_across_batch(jnp.any(flags))[0], flags), (False, True)

@@ -15,14 +15,14 @@ from .arrays import (
     Matrix,
     Scalar,
     add_diagonal,
-    divide,
+    divide_or_zero,
     epsilon,
     norm,
     symmetrize,
 )
 from .cholesky import is_definite
+from .eigen import Spectrum, decompose
 from .loops import counter, when, while_loop
-from .spectral import Spectrum, decompose
 
 Columns = Float[Array, "n k"]
 
@@ -111,5 +111,5 @@ def _damped(search: _Search, floor: Scalar | float, nearby: Spectrum) -> Columns
     (values, vectors), size = nearby, search.values.size
     gaps = values[None, :] - jnp.minimum(search.values, floor)[:, None]
     least = gaps[:, size : size + 1]
-    excess = divide(jnp.maximum(gaps - least, 0), gaps)
+    excess = divide_or_zero(jnp.maximum(gaps - least, 0), gaps)
     return search.residuals - vectors @ (excess * (search.residuals.T @ vectors)).T

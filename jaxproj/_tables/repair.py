@@ -8,14 +8,11 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from .._families.dominance import nearest_sdd
-from .._families.sparse import nearest_sparse_sdd
-from .._families.spectral import (
-    nearest_correlation,
-    nearest_covariance,
-    nearest_psd,
-    nearest_toeplitz,
-)
+from .._combined.psd import nearest_psd
+from .._dominance.functions import nearest_sdd
+from .._dominance.sparse import nearest_sparse_sdd
+from .._spectral.functions import nearest_correlation, nearest_covariance
+from .._toeplitz.functions import nearest_toeplitz
 from .report import Repair, describe
 from .table import (
     Table,

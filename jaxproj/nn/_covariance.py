@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from .._combined.psd import nearest_psd
 from .._engine.operands import as_array, working_dtype
-from .._families.spectral import nearest_psd
 from ._projection import NearestCorrelation, Projection
 
 _LARGEST_LOG_DEVIATION = 30.0  # Variances stay finite and positive in float32.

@@ -11,7 +11,7 @@ from .._linalg.arrays import (
     Flag,
     Point,
     Scalar,
-    divide,
+    divide_or_zero,
     epsilon,
     inner,
     largest,
@@ -39,7 +39,10 @@ class Hyperplane(Set):
         normal = like(x, self.normal)
         unit = unit_of(largest(normal))
         normal, offset = normal / unit, jnp.asarray(self.offset, x.dtype) / unit
-        return x - divide(inner(normal, x) - offset, inner(normal, normal)) * normal
+        return (
+            x
+            - divide_or_zero(inner(normal, x) - offset, inner(normal, normal)) * normal
+        )
 
     def _check(self, shape: tuple[int, ...]) -> None:
         require_shape("normal", self.normal, shape)

@@ -11,7 +11,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike
 
-from .._linalg.arrays import Flag, Point, Scalar
+from .._linalg.arrays import Flag, Point, Scalar, largest
 
 
 class Set(eqx.Module):
@@ -34,6 +34,8 @@ class Set(eqx.Module):
 
     # Whether the Jacobian of `project` is an orthogonal projector.
     _is_polyhedral: ClassVar[bool] = False
+    # Whether it has `_project_weighted`.
+    _takes_weights: ClassVar[bool] = False
 
     @abc.abstractmethod
     def project(self, x: Point) -> Point:
@@ -53,6 +55,14 @@ class Set(eqx.Module):
 
     def _is_empty(self, x: Point) -> Flag:
         return jnp.zeros((), bool)
+
+    def _magnitude(self, x: Point) -> Scalar:
+        """The order of the entries that projecting `x` may bring in."""
+        return largest(self.project(x))
+
+    def _project_weighted(self, weighted_x: Point, weights: Point) -> Point:
+        """Return the nearest point under positive entrywise weights."""
+        raise NotImplementedError
 
     def _scaled(self, factor: Scalar) -> "Set":
         """The set multiplied by a power of two."""

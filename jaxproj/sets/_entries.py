@@ -109,6 +109,7 @@ class Entries(Set):
     diagonal: Scalar | None  # The value of every diagonal entry.
     bounds: tuple[Matrix, Matrix] | None  # Equal within each group.
     is_affine: bool = eqx.field(static=True)
+    _takes_weights: ClassVar[bool] = True
     _is_polyhedral: ClassVar[bool] = True
 
     @staticmethod
@@ -173,6 +174,9 @@ class Entries(Set):
         if self.bounds is not None:
             return _clip(x, *self.bounds)
         return x if self.diagonal is None else set_diagonal(x, self.diagonal)
+
+    def _project_weighted(self, weighted_x: Matrix, weights: Matrix) -> Matrix:
+        return self.project(self.ties.mean(weighted_x) / self.ties.mean(weights))
 
     def _is_empty(self, x: Matrix) -> Flag:
         if self.bounds is None:

@@ -12,7 +12,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.special import beta
 
-from .._linalg.arrays import Matrix, divide, symmetrize
+from .._linalg.arrays import Matrix, divide_or_zero, symmetrize
 from .._linalg.toeplitz import lag_means, lags, toeplitz
 from ._base import on_host
 
@@ -63,7 +63,9 @@ class Ties(eqx.Module):
             return toeplitz(lag_means(x))
         member = jax.lax.stop_gradient(self.maximum(x))
         offsets = self._reduce(jax.ops.segment_sum, x - member)
-        return member + divide(offsets, self._reduce(jax.ops.segment_sum, x * 0 + 1))
+        return member + divide_or_zero(
+            offsets, self._reduce(jax.ops.segment_sum, x * 0 + 1)
+        )
 
     def maximum(self, x: Matrix) -> Matrix:
         if self.name is None:

@@ -10,19 +10,11 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from .._linalg.arrays import Flag, Matrix, Scalar, diagonal, precise, symmetrize
+from .._linalg.eigen import decompose
 from .._linalg.loops import when
 from .._linalg.partial import Block, cold_block, raise_lowest
-from .._linalg.spectral import (
-    Level,
-    Spectrum,
-    clip_jacobian,
-    clip_spectrum,
-    decompose,
-    lower_level,
-    upper_level,
-)
+from .._linalg.spectral_maps import ConditionBound, Floor, Interval, SpectralMap
 from ._base import Set, parameter, require, require_shape, require_square
-from ._condition import best_level
 
 
 class PSD(Set):
@@ -80,55 +72,34 @@ class PSD(Set):
     @precise
     def project(self, x: Matrix) -> Matrix:
         x = symmetrize(x)
-        spectrum = decompose(x)
-        return clip_spectrum(x, *self._levels(x, spectrum), spectrum)
+        return self._map(x).apply(x, decompose(x))
 
-    def _compose_inside(self, x: Matrix) -> Matrix:
-        """Like `project`, but the errors of the decomposition cannot cross a bound."""
-        spectrum = decompose(x)
-        lower, upper = self._levels(x, spectrum)
-        top = None if upper is None else upper.value
-        return symmetrize(spectrum.compose(jnp.clip(spectrum.values, lower.value, top)))
+    def _map(self, like: Matrix) -> SpectralMap:
+        """What the projection does to the eigenvalues."""
+        floor = jnp.asarray(self.min_eigenvalue, like.dtype)
+        if self._is_floor_only:
+            return Floor(floor)
+        ceiling = jnp.asarray(self._ceiling, like.dtype)
+        if self.max_condition is None:
+            return Interval(floor, ceiling)
+        return ConditionBound(
+            floor, ceiling, jnp.asarray(self.max_condition, like.dtype)
+        )
 
     @property
     def _is_floor_only(self) -> bool:
         return self.max_eigenvalue is None and self.max_condition is None
-
-    def _levels(self, x: Matrix, spectrum: Spectrum) -> tuple[Level, Level | None]:
-        floor = jnp.asarray(self.min_eigenvalue, x.dtype)
-        if self._is_floor_only:
-            return lower_level(spectrum, floor), None
-        ceiling = jnp.asarray(self._ceiling, x.dtype)
-        bottom, top = floor, ceiling
-        is_free = is_lowered = jnp.zeros((), bool)
-        if self.max_condition is not None:
-            # Beyond this an infinite bound acts no differently, and stays finite.
-            limit = float(jnp.finfo(x.dtype).eps) ** -1.25
-            condition = jnp.minimum(jnp.asarray(self.max_condition, x.dtype), limit)
-            bottom, is_lowered = best_level(x, spectrum, condition)
-            is_capped = bottom * condition > ceiling
-            is_free = (bottom > floor) & ~is_capped
-            bottom = jnp.where(
-                is_capped, jnp.where(is_capped, ceiling, 0) / condition, bottom
-            )
-            bottom = jnp.where(bottom > floor, bottom, floor)
-            top = jnp.where(bottom * condition < ceiling, bottom * condition, ceiling)
-        top = jnp.minimum(top, float(jnp.finfo(x.dtype).max) / 8)
-        lower = lower_level(spectrum, bottom)
-        beyond = jnp.where(is_free, is_lowered, upper_level(spectrum, top).beyond)
-        # Between equal levels no eigenvalue is free.
-        return lower, Level(top, jnp.where(top > bottom, beyond, ~lower.beyond))
 
     @property
     def _ceiling(self) -> ArrayLike:
         return jnp.inf if self.max_eigenvalue is None else self.max_eigenvalue
 
     def _jacobian(self, x: Matrix) -> Callable[[Matrix], Matrix]:
-        if self.max_condition is not None:
-            return super()._jacobian(x)  # The levels move with x.
         x = symmetrize(x)
-        spectrum = decompose(x)
-        return clip_jacobian(*self._levels(x, spectrum), spectrum)
+        return self._map(x).jacobian(x, decompose(x))
+
+    def _magnitude(self, x: Matrix) -> Scalar:
+        return self.min_eigenvalue
 
     def _memory(self, x: Matrix) -> Block | None:
         # The block iteration searches a space of three blocks.
@@ -146,7 +117,7 @@ class PSD(Set):
             spectrum = decompose(x)
             lowest = spectrum.vectors[:, : self.block_size]
             has_room = spectrum.values[lowest.shape[1] - 1] >= floor
-            raised = spectrum.replace_values(x, jnp.maximum(spectrum.values, floor))
+            raised = spectrum.replace_values(x, self._map(x).values(spectrum))
             return raised, Block(lowest, has_room)
 
         raised, block = raise_lowest(x, floor, memory)

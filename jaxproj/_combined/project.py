@@ -1,0 +1,110 @@
+"""Projection onto the intersection of any sets."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Unpack
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+from .._convex.intersection import Intersection
+from .._convex.users_sets import as_set
+from .._dominance.problem import DenseDominance
+from .._engine.controls import Controls
+from .._engine.member import Posed
+from .._engine.operands import (
+    FINITE_DATA,
+    NON_NEGATIVE,
+    Operand,
+    as_array,
+    working_dtype,
+)
+from .._engine.problem import Problem
+from .._engine.run import run
+from .._linalg.arrays import Point
+from .._spectral.keywords import GIVEN, without_missing
+from .._spectral.problem import Spectral
+from .._toeplitz.problem import toeplitz_or_spectral_problem
+from ..sets import PSD, DiagonallyDominant, Set, Symmetric
+from ..sets._base import like
+from ..sets._entries import Entries
+
+
+def project(
+    a: ArrayLike,
+    sets: Sequence[Set | Callable[[Point], Point]],
+    *,
+    weights: ArrayLike | None = None,
+    ndim: int = 2,
+    **controls: Unpack[Controls],
+) -> Any:
+    """Return the point nearest to `a` in the intersection of convex `sets`.
+
+    With a `PSD` among the sets, the result is valid like that of `nearest_psd`: the
+    `Box`, `UnitDiagonal` and a pattern hold exactly, and the spectral bounds strictly.
+    Without one, the last set holds exactly. All others hold to `tol`.
+
+    Args:
+        a: Shape `(*batch, *core)`.
+        sets: Members of `jaxproj.sets`, subclasses of its `Set`, or differentiable
+            functions that project one point. The whole batch shares them.
+        weights: Minimise `sum(weights * (x - a)**2)` instead. An entry of weight 0 is
+            missing, and may be NaN.
+        ndim: The number of core axes: 2 for matrices, 1 for vectors.
+        **controls: The controls that all projections share.
+
+    Example:
+        >>> sets = [jp.sets.Box(-1.0, 1.0), jp.sets.Hyperplane([1.0, 1.0], 1.5)]
+        >>> x = jp.project(jnp.array([-10.0, 10.0]), sets, ndim=1)
+        >>> print(np.array(x).round(3))
+        [0.5 1. ]
+
+    Reference:
+        Boyle and Dykstra (1986).
+    """
+    points = as_array(a, "a")
+    if not isinstance(ndim, int) or not 1 <= ndim <= points.ndim:
+        raise ValueError(
+            f"`ndim` must be between 1 and the number of axes of `a`, whose shape is "
+            f"{points.shape}, not {ndim!r}. Use `ndim=1` for vectors."
+        )
+    if not isinstance(sets, Sequence) or len(sets) == 0:
+        raise ValueError(f"`sets` must be a list of at least one set, not {sets!r}.")
+    core = points.shape[-ndim:]
+    example = jax.ShapeDtypeStruct(core, working_dtype(points))
+    operands = {
+        "a": Operand(points, core, FINITE_DATA if weights is None else GIVEN),
+        "weights": Operand(weights, core, NON_NEGATIVE),
+    }
+    checked = [as_set(each, example) for each in sets]
+    return run(_project, operands, controls, sets=checked)
+
+
+def _project(a: Point, sets: list[Set], weights: Point | None = None) -> Posed:
+    if a.size == 0:
+        return Posed.solved(a)
+    is_well_formed = jnp.all(jnp.array([each._is_well_formed() for each in sets]))
+    sets = [each._prepared(a) for each in sets]
+    for each in sets:
+        image = jax.eval_shape(lambda x, each=each: each.project(x), a)
+        if (image.shape, image.dtype) != (a.shape, a.dtype):
+            raise ValueError(
+                f"A projection in `sets` must keep the shape {a.shape} and the dtype "
+                f"{a.dtype}, but one gives {image.shape} and {image.dtype}."
+            )
+    problem = _problem(without_missing(a, weights), sets, weights)
+    return Posed(problem, is_valid=is_well_formed)
+
+
+def _problem(a: Point, sets: list[Set], weights: Point | None) -> Problem:
+    """Recognise the structures that have a faster method or a stronger promise."""
+    rows = [each for each in sets if isinstance(each, DiagonallyDominant)]
+    has_symmetry = any(isinstance(each, Symmetric) for each in sets)
+    if weights is None and len(sets) == 2 and rows and has_symmetry:
+        return DenseDominance.build(a, like(a[0], rows[0].margin), rows[0].method)
+    if not any(isinstance(each, PSD) for each in sets):
+        return Intersection.build(a, sets, weights)
+    entries, others = Entries.merge(a, sets)
+    if len(others) == 1 and isinstance(others[0], PSD):
+        return toeplitz_or_spectral_problem(a, others[0], entries, weights)
+    return Spectral.build(a, [*others, entries], weights)

@@ -1,0 +1,45 @@
+"""The nearest semidefinite matrix, which a pattern may make a Toeplitz problem."""
+
+from typing import Any, Unpack
+
+from jaxtyping import ArrayLike
+
+from .._engine.controls import Controls
+from .._engine.run import run
+from .._spectral.keywords import matrix_operands
+from .._toeplitz.functions import pose_toeplitz_or_spectral
+from ..sets._patterns import Ties
+
+
+def nearest_psd(
+    a: ArrayLike,
+    *,
+    min_eigenvalue: ArrayLike = 0.0,
+    max_eigenvalue: ArrayLike | None = None,
+    max_condition: ArrayLike | None = None,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    fixed: ArrayLike | None = None,
+    pattern: str | ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    **controls: Unpack[Controls],
+) -> Any:
+    """Return the symmetric positive semidefinite matrix nearest to `a`.
+
+    The result has a Cholesky factor in its own dtype, unless `a` is zero. The keywords
+    are those of `nearest_correlation`, but here they apply to the diagonal too, the
+    floor may exceed 1, and `max_eigenvalue` is a ceiling over the eigenvalues.
+
+    Example:
+        >>> a = jnp.diag(jnp.array([1.0, 10.0]))
+        >>> x = jp.nearest_psd(a, max_condition=3.0)
+        >>> print(np.array(x.diagonal()).round(3))
+        [3.1 9.3]
+
+    Reference:
+        Escalante and Raydan (1998); Tanaka and Nakata (2013).
+    """
+    operands = matrix_operands(
+        a, min_eigenvalue, max_eigenvalue, max_condition, lower, upper, fixed, weights
+    )
+    return run(pose_toeplitz_or_spectral, operands, controls, ties=Ties.parse(pattern))

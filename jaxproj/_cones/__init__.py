@@ -1,0 +1,1 @@
+"""Polyhedral cones, and the cut cone."""

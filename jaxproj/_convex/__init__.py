@@ -1,0 +1,1 @@
+"""The nearest point in any intersection of convex sets."""

@@ -1,0 +1,161 @@
+"""ADMM, as Douglas-Rachford splitting between the objective and the sets."""
+
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from .._engine.solver import Method, Solution
+from .._linalg.arrays import Point, Scalar, divide_or_zero, epsilon, norm, select
+from .._linalg.loops import counter
+from .splitting import Accelerated, Cycle, PerSet, Splitting, SplittingState
+
+if TYPE_CHECKING:
+    from .intersection import Intersection
+
+_REVIEW_AFTER = 20  # Steps. Each change of penalty clears the accelerator's memory.
+_LEAST_LOG_CHANGE = 0.5  # A smaller change is not worth that loss.
+_LARGEST_CHANGE = 10  # One review sees too little to justify a larger factor.
+_PENALTY_RANGE = 1e-4, 1e8
+_LEAST_TRAVEL = 100  # Roundings. Less than that says nothing about the penalty.
+
+
+class ADMMState(NamedTuple):
+    splitting: SplittingState
+    penalty: Scalar
+    steps: Int[Array, ""]
+    next_review: Int[Array, ""]  # The step at which the penalty is reconsidered.
+    reviewed: tuple[PerSet, PerSet]  # The points and increments at the last review.
+
+
+class ADMM(Accelerated):
+    """The alternating direction method of multipliers, with Anderson acceleration.
+
+    It fits every intersection of sets, and is the method for weights and least squares.
+    Its penalty adapts, so it also suits an input that is very far from the constraints.
+
+    Args:
+        memory: How many earlier steps to extrapolate from; 0 for plain ADMM.
+    """
+
+    memory: int = eqx.field(static=True, default=10)
+    default_steps: ClassVar[int] = 20_000
+
+
+class DouglasRachford(Splitting):
+    """The unknowns are the points x + zᵢ/penalty that the sets project."""
+
+    def start(self, dual: Array) -> ADMMState:
+        sets = self.problem
+        x, increments = sets.unpack(dual)
+        increments = increments[: copies(sets)]
+        points = jnp.broadcast_to(x, increments.shape)
+        state = self._begin(points + increments)
+        one = jnp.ones_like(state.residual)
+        return ADMMState(
+            state, one, counter(), counter() + _REVIEW_AFTER, (points, increments)
+        )
+
+    def step(self, state: ADMMState, goal: Scalar) -> ADMMState:
+        sets, last, penalty = self.problem, state.splitting, state.penalty
+        x_plus_z, memories, points = self._trial(last), list(last.memories), []
+        for index, y in enumerate(x_plus_z):
+            point, memories[index] = sets.sets[index]._project_again(y, memories[index])
+            points.append(point)
+        points = jnp.stack(points)
+        reflected = jnp.mean(2 * points - x_plus_z, axis=0)
+        x, normal = _minimise_near(sets, reflected, len(x_plus_z) * penalty)
+        cycle = Cycle(x, points, penalty * (x_plus_z - points))
+        if normal is not None:
+            increments = jnp.concatenate([cycle.increments, normal[None]])
+            cycle = Cycle(x, jnp.concatenate([points, x[None]]), increments)
+        # H(x − a) + Σ zᵢ is the penalty times the sum of the points' offsets from x.
+        unbalanced = divide_or_zero(
+            penalty * norm(jnp.mean(points, axis=0) - x), sets.size(x)
+        )
+        residual = jnp.maximum(self._spread(x, points), unbalanced)
+        new = SplittingState(
+            cycle, residual, x_plus_z + x[None] - points, tuple(memories)
+        )
+        state = state._replace(splitting=self._choose(last, new), steps=state.steps + 1)
+        return self._review(state)
+
+    def _review(self, state: ADMMState) -> ADMMState:
+        """Now and then, move the penalty toward the ratio of dual to primal travel.
+
+        The rule is that of PDLP (Applegate and others, 2021).
+        """
+        _, points, increments = state.splitting.cycle
+        points, increments = (x[: len(state.reviewed[0])] for x in (points, increments))
+        travel = norm(increments - state.reviewed[1]), norm(points - state.reviewed[0])
+        # Points that stand still, as at the apex of a cone, call for a higher penalty.
+        ratio = jnp.where(travel[1] > 0, divide_or_zero(*travel), jnp.inf)
+        factor = jnp.sqrt(ratio / state.penalty).clip(
+            1 / _LARGEST_CHANGE, _LARGEST_CHANGE
+        )
+        is_due = state.steps == state.next_review
+        rounding = (
+            _LEAST_TRAVEL
+            * epsilon(points)
+            * (norm(increments) + state.penalty * norm(points))
+        )
+        changes = is_due & (jnp.abs(jnp.log(factor)) > _LEAST_LOG_CHANGE)
+        changes &= travel[0] + state.penalty * travel[1] > rounding
+        penalty = jnp.clip(
+            state.penalty * jnp.where(changes, factor, 1), *_PENALTY_RANGE
+        )
+        unknowns, x_plus_z = state.splitting.unknowns, points + increments / penalty
+        if self.solver.memory:
+            unknowns = unknowns._replace(
+                trial=jnp.where(changes, x_plus_z, unknowns.trial),
+                streak=jnp.where(changes, 0, unknowns.streak),
+            )
+        else:
+            unknowns = jnp.where(changes, x_plus_z, unknowns)
+        return ADMMState(
+            state.splitting._replace(unknowns=unknowns),
+            penalty,
+            state.steps,
+            jnp.where(
+                is_due,
+                state.steps + _REVIEW_AFTER + state.steps // 4,
+                state.next_review,
+            ),
+            select(is_due, (points, increments), state.reviewed),
+        )
+
+    def solution(self, state: ADMMState) -> Solution:
+        return super().solution(state.splitting)
+
+    def residual(self, state: ADMMState) -> Scalar:
+        return state.splitting.residual
+
+
+DOUGLAS_RACHFORD = Method(ADMM(), DouglasRachford)
+
+
+def copies(problem: "Intersection") -> int:
+    """How many sets get a copy of x. The last needs none if it can absorb H."""
+    is_entrywise = problem.metric is None or problem.metric.is_entrywise
+    absorbs = is_entrywise and problem.sets[-1]._takes_weights
+    return max(len(problem.sets) - absorbs, 1)
+
+
+def _minimise_near(
+    problem: "Intersection", x: Point, penalty: Scalar
+) -> tuple[Point, Point | None]:
+    """Minimise the objective plus `penalty`/2 times the squared distance to x.
+
+    If the last set has no copy, do so within it, and return its multiplier too.
+    """
+    metric = problem.metric
+    if metric is not None and not metric.is_entrywise:
+        pull = metric.curvature * metric.target + penalty * metric.to_basis(x)
+        return metric.from_basis(pull / (metric.curvature + penalty)), None
+    curvature = jnp.ones_like(x) if metric is None else metric.curvature
+    pull, total = curvature * problem.a + penalty * x, curvature + penalty
+    if copies(problem) == len(problem.sets):
+        return pull / total, None
+    nearest = problem.sets[-1]._project_weighted(pull, total)
+    return nearest, pull - total * nearest

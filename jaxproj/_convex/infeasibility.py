@@ -1,0 +1,76 @@
+"""A certificate that sets do not meet.
+
+When they do not, Dykstra's multipliers grow by the same vectors dᵢ in every cycle, and
+those sum to zero. Cycles without the pull of the input find that growth much sooner.
+Each dᵢ is normal to its set at a point pᵢ, so any common point y has ⟨dᵢ, y − pᵢ⟩ ≤ 0.
+If the sum of these is positive for every y that could be feasible, there is none.
+"""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from .._linalg.arrays import Flag, Point, epsilon, inner, norm
+from .._linalg.loops import counter, while_loop
+from .acceleration import Accelerator
+
+if TYPE_CHECKING:
+    from .intersection import Intersection
+
+_MEMORY = 5  # The search is short, and a longer memory would not fill.
+
+
+class _Search(NamedTuple):
+    accelerator: Accelerator
+    is_separated: Flag
+    is_touching: Flag
+    steps: Int[Array, ""]
+
+
+def is_infeasible(problem: "Intersection", x: Point, max_steps: Int[Array, ""]) -> Flag:
+    """Search from `x`, for a problem of order one."""
+    eps, size = epsilon(x), problem.size(problem.sets[-1].project(problem.a))
+    lower, upper = jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf)
+    for each in problem.sets * 2:
+        lower, upper = each._envelope(lower, upper)
+    bound = jnp.maximum(jnp.abs(lower), jnp.abs(upper))
+    matters = problem.contested_entries(bound)
+    bound = jnp.where(matters, bound, 0)
+    # Where the sets give no bound, the certificate reaches as far as precision allows.
+    horizon = size / eps**0.5
+    is_bounded = jnp.isfinite(bound)
+
+    def advance(search: _Search) -> _Search:
+        start = point = search.accelerator.trial
+        separation = width = jnp.zeros_like(size)
+        for each in problem.sets:
+            before, point = point, jnp.where(matters, each.project(point), 0)
+            separation += inner(before - point, start - point)
+            width += norm(before - point)
+        # The normals sum to start − point, up to the rounding of the projections.
+        reach, drift = jnp.where(is_bounded, bound + jnp.abs(start), 0), start - point
+        beyond = jnp.where(jnp.all(is_bounded), 0, horizon + norm(start))
+        error_bound = (
+            inner(jnp.abs(drift), reach)
+            + norm(jnp.where(is_bounded, 0, drift)) * beyond
+        )
+        rounding = 2 * eps * jnp.maximum(norm(start), size) * (norm(reach) + beyond)
+        return _Search(
+            search.accelerator.update(point)[0],
+            separation > error_bound + rounding,
+            width**2 <= rounding,
+            search.steps + 1,
+        )
+
+    def proceed(search: _Search) -> Flag:
+        return ~search.is_separated & ~search.is_touching & (search.steps < max_steps)
+
+    unknown = jnp.zeros((), bool)
+    start = _Search(
+        Accelerator.start(jnp.where(matters, x, 0), _MEMORY),
+        unknown,
+        unknown,
+        counter(),
+    )
+    return while_loop(proceed, advance, start).is_separated

@@ -1,0 +1,147 @@
+"""The general convex problem: the nearest point in an intersection of sets.
+
+Its solution x and multipliers zᵢ satisfy H(x − a) + Σ zᵢ = 0 and x = Pᵢ(x + zᵢ).
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool
+
+from .._engine.driver import Outcome, Search
+from .._engine.problem import Optimality, Problem
+from .._engine.solver import Method, Solution
+from .._linalg.arrays import Flag, Point, Scalar, divide_or_zero, largest, norm
+from .._linalg.loops import while_loop
+from ..sets import Set
+from .admm import DOUGLAS_RACHFORD, copies
+from .metrics import Metric, Weighted
+from .rounds import conclude, idle_limit
+from .saddle import invert_pair, invert_saddle
+from .splitting import ANDERSON, DYKSTRA, PerSet
+
+
+class Intersection(Problem):
+    """Minimise ½⟨x − a, H(x − a)⟩ over `sets`. H is `metric`, or the identity."""
+
+    sets: tuple[Set, ...]
+    metric: Metric | None = None
+
+    @classmethod
+    def build(cls, a: Point, sets: Sequence[Set], weights: Point | None = None) -> Self:
+        metric = None if weights is None else Weighted.build(a, weights)
+        return cls(a, jnp.zeros((), a.dtype), tuple(sets), metric)
+
+    def methods(self) -> list[Method]:
+        if self.metric is not None:
+            return [DOUGLAS_RACHFORD]
+        if len(self.sets) == 1:
+            return [DYKSTRA, DOUGLAS_RACHFORD, ANDERSON]
+        # With one copy of x, ADMM starts out as Dykstra's algorithm, and then adapts.
+        if copies(self) == 1:
+            return [DOUGLAS_RACHFORD, ANDERSON, DYKSTRA]
+        return [ANDERSON, DOUGLAS_RACHFORD, DYKSTRA]
+
+    @property
+    def trusted_input(self) -> Point:
+        """The input, without what the objective hardly sees."""
+        return self.a if self.metric is None else self.metric.trusted_part()
+
+    def cold_start(self) -> Array:
+        return self.pack(self.a, jnp.stack([jnp.zeros_like(self.a)] * len(self.sets)))
+
+    def pack(self, x: Point, increments: PerSet) -> Array:
+        """Store as the dual what a later solve needs to go on from here."""
+        if self.metric is None:
+            return increments
+        return jnp.concatenate([x[None], increments])
+
+    def unpack(self, dual: Array) -> tuple[Point, PerSet]:
+        if self.metric is None:
+            return self.a - jnp.sum(dual, axis=0), dual
+        return dual[0], dual[1:]
+
+    def magnitude(self) -> Scalar:
+        a = self.trusted_input
+        return jnp.nanmax(
+            jnp.stack([largest(a), *(s._magnitude(a) for s in self.sets)])
+        )
+
+    def scaled(self, factor: Scalar) -> Self:
+        sets = tuple(each._scaled(factor) for each in self.sets)
+        metric = None if self.metric is None else self.metric.scaled(factor)
+        return super().scaled(factor).replace(sets=sets, metric=metric)
+
+    def size(self, x: Point) -> Scalar:
+        return jnp.maximum(norm(self.trusted_input), norm(x))
+
+    def relative_gap(self, gap: Scalar, x: Point) -> Scalar:
+        if self.metric is None:
+            return super().relative_gap(gap, x)
+        return divide_or_zero(gap, self.metric.length(x * 0) ** 2 + norm(x) ** 2)
+
+    def distance(self, x: Point) -> Scalar:
+        if self.metric is None:
+            return super().distance(x)
+        return jnp.hypot(self.metric.unit * self.metric.length(x), self.offset)
+
+    def sensitivity(self) -> ArrayLike:
+        return 1.0 if self.metric is None else self.metric.sensitivity()
+
+    def is_empty(self) -> Flag:
+        return jnp.any(jnp.array([each._is_empty(self.a) for each in self.sets]))
+
+    def contested_entries(self, bound: Point) -> Bool[Array, "*shape"]:
+        """The entries that can keep the sets apart, given a bound on their size."""
+        return jnp.ones_like(bound, bool)
+
+    def project_onto_last_set(self) -> tuple[Solution, Flag]:
+        """A guess for `shortcut`, and whether it is the nearest point in that set."""
+        x = self.sets[-1].project(self.a)
+        is_nearest = jnp.ones((), bool) if self.metric is None else jnp.all(x == self.a)
+        idle = [jnp.zeros_like(x)] * (len(self.sets) - 1)
+        dual = self.pack(x, jnp.stack([*idle, self.a - x]))
+        gap = jnp.zeros_like(self.offset)
+        return Solution(x, dual, gap, self.blank_factors()), is_nearest
+
+    def repair(self, x: Point, has_converged: Flag) -> Point:
+        return self.sets[-1].project(x)
+
+    def solve(self, search: Search, start: Outcome) -> Outcome:
+        """Whenever the solver stalls, look for a proof that the sets do not meet."""
+        if len(self.sets) == 1:
+            return super().solve(search, start)
+
+        def until_stalled(last: Outcome) -> Outcome:
+            progress = search.drive(last.progress, idle_limit(last.progress))
+            x = self.repair(progress.solution.x * search.unit, progress.converged)
+            return conclude(search, progress, x, progress.converged, progress.converged)
+
+        return while_loop(lambda last: ~last.is_final, until_stalled, start)
+
+    def optimality(self, solution: Solution) -> Optimality:
+        """In x and the points yᵢ = x + zᵢ, the conditions have a symmetric Jacobian."""
+        frozen = jax.lax.stop_gradient(self)
+        x = solution.x
+        root = jnp.concatenate([x[None], x[None] + frozen.unpack(solution.dual)[1]])
+
+        def conditions(unknowns: Array) -> Array:
+            x, x_plus_z = unknowns[0], unknowns[1:]
+            pull = x - self.a if self.metric is None else self.metric.gradient(x)
+            misses = [
+                x - s.project(y) for s, y in zip(self.sets, x_plus_z, strict=True)
+            ]
+            return jnp.stack([pull + jnp.sum(x_plus_z - x[None], axis=0), *misses])
+
+        return Optimality(root, conditions, frozen.inverse(root), lambda root: root[0])
+
+    def inverse(self, root: Array) -> Callable[[Array], Array]:
+        """Invert the Jacobian of the optimality conditions."""
+        jacobians = [s._jacobian(y) for s, y in zip(self.sets, root[1:], strict=True)]
+        if self.metric is None and len(jacobians) == 1:
+            return lambda rhs: jnp.stack([jacobians[0](rhs[0]) + rhs[1], rhs[0]])
+        if self.metric is None and len(jacobians) == 2 and self.sets[1]._is_polyhedral:
+            return lambda rhs: invert_pair(jacobians[0], jacobians[1], rhs)
+        return lambda rhs: invert_saddle(self.metric, jacobians, rhs)

@@ -1,0 +1,35 @@
+"""What follows a run of the solver on sets that may not meet."""
+
+import jax.numpy as jnp
+
+from .._engine.driver import Outcome, Progress, Search, status_of
+from .._info import Status
+from .._linalg.arrays import Count, Flag, Point
+from .infeasibility import is_infeasible
+
+_FIRST_STALL = 15  # Idle steps before the first search for a certificate.
+# The search may take this many cycles for each step so far, up to the limit.
+_CYCLES_PER_STEP, _MAX_CYCLES = 2, 2000
+
+
+def idle_limit(earlier: Progress) -> Count:
+    """It grows with the run, so that fruitless searches stay a part of the cost."""
+    return _FIRST_STALL + earlier.steps
+
+
+def conclude(
+    search: Search, progress: Progress, x: Point, is_done: Flag, is_feasible: Flag
+) -> Outcome:
+    """Look for a certificate of infeasibility, unless the sets are known to meet."""
+    cycles = jnp.minimum(_CYCLES_PER_STEP * progress.steps, _MAX_CYCLES)
+    is_separated = is_infeasible(
+        search.scaled, progress.solution.x, jnp.where(is_feasible, 0, cycles)
+    )
+    status = status_of(is_done, Status.CONVERGED, Status.MAX_STEPS)
+    status = status_of(is_separated, Status.INFEASIBLE, status)
+    is_final = is_done | is_separated | is_spent(search, progress)
+    return Outcome(progress, x, status, is_final)
+
+
+def is_spent(search: Search, progress: Progress) -> Flag:
+    return (progress.steps >= search.max_steps) | jnp.isnan(progress.residual)

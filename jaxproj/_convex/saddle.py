@@ -1,0 +1,74 @@
+"""Inverting the Jacobian of an intersection's optimality conditions.
+
+The unknowns are stacked: the result first, then the point that each set projects.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._engine.backward import solve_or_nan
+from .._linalg.arrays import Point, epsilon, norm, scaled_norm
+from .._linalg.krylov import Operator, conjugate_gradients, minimal_residual
+from .metrics import Metric
+
+
+def invert_pair(jacobian: Operator, free: Operator, rhs: Array) -> Array:
+    """With V = `jacobian` and the projector E = I − `free`, solve (E V E) w = E(…)."""
+
+    def project_normal(x: Point) -> Point:
+        return x - free(x)
+
+    # The ridge keeps rounding from making a singular system inconsistent.
+    source, ridge = rhs[0] + free(rhs[2]), 4 * epsilon(rhs)
+    w = solve_or_nan(
+        conjugate_gradients,
+        lambda w: project_normal(jacobian(w)) + ridge * w,
+        project_normal(jacobian(source) + rhs[1] - rhs[2]),
+        source_size=scaled_norm(rhs),
+        precondition=project_normal,
+    )
+    x = jacobian(source - w) + rhs[1]
+    x = free(x) + project_normal(rhs[2])  # Entries that cannot move get exactly zero.
+    return jnp.stack([x, source - w, x + w - free(rhs[2])])
+
+
+def invert_saddle(
+    metric: Metric | None, jacobians: list[Operator], rhs: Array
+) -> Array:
+    """Solve the whole indefinite system, which needs no inverse of H."""
+
+    def multiply(x: Point, by: Callable[[Array], Array]) -> Point:
+        if metric is None:
+            return x * by(jnp.ones((), x.dtype))
+        return metric.from_basis(by(metric.curvature) * metric.to_basis(x))
+
+    def balance(unknowns: Array) -> Array:
+        damped = multiply(unknowns[0], lambda h: jax.lax.rsqrt(h + len(jacobians)))
+        return jnp.concatenate([damped[None], unknowns[1:]])
+
+    def system(unknowns: Array) -> Array:
+        x, x_plus_z = unknowns[0], unknowns[1:]
+        pull = multiply(x, lambda h: h) + jnp.sum(x_plus_z - x[None], axis=0)
+        return jnp.stack(
+            [pull, *(x - f(y) for f, y in zip(jacobians, x_plus_z, strict=True))]
+        )
+
+    def binding(residual: Array) -> Array:
+        """The part to solve for. Along a flat of the objective the result stays put."""
+        curved = multiply(residual[0], jnp.sign)
+        is_free = norm(residual[0] - curved) > norm(curved)
+        return jnp.where(is_free, jnp.zeros_like(residual).at[0].set(curved), residual)
+
+    is_flat = metric is not None and metric.curvature == 0
+    return balance(
+        solve_or_nan(
+            minimal_residual,
+            lambda u: balance(system(balance(u))),
+            balance(rhs),
+            may_be_flat=jnp.any(jnp.array(is_flat)),
+            binding=binding,
+        )
+    )

@@ -1,0 +1,55 @@
+"""From what a user lists among the sets to a `Set` whose hooks can be trusted."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+from jax.core import eval_jaxpr
+
+from .._linalg.arrays import Flag, Point, precise
+from ..sets import Set
+
+
+class _Function(Set):
+    """A projection function, with the arrays that it closes over as parameters."""
+
+    constants: list[Any]
+    jaxpr: Any = eqx.field(static=True)
+
+    def project(self, x: Point) -> Point:
+        return eval_jaxpr(self.jaxpr, self.constants, x)[0]
+
+
+class _Overridden(Set):
+    """A subclass with its own projection, of which nothing inherited may be assumed."""
+
+    original: Set
+
+    def project(self, x: Point) -> Point:
+        return self.original.project(x)
+
+    def _is_well_formed(self) -> Flag:
+        return self.original._is_well_formed()
+
+
+def _overrides_project(candidate: Set) -> bool:
+    kind = type(candidate)
+    ours = [base for base in kind.__mro__ if base.__module__.startswith("jaxproj.")]
+    # Of two built-in bases, only one can have its projection inherited.
+    return any(
+        base is not Set and issubclass(base, Set) and base.project is not kind.project
+        for base in ours
+    )
+
+
+def as_set(candidate: Any, example: jax.ShapeDtypeStruct) -> Set:
+    if isinstance(candidate, Set):
+        candidate._check(example.shape)
+        return _Overridden(candidate) if _overrides_project(candidate) else candidate
+    if isinstance(candidate, type) or not callable(candidate):
+        raise TypeError(
+            "`sets` must hold instances such as `jaxproj.sets.PSD()`, or projection "
+            f"functions, not {candidate!r}."
+        )
+    traced = precise(jax.make_jaxpr(candidate))(example)
+    return _Function(list(traced.consts), traced.jaxpr)

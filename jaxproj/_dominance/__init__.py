@@ -1,0 +1,1 @@
+"""Diagonally dominant matrices: symmetric or not, dense or sparse."""

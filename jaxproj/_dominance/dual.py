@@ -1,0 +1,52 @@
+"""Newton's method for dominance, in one multiplier for each row."""
+
+import jax.numpy as jnp
+
+from .._engine.newton import DualPoint, SmoothDual
+from .._engine.solver import Solution
+from .._linalg.arrays import Scalar, Vector, divide_or_zero, epsilon, inner, norm
+from .._linalg.krylov import conjugate_gradients
+
+_MAX_CG_STEPS = 200
+
+
+class RowDual(SmoothDual):
+    """The dual of a `Dominance` problem, minimised over multipliers ≥ 0."""
+
+    def evaluate(self, multipliers: Vector, last: DualPoint, goal: Scalar) -> DualPoint:
+        problem = self.problem
+        multipliers = jnp.maximum(multipliers, 0)
+        pivots, edges = problem.moved(multipliers)
+        pivots = pivots - problem.margin
+        slack = pivots - problem.layout.working_sums(jnp.abs(edges))
+        # A multiplier moves its whole row, so its slack by up to n times as much.
+        misfit = jnp.minimum(slack.size * multipliers, slack)
+        linear = multipliers * (pivots - multipliers / 2)
+        energy = problem.layout.copies * inner(edges, edges) / 2
+        rounding = (16 + edges.size**0.5) * epsilon(energy)
+        return DualPoint(
+            multipliers=multipliers,
+            value=jnp.sum(linear) + energy,
+            rounding_error=rounding * (jnp.sum(jnp.abs(linear)) + energy),
+            gradient=slack,
+            residual=divide_or_zero(norm(misfit), problem.size(problem.a)),
+            factors=None,
+        )
+
+    def direction(self, point: DualPoint, tol: Scalar) -> Vector:
+        problem = self.problem
+        multipliers, slack = point.multipliers, point.gradient
+        tight = (multipliers > 0) | (slack < 0)
+        return conjugate_gradients(
+            rhs=jnp.where(tight, -slack, 0),
+            tol=tol,
+            max_steps=_MAX_CG_STEPS,
+            keep_last=True,
+            **problem.hessian(problem.moved(multipliers)[1], tight),
+        ).x
+
+    def recover(self, point: DualPoint) -> Solution:
+        problem = self.problem
+        x = problem.layout.join(*problem.moved(point.multipliers))
+        gap = problem.relative_gap(inner(point.multipliers, point.gradient), x)
+        return Solution(x, point.multipliers, gap)

@@ -1,0 +1,30 @@
+"""Whether a matrix is symmetric and diagonally dominant."""
+
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+from .._engine.membership import Verdicts, judge_batch, with_tolerance
+from .._engine.operands import as_array, cast
+from .._linalg.arrays import Flag, Matrix, Scalar, Vector
+from .symmetric_storage import Dense
+
+
+def is_sdd(
+    a: ArrayLike, *, margin: ArrayLike = 0.0, tol: ArrayLike | None = None
+) -> Verdicts:
+    """Whether `a` is finite, symmetric and diagonally dominant by at least `margin`.
+
+    `tol` is relative to each row's diagonal entry. The sums have no error to speak of,
+    so `tol=0` is meaningful.
+    """
+    matrices, tol = with_tolerance(a, tol)
+    return judge_batch(
+        _is_sdd, matrices, tol, cast(as_array(margin, "margin"), matrices.dtype)
+    )
+
+
+def _is_sdd(a: Matrix, tol: Scalar, margin: Vector) -> Flag:
+    pivots, edges = Dense().split(a)
+    slack = tol * jnp.abs(pivots)
+    is_symmetric = jnp.all(jnp.abs(a - a.T) <= slack[:, None])
+    return is_symmetric & jnp.all(Dense().slack(pivots, edges) >= margin - slack)

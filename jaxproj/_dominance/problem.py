@@ -1,0 +1,198 @@
+"""The nearest symmetric diagonally dominant matrix, in n unknowns.
+
+With one multiplier λᵢ ≥ 0 per row, the solution raises aᵢᵢ by λᵢ and shrinks aᵢⱼ toward
+zero by (λᵢ + λⱼ)/2. Each row has λᵢ = 0 or no slack.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._convex.admm import DOUGLAS_RACHFORD
+from .._convex.intersection import Intersection
+from .._convex.splitting import ANDERSON, DYKSTRA, PerSet, warn_unless_splitting
+from .._engine.backward import solve_or_nan
+from .._engine.newton import Newton
+from .._engine.problem import Optimality, Problem
+from .._engine.solver import Formulation, Method, Solution, Solver
+from .._linalg.arrays import (
+    Flag,
+    Matrix,
+    Point,
+    Scalar,
+    Vector,
+    diagonal,
+    divide_or_zero,
+    epsilon,
+    frozen_norm,
+    largest,
+    norm,
+    scaled_norm,
+    set_diagonal,
+    symmetrize,
+)
+from .._linalg.cholesky import cholesky_margin
+from .._linalg.krylov import conjugate_gradients
+from .._linalg.loops import when
+from ..sets import DiagonallyDominant, Symmetric
+from .dual import RowDual
+from .panels import is_definite_by_panels
+from .rows import is_dominant, raise_pivots
+from .symmetric_storage import Dense, Edges, Layout
+
+Rows = Bool[Array, " n"]
+
+
+class Dominance(Problem):
+    """A symmetric `a`, stored as `layout` says, and a margin for each row."""
+
+    layout: Layout
+    margin: Vector
+
+    def methods(self) -> list[Method]:
+        return [Method(Newton(), RowDual)]
+
+    def cold_start(self) -> Vector:
+        return jnp.zeros_like(self.margin)
+
+    def magnitude(self) -> Scalar:
+        return jnp.maximum(largest(self.a), largest(self.margin))
+
+    def scaled(self, factor: Scalar) -> Self:
+        return super().scaled(factor).replace(margin=self.margin * factor)
+
+    def size(self, x: Point) -> Scalar:
+        return jnp.maximum(self._norm(self.a), norm(self.margin))
+
+    def distance(self, x: Point) -> Scalar:
+        return jnp.hypot(self._norm(x - self.a), self.offset)
+
+    def _norm(self, x: Point) -> Scalar:
+        pivots, edges = self.layout.split(x)
+        return jnp.hypot(
+            scaled_norm(pivots), self.layout.copies**0.5 * scaled_norm(edges)
+        )
+
+    def moved(self, multipliers: Vector) -> tuple[Vector, Edges]:
+        """The diagonal and the edges of the point that these multipliers give."""
+        pivots, edges = self.layout.split(self.a)
+        threshold = self.layout.pair_sums(multipliers) / 2
+        shrunk = edges - jnp.sign(edges) * threshold
+        return pivots + multipliers, jnp.where(jnp.abs(edges) >= threshold, shrunk, 0)
+
+    def hessian(self, edges: Edges, tight: Rows) -> dict[str, Any]:
+        """The Jacobian of the tight rows' slack, I + (D + M)/2, and a preconditioner.
+
+        M marks the surviving edges and D holds its row sums.
+        """
+        survives = edges != 0
+        degrees = self.layout.row_sums(survives.astype(edges.dtype))
+
+        def operator(y: Vector) -> Vector:
+            pairs = self.layout.pair_sums(jnp.where(tight, y, 0))
+            sums = self.layout.row_sums(jnp.where(survives, pairs, 0))
+            return jnp.where(tight, y + sums / 2, y)
+
+        pivots = jnp.where(tight, 1 + degrees / 2, 1)
+        return {"operator": operator, "precondition": lambda y: y / pivots}
+
+    def shortcut(self) -> tuple[Solution, Flag]:
+        return super().shortcut()[0], is_dominant(self.a, self.layout, self.margin)
+
+    def repair(self, x: Point, has_converged: Flag) -> Point:
+        return raise_pivots(x, self.a, self.layout, self.margin)
+
+    def optimality(self, solution: Solution) -> Optimality:
+        layout = self.layout.for_derivatives(self.a)
+        return dataclasses.replace(self, layout=layout)._optimality(solution)
+
+    def _optimality(self, solution: Solution) -> Optimality:
+        frozen = jax.lax.stop_gradient(self)
+        tight = solution.dual > 0
+
+        def moved(multipliers: Vector) -> tuple[Vector, Edges]:
+            return self.moved(jnp.where(tight, multipliers, 0))
+
+        def conditions(multipliers: Vector) -> Vector:
+            pivots, edges = moved(multipliers)
+            slack = pivots - self.margin - self.layout.row_sums(jnp.sign(edges) * edges)
+            return jnp.where(tight, slack, multipliers)
+
+        hessian = frozen.hessian(frozen.moved(solution.dual)[1], tight)
+        return Optimality(
+            root=solution.dual,
+            conditions=conditions,
+            solve=lambda rhs: solve_or_nan(conjugate_gradients, rhs=rhs, **hessian),
+            answer=lambda multipliers: self.layout.join(*moved(multipliers)),
+        )
+
+
+class DenseDominance(Dominance):
+    """The dense problem, which is also the intersection of two sets."""
+
+    row_method: Any = eqx.field(static=True)  # For the solvers that project the rows.
+
+    @classmethod
+    def build(cls, a: Matrix, margin: Vector, row_method: str = "sort-free") -> Self:
+        reduced = symmetrize(a)
+        return cls(reduced, frozen_norm(a - reduced), Dense(), margin, row_method)
+
+    def methods(self) -> list[Method]:
+        over_sets = [
+            Method(solver, functools.partial(_over_two_sets, formulate))
+            for solver, formulate in [ANDERSON, DOUGLAS_RACHFORD, DYKSTRA]
+        ]
+        return super().methods() + over_sets
+
+    def check_solver(self, solver: Solver) -> None:
+        if self.row_method == "sort":
+            warn_unless_splitting(solver, "method")
+
+    def shortcut(self) -> tuple[Solution, Flag]:
+        """Rows with no slack may make a dominant input singular, as in a Laplacian.
+
+        Zero has no scale by which to mend that, and stays.
+        """
+        guess, is_valid = super().shortcut()
+        pivots, edges = self.layout.split(self.a)
+        lowered = pivots - cholesky_margin(self.a) * pivots
+        is_strict = jnp.all(self.layout.slack(lowered, edges) > 0)
+        return guess, when(
+            is_valid & ~is_strict & jnp.any(pivots != 0),
+            lambda _: is_definite_by_panels(set_diagonal(self.a, lowered)),
+            is_valid,
+        )
+
+    def repair(self, x: Matrix, has_converged: Flag) -> Matrix:
+        return super().repair(symmetrize(x), has_converged)
+
+
+def _over_two_sets(
+    formulate: Callable[..., Formulation], problem: DenseDominance, solver: Solver
+) -> Formulation:
+    sets = Symmetric(), DiagonallyDominant(problem.margin, method=problem.row_method)
+    return formulate(_RowsAndSymmetry(problem.a, problem.offset, sets), solver)
+
+
+class _RowsAndSymmetry(Intersection):
+    """Dykstra's view of the problem, which keeps the same n multipliers as its dual."""
+
+    def pack(self, x: Matrix, increments: PerSet) -> Vector:
+        multipliers = -diagonal(increments[1])
+        return jnp.where(
+            multipliers > 4 * epsilon(x) * jnp.abs(diagonal(x)), multipliers, 0
+        )
+
+    def unpack(self, dual: Vector) -> tuple[Matrix, PerSet]:
+        dual = jnp.maximum(dual, 0)
+        threshold = (dual[:, None] + dual[None, :]) / 2
+        # Two rows share the shrinking of their entry in the ratio of their multipliers.
+        shares = jnp.clip(divide_or_zero(self.a, threshold), -1, 1)
+        rows = set_diagonal(dual[:, None] * shares, -dual)
+        return self.a - symmetrize(rows), jnp.stack([symmetrize(rows) - rows, rows])

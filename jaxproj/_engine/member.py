@@ -1,0 +1,91 @@
+"""Projecting one member of a batch: first its value, then its derivative."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._info import History, Info, Status
+from .._linalg.arrays import Flag, precise
+from .._linalg.loops import counter
+from . import failure
+from .controls import Settings
+from .driver import status_of
+from .implicit import differentiable
+from .operands import Rule, Values
+from .problem import Problem
+from .search import find_solution
+
+
+class Posed(NamedTuple):
+    """What a family makes of one member's arguments.
+
+    Attributes:
+        problem: The problem to solve, or `None` if there is nothing to solve.
+        present: From the problem's answer and report to the user's. It is
+            differentiable, and does not change the status.
+        is_valid: Whether the arguments pass the checks that no `Rule` can make.
+    """
+
+    problem: Problem | None
+    present: Callable[[Any, Info], tuple[Any, Info]] = lambda x, info: (x, info)
+    is_valid: Flag | bool = True
+
+    @staticmethod
+    def solved(result: Any) -> "Posed":
+        """For input without entries or without constraints."""
+        return Posed(None, lambda _, info: (result, info))
+
+
+@precise
+def project_member(
+    pose: Callable[[Any], Posed],
+    rules: Mapping[str, Rule],
+    arguments: tuple[Values, Any],
+    settings: Settings,
+) -> tuple[Any, Info]:
+    """Solve `pose(arguments)`. The first argument holds the arrays that have rules."""
+    frozen, settings = jax.lax.stop_gradient((arguments, settings))
+    problem, present, is_valid = pose(frozen)
+    values = frozen[0]
+    for name, rule in rules.items():
+        is_valid &= jnp.all(rule.holds(values[name], values))
+    is_valid = jnp.asarray(is_valid)
+    if problem is None:
+        solution = answer = None
+        info = _report_without_solving(values[next(iter(rules))], settings, is_valid)
+    else:
+        solution, answer, info = find_solution(problem, settings, is_valid)
+    result, info = failure.mark(*present(answer, info), settings.on_failure)
+
+    # The solver is traced once, above. Only this is traced for a derivative.
+    @precise
+    def exact_result(arguments: Any, found: Any) -> Any:
+        (problem, present, _), (solution, answer, info) = pose(arguments), found
+        if problem is not None:
+            answer = differentiable(problem, solution, answer)
+        return present(answer, info)[0]
+
+    found = solution, answer, info
+    return failure.attach_derivative(
+        exact_result, arguments, found, result, info.converged, settings
+    ), info
+
+
+def _report_without_solving(like: Any, settings: Settings, is_valid: Flag) -> Info:
+    zero, blank = (
+        jnp.zeros((), like.dtype),
+        jnp.full(settings.record, np.nan, like.dtype),
+    )
+    return Info(
+        converged=is_valid,
+        status=status_of(is_valid, Status.CONVERGED, Status.INVALID_INPUT),
+        steps=counter(),
+        residual=zero,
+        distance=zero,
+        gap=zero,
+        dual=jnp.zeros(0, like.dtype),
+        history=History(blank, blank) if settings.record else None,
+    )

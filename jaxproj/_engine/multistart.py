@@ -1,0 +1,115 @@
+"""Damped Newton steps from several starts at once, for problems that are not convex."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._linalg.arrays import Scalar, epsilon, select
+from .._linalg.loops import counter
+from .._linalg.ranking import position_of_max
+from .solver import Formulation, Solution, Solver
+
+_SETTLED = 1e-4  # A rival with a residual below this has shown what it can reach.
+_RIVAL_STEPS = 60, 5  # Rivals get the first number of steps, and the second per rank.
+# Levenberg and Marquardt's damping falls after progress and rises faster without. A
+# step that was merely no better needs less of it than one that was worse.
+_FIRST_DAMPING, _DAMPING_FALL, _DAMPING_RISE = 1e-2, 4, 8
+_MOST_DAMPING_IF_KEPT, _MOST_DAMPING = 0.1, 1e4
+
+
+class Candidate(NamedTuple):
+    """A feasible point, and how good it is.
+
+    Attributes:
+        value: The objective, which is zero if nothing can fit better.
+        rounding_error: That of `value`.
+        residual: How far the point is from stationary.
+        position: The unknowns, with whatever the next step needs.
+    """
+
+    value: Scalar
+    rounding_error: Scalar
+    residual: Scalar
+    position: Any
+
+
+class MultiStartState(NamedTuple):
+    candidates: Candidate  # Stacked.
+    damping: Float[Array, " starts"]
+    age: Int[Array, ""]
+    leader: Int[Array, ""]
+    residual: Scalar
+
+    @classmethod
+    def between(cls, candidates: Candidate) -> "MultiStartState":
+        damping = jnp.full_like(candidates.value, _FIRST_DAMPING)
+        residual = jnp.full_like(candidates.value[0], jnp.inf)
+        return cls(candidates, damping, counter(), counter(), residual)
+
+
+class MultiStart(Solver):
+    """Newton's method from several starts; the default for the low-rank problems.
+
+    A step moves every start once. The best stationary point wins.
+
+    Args:
+        starts: More find the global minimum more often, and cost in proportion. An
+            `init` takes the place of the last, so one start follows it alone.
+    """
+
+    starts: int = eqx.field(static=True, default=4)
+    default_steps: ClassVar[int] = 2000
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.starts, int) or self.starts < 1:
+            raise ValueError(f"`starts` must be a positive int: {self.starts!r}.")
+
+
+class DampedNewton(Formulation):
+    """The steps of `MultiStart` on a `LowRank` problem."""
+
+    patience: ClassVar[int] = 5
+
+    def start(self, dual: Array) -> MultiStartState:
+        candidates = self.problem.candidates(dual, self.solver.starts)
+        return MultiStartState.between(candidates)
+
+    def step(self, state: MultiStartState, goal: Scalar) -> MultiStartState:
+        problem = self.problem
+        improve = jax.vmap(_improve, (None, 0, 0, None))
+        candidates, damping = improve(problem, state.candidates, state.damping, goal)
+        values, rounding_error, residuals, _ = candidates
+        # In a tie the first that has converged leads, so rounding decides nothing.
+        is_best = values <= jnp.min(values + rounding_error)
+        leader = position_of_max(
+            jnp.where(is_best, -jnp.maximum(residuals, goal), -jnp.inf)
+        )
+        is_open = state.age < _RIVAL_STEPS[0] + _RIVAL_STEPS[1] * problem.rank
+        is_open &= values[leader] > rounding_error[leader]
+        rivals = jnp.max(jnp.where(is_open & (residuals > _SETTLED), residuals, 0))
+        residual = jnp.maximum(residuals[leader], rivals)
+        return MultiStartState(candidates, damping, state.age + 1, leader, residual)
+
+    def solution(self, state: MultiStartState) -> Solution:
+        return self.problem.recover(
+            jax.tree.map(lambda x: x[state.leader], state.candidates)
+        )
+
+
+def _improve(
+    problem: Any, current: Candidate, damping: Scalar, goal: Scalar
+) -> tuple[Candidate, Scalar]:
+    trial = problem.propose(current, damping, goal)
+    rise = trial.value - current.value
+    is_kept = (rise <= current.rounding_error) & (current.residual > goal / 4)
+    # Near the solution the value drowns in rounding, and the residual decides.
+    is_better = is_kept & (
+        (rise < -current.rounding_error) | (trial.residual < current.residual)
+    )
+    raised = jnp.minimum(_DAMPING_RISE * damping, _MOST_DAMPING)
+    raised = jnp.where(is_kept, jnp.minimum(raised, _MOST_DAMPING_IF_KEPT), raised)
+    lowered = jnp.maximum(damping / _DAMPING_FALL, 4 * epsilon(damping))
+    return select(is_kept, trial, current), jnp.where(is_better, lowered, raised)

@@ -1,0 +1,130 @@
+"""Semismooth Newton on the dual, with a line search."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._linalg.arrays import Flag, Scalar, divide_or_zero, inner, select
+from .._linalg.loops import when
+from .solver import Formulation, Solution, Solver
+
+_ARMIJO = 1e-4  # The usual sufficient-decrease constant.
+_BACKTRACKING = 0.1, 0.5  # The usual range of the factor that shortens a step.
+_SHORTEST = 1e-6  # Below this step length, Newton's direction is given up.
+_LOOSEST_SOLVE = 0.05  # Any rougher, and a direction is not worth its evaluation.
+
+
+class Newton(Solver):
+    """Newton's method on the multipliers, with conjugate gradients inside.
+
+    It fits correlation matrices and `fixed` entries, with at most a floor, and SDD.
+    A step is one trial point, so the line search counts toward `max_steps`.
+    """
+
+    default_steps: ClassVar[int] = 1000
+
+
+class DualPoint(NamedTuple):
+    """Multipliers, with the convex function that they are to minimise.
+
+    Attributes:
+        rounding_error: That of `value`.
+        factors: Whatever the Hessian and the primal point can be built from.
+    """
+
+    multipliers: Array
+    value: Scalar
+    rounding_error: Scalar
+    gradient: Array
+    residual: Scalar
+    factors: Any
+
+
+class NewtonState(NamedTuple):
+    point: DualPoint
+    direction: Array
+    length: Scalar  # Of the next trial. At one a new direction is due.
+
+    @property
+    def is_evaluated(self) -> Flag:
+        return self.length > 0
+
+    def restarted(self, multipliers: Array) -> "NewtonState":
+        """The state whose next step evaluates `multipliers`, and does not move."""
+        point = self.point._replace(multipliers=multipliers)
+        return NewtonState(point, self.direction, jnp.zeros_like(self.length))
+
+
+class SmoothDual(Formulation):
+    """A dual that is smooth enough for Newton's method."""
+
+    patience: ClassVar[int] = 3
+    setup_steps: ClassVar[int] = 1
+
+    def multipliers(self, dual: Array) -> Array:
+        """Newton's unknowns, from the stored dual."""
+        return dual
+
+    def blank_factors(self) -> Any:
+        """Stands in for `DualPoint.factors` before the first evaluation."""
+        return None
+
+    @abc.abstractmethod
+    def evaluate(self, multipliers: Array, last: DualPoint, goal: Scalar) -> DualPoint:
+        """Evaluate the dual at these multipliers, or at better ones nearby.
+
+        The `last` point may save work, and a residual below `goal` need not be exact.
+        """
+
+    @abc.abstractmethod
+    def direction(self, point: DualPoint, tol: Scalar) -> Array:
+        """Newton's step, solved to a relative tolerance."""
+
+    def after_step(self, point: DualPoint) -> DualPoint:
+        """Lets a continuation method move its target, once a step is accepted."""
+        return point
+
+    @abc.abstractmethod
+    def recover(self, point: DualPoint) -> Solution: ...
+
+    def start(self, dual: Array) -> NewtonState:
+        multipliers = self.multipliers(dual)
+        zeros, zero = jnp.zeros_like(multipliers), jnp.zeros_like(multipliers, shape=())
+        blank = DualPoint(
+            multipliers, zero, zero, zeros, zero + jnp.inf, self.blank_factors()
+        )
+        return NewtonState(blank, zeros, zero)
+
+    def step(self, state: NewtonState, goal: Scalar) -> NewtonState:
+        point, length = state.point, state.length
+        # Solve as accurately as quadratic convergence needs, but not beyond the goal.
+        needed = jnp.maximum(point.residual, divide_or_zero(goal, point.residual) / 4)
+        is_due = (length == 1) & (goal < jnp.inf)
+        tol = jnp.where(is_due, jnp.minimum(needed, _LOOSEST_SOLVE), jnp.inf)
+        direction = when(is_due, lambda _: self.direction(point, tol), state.direction)
+        # The last resort is a gradient step: for a correlation matrix, Dykstra's.
+        is_fallback = state.is_evaluated & (length < _SHORTEST)
+        change = jnp.where(is_fallback, -point.gradient, length * direction)
+        trial = self.evaluate(point.multipliers + change, point, goal)
+
+        slope = jnp.minimum(inner(point.gradient, change), 0)
+        rise, rounding = trial.value - point.value, point.rounding_error
+        # Near the solution the value drowns in rounding, and the residual decides.
+        accepted = (rise < _ARMIJO * slope - rounding) | (
+            (rise <= rounding) & ((trial.residual < point.residual) | is_fallback)
+        )
+        accepted |= ~state.is_evaluated
+        # Backtrack to the minimum of the parabola through the two values.
+        shrink = jnp.clip(divide_or_zero(-slope, 2 * (rise - slope)), *_BACKTRACKING)
+        shrink = jnp.fmax(shrink, _BACKTRACKING[0])
+        length = jnp.where(accepted | is_fallback, 1, length * shrink)
+        trial = select(state.is_evaluated, self.after_step(trial), trial)
+        return NewtonState(select(accepted, trial, point), direction, length)
+
+    def solution(self, state: NewtonState) -> Solution:
+        return self.recover(state.point)
+
+    def residual(self, state: NewtonState) -> Scalar:
+        return state.point.residual

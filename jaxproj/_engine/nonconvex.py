@@ -1,0 +1,82 @@
+"""What a problem with several local minima owes to the search from many starts."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from .._linalg.arrays import Matrix, Point, Scalar
+from .._linalg.krylov import Operator, conjugate_gradients
+from .._linalg.loops import when
+from .backward import solve_or_nan
+from .controls import Controls
+from .member import Posed
+from .multistart import Candidate, DampedNewton, MultiStart
+from .operands import FINITE_DATA, Operand, as_rank, as_square
+from .problem import Problem
+from .run import run
+from .solver import Method, Solution
+
+
+class LowRank(Problem):
+    """A search among matrices of bounded `rank`, in the unknowns of a factorisation."""
+
+    rank: int = eqx.field(static=True)
+
+    def methods(self) -> list[Method]:
+        return [Method(MultiStart(), DampedNewton)]
+
+    @abc.abstractmethod
+    def candidates(self, dual: Array, starts: int) -> Candidate:
+        """A stack of starting points. A warm start takes the place of the last."""
+
+    @abc.abstractmethod
+    def propose(self, candidate: Candidate, damping: Scalar, goal: Scalar) -> Candidate:
+        """Try a Newton step, which more `damping` turns into a short gradient step."""
+
+    @abc.abstractmethod
+    def recover(self, candidate: Candidate) -> Solution: ...
+
+    @abc.abstractmethod
+    def answer(self, solution: Solution, x: Point) -> Any:
+        """The named tuple of the matrix and its factors."""
+
+
+def run_low_rank(
+    build: Callable[[Matrix, int], LowRank],
+    a: ArrayLike,
+    rank: tuple[str, Any],
+    return_factors: bool,
+    controls: Controls,
+) -> Any:
+    """Solve `build(a, rank)`. The rank comes with the name of its argument."""
+    square = as_square(a)
+    n = square.shape[-1]
+    operands = {"a": Operand(square, (n, n), FINITE_DATA)}
+    static = {"rank": as_rank(rank[1], rank[0], n), "whole": bool(return_factors)}
+    return run(_pose_low_rank, operands, controls, build=build, **static)
+
+
+def _pose_low_rank(
+    a: Matrix, build: Callable[[Matrix, int], LowRank], rank: int, whole: bool
+) -> Posed:
+    return Posed(build(a, rank), lambda fit, info: (fit if whole else fit.matrix, info))
+
+
+def solve_hessian(hessian: Operator, rhs: Point, **options: Any) -> Point:
+    """Solve for the derivative at a minimiser that need not be isolated.
+
+    If it is not, the system may have no solution. The least-squares one then holds the
+    minimiser still in the directions that the objective leaves free.
+    """
+
+    def least_squares(_: Point) -> Point:
+        return solve_or_nan(
+            conjugate_gradients, lambda x: hessian(hessian(x)), hessian(rhs)
+        )
+
+    x = solve_or_nan(conjugate_gradients, hessian, rhs, **options)
+    return when(jnp.any(jnp.isnan(x)), least_squares, x)

@@ -1,0 +1,137 @@
+"""What a problem owes to the search for its solution, and to the derivative."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from .._info import Status
+from .._linalg.arrays import (
+    Flag,
+    Point,
+    Scalar,
+    divide_or_zero,
+    largest,
+    norm,
+    scaled_norm,
+)
+from .._linalg.loops import when
+from .driver import Outcome, Search, status_of
+from .solver import Method, Solution, Solver
+
+
+class Optimality(NamedTuple):
+    """The equations that tie a solution to its problem, for the implicit derivative.
+
+    Attributes:
+        root: The unknowns at the solution, frozen, or `None` for a closed form.
+        conditions: Zero at `root`, with a symmetric Jacobian there. Differentiable, to
+            any order, in the unknowns and in the problem's data.
+        solve: Applies the inverse of that Jacobian, and gives NaN if it cannot.
+        answer: From the unknowns to the result, differentiable like `conditions`.
+    """
+
+    root: Any
+    conditions: Callable[[Any], Any]
+    solve: Callable[[Any], Any]
+    answer: Callable[[Any], Any]
+
+    @classmethod
+    def closed_form(cls, answer: Any) -> Self:
+        return cls(None, lambda _: None, lambda _: None, lambda _: answer)
+
+
+class Problem(eqx.Module):
+    """The search for the feasible point nearest to one input.
+
+    It fixes the layout of the multipliers and the conditions that they meet, so that a
+    warm start and a derivative do not depend on the solver.
+
+    Attributes:
+        a: The input, less any part that cannot influence the result.
+        offset: The distance that this part adds.
+    """
+
+    a: Point
+    offset: Scalar
+
+    @abc.abstractmethod
+    def methods(self) -> list[Method]:
+        """The ways to solve it, fastest first. The first is the default."""
+
+    @abc.abstractmethod
+    def cold_start(self) -> Array:
+        """The dual to start from when there is no earlier one."""
+
+    @abc.abstractmethod
+    def optimality(self, solution: Solution) -> Optimality: ...
+
+    def check_solver(self, solver: Solver) -> None:
+        """Warn of options in the problem that `solver` cannot honour."""
+
+    def magnitude(self) -> Scalar:
+        """The order of the entries that a solver will meet."""
+        return largest(self.a)
+
+    def scaled(self, factor: Scalar) -> Self:
+        """The problem whose solution and dual are `factor` times this one's."""
+        return self.replace(a=self.a * factor, offset=self.offset * factor)
+
+    def size(self, x: Point) -> Scalar:
+        """What residuals are measured against."""
+        return jnp.maximum(norm(self.a), norm(x))
+
+    def relative_gap(self, gap: Scalar, x: Point) -> Scalar:
+        return divide_or_zero(gap, self.size(x) ** 2 + self.offset**2)
+
+    def distance(self, x: Point) -> Scalar:
+        return jnp.hypot(scaled_norm(x - self.a), self.offset)
+
+    def sensitivity(self) -> ArrayLike:
+        """How much the objective is known to magnify a residual into an error."""
+        return 1.0
+
+    def is_empty(self) -> Flag:
+        """Whether the constraints contradict each other on their face."""
+        return jnp.zeros((), bool)
+
+    def blank_factors(self) -> Any:
+        """Stands in for `Solution.factors` where the solver has none to pass on."""
+        return None
+
+    def shortcut(self) -> tuple[Solution, Flag]:
+        """A guess that needs no solver, and whether it is the valid solution."""
+        gap = jnp.zeros_like(self.offset)
+        return Solution(
+            self.a, self.cold_start(), gap, self.blank_factors()
+        ), jnp.zeros((), bool)
+
+    def repair(self, x: Point, has_converged: Flag) -> Point:
+        """Make the solver's last iterate valid, as far as its accuracy justifies."""
+        return x
+
+    def solve(self, search: Search, start: Outcome) -> Outcome:
+        """Run the solver and repair its result, unless `start` is final already."""
+
+        def once(start: Outcome) -> Outcome:
+            progress = search.drive(start.progress)
+            x = self.repair(progress.solution.x * search.unit, progress.converged)
+            status = status_of(progress.converged, Status.CONVERGED, Status.MAX_STEPS)
+            return Outcome(progress, x, status, jnp.ones_like(start.is_final))
+
+        return when(~start.is_final, once, start)
+
+    def answer(self, solution: Solution, x: Point) -> Any:
+        """What `optimality` answers, given the repaired `x`."""
+        return x
+
+    def replace(self, **fields: Any) -> Self:
+        return eqx.tree_at(
+            lambda problem: [getattr(problem, name) for name in fields],
+            self,
+            list(fields.values()),
+            is_leaf=lambda node: node is None,
+        )

@@ -1,0 +1,90 @@
+"""Solving one frozen problem: scale it, choose a method, start, and report."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .._info import History, Info, Status
+from .._linalg.arrays import Flag, Scalar, unit_of
+from .._linalg.loops import counter
+from . import tolerances
+from .controls import Settings
+from .driver import Outcome, Progress, Search, Tolerance, status_of
+from .problem import Problem
+from .solver import Solution, choose_method
+
+# Multipliers this many times larger than the problem would drown it in their rounding.
+_LARGEST_WARM_START = 1e4
+
+
+def find_solution(
+    problem: Problem, settings: Settings, is_valid: Flag
+) -> tuple[Solution, Any, Info]:
+    """Return the raw solution, the problem's valid answer and the report.
+
+    No steps are spent unless the input `is_valid`.
+    """
+    method = choose_method(problem.methods(), settings.solver)
+    problem.check_solver(method.solver)
+    unit = unit_of(problem.magnitude())
+    # Left to itself XLA regroups products with constants, and squares the factor.
+    scaled = jax.lax.optimization_barrier(problem.scaled(1 / unit))
+    steps = settings.max_steps
+    steps = jnp.asarray(
+        method.solver.default_steps if steps is None else steps, jnp.int32
+    )
+    search = Search(scaled, unit, method, _tolerance(settings.tol, unit), steps)
+    end = problem.solve(search, _start(problem, settings, unit, is_valid))
+    progress, history = end.progress, end.progress.history
+    status = status_of(~is_valid, Status.INVALID_INPUT, end.status)
+    solution = _rescale(progress.solution, unit)
+    info = Info(
+        converged=status == Status.CONVERGED.value,
+        status=status,
+        steps=progress.steps,
+        residual=progress.residual,
+        distance=problem.distance(end.x),
+        gap=jnp.abs(solution.gap),
+        dual=solution.dual,
+        history=history and History(history.residual, history.distance * unit),
+    )
+    return solution, problem.answer(solution, end.x), info
+
+
+def _tolerance(tol: Any, like: Scalar) -> Tolerance:
+    if tol is not None:
+        return Tolerance(tol, tol)
+    tol = jnp.asarray(tolerances.TOL.of(like), like.dtype)
+    return Tolerance(tol, tolerances.STALL_FACTOR * tol)
+
+
+def _rescale(solution: Solution, factor: Scalar) -> Solution:
+    return solution._replace(x=solution.x * factor, dual=solution.dual * factor)
+
+
+def _start(
+    problem: Problem, settings: Settings, unit: Scalar, is_valid: Flag
+) -> Outcome:
+    guess, is_solved = problem.shortcut()
+    dual, init = problem.cold_start(), settings.init
+    if init is not None:
+        if init.shape != dual.shape:
+            raise ValueError(
+                f"`init` has the core shape {init.shape}, not {dual.shape}. Pass the "
+                "`info.dual` of a call like this one."
+            )
+        is_usable = jnp.all(jnp.abs(init) / unit < _LARGEST_WARM_START)
+        dual = jnp.where(is_usable, init, dual)
+    is_empty = problem.is_empty()
+    is_solved &= ~is_empty
+    blank = jnp.full(settings.record, jnp.nan, unit.dtype)
+    progress = Progress(
+        _rescale(guess._replace(dual=jnp.where(is_solved, guess.dual, dual)), 1 / unit),
+        residual=jnp.where(is_solved, 0, jnp.full_like(unit, jnp.inf)),
+        converged=is_solved,
+        steps=counter(),
+        history=History(blank, blank) if settings.record else None,
+    )
+    status = status_of(is_empty, Status.INFEASIBLE, Status.CONVERGED)
+    return Outcome(progress, guess.x, status, is_solved | is_empty | ~is_valid)

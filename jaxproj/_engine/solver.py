@@ -1,0 +1,79 @@
+"""How a problem is solved: a solver's options, and the unknowns that it works on."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array
+
+from .._linalg.arrays import ByPrecision, Point, Scalar
+
+
+class Solution(NamedTuple):
+    """A point, its multipliers, and their duality gap over the squared size."""
+
+    x: Point
+    dual: Array
+    gap: Scalar
+    factors: Any = None  # Work that the derivative can reuse, free of units.
+
+
+class Solver(eqx.Module):
+    """What a user passes as `solver`: the name of an algorithm, and its options."""
+
+    default_steps: ClassVar[int]
+
+
+class Formulation(eqx.Module):
+    """A solver's iteration on one kind of problem, which is frozen and of order one."""
+
+    problem: Any
+    solver: Any
+
+    # After this many steps without progress, rounding is taken to have ended it.
+    patience: ClassVar[int]
+    # By how much to undercut the tolerance, whatever the problem.
+    tolerance_factor: ClassVar[ByPrecision] = ByPrecision(single=1.0, double=1.0)
+    # Steps that only evaluate the start, and are not counted. Doing that in the loop
+    # compiles the evaluation once.
+    setup_steps: ClassVar[int] = 0
+
+    @abc.abstractmethod
+    def start(self, dual: Array) -> Any:
+        """Return the state before the first step."""
+
+    @abc.abstractmethod
+    def step(self, state: Any, goal: Scalar) -> Any:
+        """Take one step, with no more effort than a residual of `goal` calls for.
+
+        An infinite `goal` marks a member of a batch whose step will be discarded.
+        """
+
+    @abc.abstractmethod
+    def solution(self, state: Any) -> Solution:
+        """The current point, with multipliers in the problem's own layout."""
+
+    def residual(self, state: Any) -> Scalar:
+        return state.residual
+
+
+class Method(NamedTuple):
+    """A solver that fits a problem, and `formulate(problem, solver)` to apply it."""
+
+    solver: Solver
+    formulate: Callable[[Any, Any], Formulation]
+
+
+def choose_method(methods: list[Method], solver: Solver | None) -> Method:
+    """The first method, or that of `solver`, with the user's options."""
+    if solver is None:
+        return methods[0]
+    for method in methods:
+        if isinstance(solver, type(method.solver)):
+            return method._replace(solver=solver)
+    names = ", ".join(f"{type(method.solver).__name__}()" for method in methods)
+    raise ValueError(
+        f"`solver` {type(solver).__name__}() does not fit this problem. "
+        f"These do: {names}."
+    )

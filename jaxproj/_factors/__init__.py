@@ -1,0 +1,1 @@
+"""Correlation matrices that a few factors explain."""

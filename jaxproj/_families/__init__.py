@@ -1,1 +1,0 @@
-"""The front doors, one file per family: they turn keywords into problems."""

@@ -1,0 +1,131 @@
+"""Clipping a symmetric matrix's eigenvalues, with derivatives of every order."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .arrays import (
+    Matrix,
+    Scalar,
+    Vector,
+    add_diagonal,
+    diagonal,
+    divide_or_zero,
+    precise,
+    symmetrize,
+)
+from .eigen import Spectrum
+from .linear_maps import evaluate_as
+
+Mask = Bool[Array, " n"]
+
+
+def clipped_share(excess: Vector, clipped: Mask) -> Matrix:
+    """Divided differences of max(excess, 0), where `clipped` marks the positive side.
+
+    They are arranged so that tied eigenvalues never give 0/0.
+    """
+    size = jnp.abs(excess)
+    outside = jnp.where(clipped, size, 0)
+    across = divide_or_zero(
+        outside[:, None] + outside[None, :], size[:, None] + size[None, :]
+    )
+    return jnp.where(clipped[:, None] & clipped[None, :], 1, across)
+
+
+class Level(NamedTuple):
+    """A bound on the eigenvalues, and those that lie beyond it."""
+
+    value: Scalar
+    beyond: Mask
+
+
+def lower_level(spectrum: Spectrum, value: Scalar) -> Level:
+    return Level(value, spectrum.values < value - spectrum.rounding())
+
+
+def upper_level(spectrum: Spectrum, value: Scalar) -> Level:
+    return Level(value, spectrum.values > value + spectrum.rounding())
+
+
+@jax.custom_jvp
+@precise
+def clip_spectrum(
+    x: Matrix, lower: Level, upper: Level | None, spectrum: Spectrum
+) -> Matrix:
+    """Clip the eigenvalues of a symmetric `x`, whose `spectrum` is given."""
+    top = None if upper is None else upper.value
+    return spectrum.replace_values(x, jnp.clip(spectrum.values, lower.value, top))
+
+
+def clip_jacobian(
+    lower: Level, upper: Level | None, spectrum: Spectrum
+) -> Callable[[Matrix], Matrix]:
+    """Return the derivative of `clip_spectrum` in `x`, which is self-adjoint."""
+    levels = [lower] if upper is None else [lower, upper]
+    slope = 1 - sum(clipped_share(spectrum.values - at, mask) for at, mask in levels)
+    return lambda dx: spectrum.from_basis(slope * spectrum.to_basis(symmetrize(dx)))
+
+
+@clip_spectrum.defjvp
+@precise
+def _clip_spectrum_jvp(primals: Any, tangents: Any) -> tuple[Matrix, Matrix]:
+    x, lower, upper, spectrum = primals
+    dx, dlower, dupper, _ = tangents
+    levels = [(lower, 1)] if upper is None else [(lower, 1), (upper, -1)]
+    dlevels = [dlower.value] if upper is None else [dlower.value, dupper.value]
+    jacobian = clip_jacobian(*jax.lax.stop_gradient((lower, upper)), spectrum)
+
+    def fast(tangent: tuple[Matrix, list[Scalar]]) -> Matrix:
+        moved = sum(
+            jnp.where(level.beyond, dlevel, 0)
+            for (level, _), dlevel in zip(levels, tangent[1], strict=True)
+        )
+        return jacobian(tangent[0]) + spectrum.compose(jnp.asarray(moved))
+
+    def adjoint(cotangent: Matrix) -> tuple[Matrix, list[Scalar]]:
+        along = diagonal(spectrum.to_basis(symmetrize(cotangent)))
+        moved = [jnp.sum(jnp.where(level.beyond, along, 0)) for level, _ in levels]
+        return jacobian(cotangent), moved
+
+    def smooth(tangent: tuple[Matrix, list[Scalar]]) -> Matrix:
+        # Clipping adds (lower - x)₊ to x, and takes (x - upper)₊ from it.
+        total = change = symmetrize(tangent[0])
+        for (level, sign), dlevel in zip(levels, tangent[1], strict=True):
+            excess = sign * add_diagonal(-x, level.value)
+            values = sign * (jax.lax.stop_gradient(level.value) - spectrum.values)
+            total += sign * _positive_part_jvp(
+                excess,
+                sign * add_diagonal(-change, dlevel),
+                Spectrum(values, spectrum.vectors),
+            )
+        return total
+
+    return clip_spectrum(*primals), evaluate_as(
+        fast, adjoint, smooth, (dx, dlevels), x.shape
+    )
+
+
+def _positive_part_jvp(x: Matrix, dx: Matrix, spectrum: Spectrum) -> Matrix:
+    """The derivative of x₊ = (x + |x|)/2, in a form that can be differentiated again.
+
+    Since |x|² = x², the tangent d of |x| solves |x| d + d |x| = x dx + dx x.
+    """
+    zero = jnp.zeros((), x.dtype)
+    positive = clip_spectrum(x, lower_level(spectrum, zero), None, spectrum)
+    modulus = 2 * positive - x
+    size = jnp.abs(spectrum.values)
+    total = size[:, None] + size[None, :]
+    total = jnp.where(total > 2 * spectrum.rounding(), total, 0)  # A true kink.
+    dmodulus = jax.lax.custom_linear_solve(
+        lambda d: modulus @ d + d @ modulus,
+        x @ dx + dx @ x,
+        lambda _, rhs: spectrum.from_basis(
+            divide_or_zero(spectrum.to_basis(rhs), total)
+        ),
+        symmetric=True,
+    )
+    return (dx + dmodulus) / 2

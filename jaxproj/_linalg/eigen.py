@@ -1,0 +1,108 @@
+"""Eigendecompositions of symmetric matrices. Every one in the library is made here.
+
+Differentiating `eigh` gives NaN or wrong numbers at repeated eigenvalues, so the result
+is frozen, and the spectral maps write their derivatives out.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+from jaxtyping import ArrayLike
+
+from . import jacobi
+from .arrays import Flag, Matrix, Scalar, Vector, epsilon, largest, symmetrize
+from .jacobi import Eigenpairs, Matrices
+from .loops import when
+
+
+class Spectrum(NamedTuple):
+    """A frozen eigendecomposition, in ascending order."""
+
+    values: Vector
+    vectors: Matrix
+
+    @staticmethod
+    def blank(like: Matrix) -> "Spectrum":
+        return Spectrum(jnp.zeros_like(like[0]), jnp.zeros_like(like))
+
+    def rows(self) -> Matrix:
+        """The transposed eigenvectors. A CPU is slow to transpose a left factor."""
+        return jax.lax.optimization_barrier(self.vectors.T)
+
+    def compose(self, values: Vector) -> Matrix:
+        return (self.vectors * values[None, :]) @ self.vectors.T
+
+    def to_basis(self, x: Matrix) -> Matrix:
+        return self.rows() @ x @ self.vectors
+
+    def from_basis(self, x: Matrix) -> Matrix:
+        return self.vectors @ x @ self.vectors.T
+
+    def replace_values(
+        self, x: Matrix, values: Vector, afresh: ArrayLike = False
+    ) -> Matrix:
+        """Give `x`, whose spectrum this is, new eigenvalues. `afresh` ignores `x`."""
+        # Rounding grows with what is composed: the change or the result, if smaller.
+        change = values - self.values
+        is_small = (largest(change) < largest(values)) & jnp.logical_not(afresh)
+        composed = self.compose(jnp.where(is_small, change, values))
+        return symmetrize(jnp.where(is_small, x, 0) + composed)
+
+    def rounding(self) -> Scalar:
+        """Eigenvalues that are this close to a bound count as inside it."""
+        return 2 * epsilon(self.values) * largest(self.values)
+
+
+class SavedSpectrum(NamedTuple):
+    """The solver's last decomposition, if it has one that the derivative can use."""
+
+    spectrum: Spectrum
+    exists: Flag
+
+    @staticmethod
+    def blank(like: Matrix) -> "SavedSpectrum":
+        return SavedSpectrum(Spectrum.blank(like), jnp.zeros((), bool))
+
+    def of(self, x: Matrix, unit: Scalar | float) -> Spectrum:
+        """The spectrum of `x`, which the solver saw divided by `unit`."""
+        scaled = jax.lax.stop_gradient(x / unit)
+        values, vectors = when(~self.exists, lambda _: decompose(scaled), self.spectrum)
+        return Spectrum(values * unit, vectors)
+
+
+def decompose(x: Matrix, nearby: Spectrum | None = None) -> Spectrum:
+    """Decompose a matrix that is exactly symmetric. `nearby` may speed that up."""
+    x, guess = jax.lax.stop_gradient((x, None if nearby is None else nearby.vectors))
+    is_tiny = 2 <= len(x) <= jacobi.LARGEST_ORDER
+    return Spectrum(*(_tiny if is_tiny else _library)(x, guess))
+
+
+def eigenvalues(x: Matrix) -> Vector:
+    """For checks, which should see what a user's `eigvalsh` sees."""
+    return _library(jax.lax.stop_gradient(x), None)[0]
+
+
+def _library(x: Matrices, guess: Matrices | None) -> Eigenpairs:
+    values, vectors = jnp.linalg.eigh(x, symmetrize_input=False)
+    return values, vectors
+
+
+@custom_vmap
+def _tiny(x: Matrices, guess: Matrices | None) -> Eigenpairs:
+    if math.prod(x.shape[:-2]) < jacobi.SMALLEST_BATCH:
+        return _library(x, guess)
+    return jax.lax.platform_dependent(
+        x, guess, cpu=jacobi.by_rotations, default=_library
+    )
+
+
+@_tiny.def_vmap
+def _tiny_batch(
+    size: int, is_batched: list[Any], x: Matrices, guess: Matrices | None
+) -> tuple[Eigenpairs, tuple[bool, bool]]:
+    if not is_batched[0]:
+        return _tiny(x, None), (False, False)
+    return _tiny(x, guess if is_batched[1] else None), (True, True)

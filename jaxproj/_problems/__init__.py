@@ -1,1 +1,0 @@
-"""What is to be solved: objectives, optimality conditions and validity."""

@@ -1,1 +1,0 @@
-"""The iterative methods, and the one loop that drives them."""

@@ -1,0 +1,42 @@
+"""From spectral bounds and entry constraints to the problem that exploits them best."""
+
+import jax
+import jax.numpy as jnp
+
+from .._convex.metrics import Weighted
+from .._linalg.arrays import Matrix, divide_or_zero, frozen_norm, symmetrize
+from ..sets import PSD
+from ..sets._entries import Entries
+from .affine import FixedEntries
+from .closed_form import SpectrumOnly
+from .correlation import Correlation
+from .problem import Spectral
+
+
+def spectral_problem(
+    a: Matrix,
+    psd: PSD,
+    entries: Entries,
+    weights: Matrix | None = None,
+    kind: type[Spectral] | None = None,
+) -> Spectral:
+    """A family above this one may name its own `kind`, for an unweighted problem."""
+    sets = (psd, entries)
+    if weights is not None:
+        mirrored = symmetrize(weights)
+        mean = a + divide_or_zero(weights.T / 2, mirrored) * (a.T - a)
+        mean = jnp.where(weights > 0, mean, a.T)
+        mean = symmetrize(jnp.where(weights.T > 0, mean, a))
+        offset = frozen_norm(jnp.sqrt(jax.lax.stop_gradient(weights)) * (a - mean))
+        return Spectral(mean, offset, sets, Weighted.build(mean, mirrored))
+    # What is orthogonal to an affine set cannot influence the nearest point in it.
+    reduced = entries.project(a) if entries.is_affine else symmetrize(a)
+    return (kind or _kind(psd, entries))(reduced, frozen_norm(a - reduced), sets)
+
+
+def _kind(psd: PSD, entries: Entries) -> type[Spectral]:
+    if entries.is_symmetry_only:
+        return SpectrumOnly
+    if psd._is_floor_only and entries.is_affine and entries.ties.name is None:
+        return Correlation if entries.is_diagonal_only else FixedEntries
+    return Spectral

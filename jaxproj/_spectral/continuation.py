@@ -1,0 +1,33 @@
+"""Continuation in the diagonal of a correlation matrix.
+
+Where the entries of the input dwarf the diagonal, the dual is a narrow curved valley.
+So Newton's method aims at a larger diagonal first, and lowers it in stages.
+"""
+
+import jax.numpy as jnp
+
+from .._linalg.arrays import Scalar, Vector, epsilon, largest
+from .._linalg.eigen import Spectrum
+
+_FAR = 64  # Diagonals. Up to this shift of the spectrum, plain Newton steps are faster.
+_FIRST_SHARE = 1 / 8  # Of that shift: a target at which the valley is wide.
+_LOWERING = 4  # A stage of this factor takes about two steps.
+_NEAR = 0.2  # A stage ends when no entry misses the target by more than this share.
+
+
+def first_target(shift: Scalar, final: Scalar) -> Scalar:
+    """`shift` moves the eigenvalues to the trace of the `final` diagonal."""
+    return jnp.where(
+        jnp.abs(shift) > _FAR * final, _FIRST_SHARE * jnp.abs(shift), final
+    )
+
+
+def next_target(
+    target: Scalar, final: Scalar, gradient: Vector, spectrum: Spectrum
+) -> Scalar:
+    """Lower the target once the accepted point is close to it."""
+    # The narrower the valley, the further off a small gradient may leave the point.
+    radius = largest(spectrum.values)
+    close = target * jnp.minimum(_NEAR, jnp.sqrt(target / radius))
+    is_near = largest(gradient) < close + 8 * epsilon(gradient) * radius
+    return jnp.where(is_near, jnp.maximum(target / _LOWERING, final), target)

@@ -1,0 +1,89 @@
+"""The nearest correlation matrix, in n multipliers (Qi and Sun, 2006).
+
+The solution is (a + Diag y)₊ for the y that gives it a unit diagonal, where ₊ clips
+the eigenvalues at the floor. A cycle of Dykstra's algorithm is a gradient step on y.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._convex.splitting import PerSet
+from .._engine.backward import solve_or_nan
+from .._engine.newton import Newton
+from .._engine.problem import Optimality
+from .._engine.solver import Method, Solution
+from .._linalg.arrays import (
+    Matrix,
+    Scalar,
+    Vector,
+    add_diagonal,
+    diagonal,
+    divide_or_zero,
+    epsilon,
+    set_diagonal,
+)
+from .._linalg.eigen import SavedSpectrum
+from .._linalg.krylov import conjugate_gradients
+from .._linalg.spectral_maps import POSITIVE_PART
+from .diagonal_dual import DiagonalDual
+from .diagonal_response import DiagonalResponse
+from .problem import Spectral
+
+
+class Correlation(Spectral):
+    """An eigenvalue floor and a constant diagonal, which `a` has already."""
+
+    def methods(self) -> list[Method]:
+        return [Method(Newton(), DiagonalDual), *super().methods()]
+
+    @property
+    def excess_diagonal(self) -> Scalar:
+        """The diagonal of the solution less the floor."""
+        assert self.entries.diagonal is not None
+        return self.entries.diagonal - self.psd.min_eigenvalue
+
+    def shifted(self, y: Vector) -> Matrix:
+        """a + Diag y, less the floor."""
+        return set_diagonal(self.a, self.excess_diagonal + y)
+
+    def pack(self, x: Matrix, increments: PerSet) -> Vector:
+        return -diagonal(increments[1])
+
+    def unpack(self, dual: Vector) -> tuple[Matrix, PerSet]:
+        x_plus_z = add_diagonal(self.a, dual)
+        x = self.psd.project(x_plus_z)
+        return x, jnp.stack([x_plus_z - x, add_diagonal(jnp.zeros_like(x), -dual)])
+
+    def cold_start(self) -> Vector:
+        return jnp.zeros_like(self.a[0])
+
+    def blank_factors(self) -> SavedSpectrum:
+        return SavedSpectrum.blank(self.a)
+
+    def optimality(self, solution: Solution) -> Optimality:
+        # The factors are relative to the diagonal, which is one in the user's units.
+        spectrum = solution.factors.of(self.shifted(solution.dual), 1.0)
+        hessian = DiagonalResponse.build(spectrum, POSITIVE_PART.lower(spectrum).beyond)
+        pivots = jnp.maximum(hessian.diagonal(), 0)
+        ridge = epsilon(pivots) * jnp.mean(pivots)
+
+        def clipped(y: Vector) -> Matrix:
+            return POSITIVE_PART.apply(self.shifted(y), spectrum)
+
+        def solve(rhs: Vector) -> Array:
+            return solve_or_nan(
+                conjugate_gradients,
+                lambda y: hessian(y) + ridge * y,
+                rhs,
+                precondition=lambda y: divide_or_zero(y, pivots + ridge),
+            )
+
+        return Optimality(
+            root=solution.dual,
+            conditions=lambda y: diagonal(clipped(y)) - self.excess_diagonal,
+            solve=solve,
+            answer=lambda y: set_diagonal(
+                clipped(y), jax.lax.stop_gradient(self.excess_diagonal)
+            ),
+        )

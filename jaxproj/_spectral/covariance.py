@@ -1,0 +1,90 @@
+"""From a covariance matrix to its correlations, and back with the same variances."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._linalg.arrays import (
+    Flag,
+    Matrix,
+    Scalar,
+    diagonal,
+    epsilon,
+    off_diagonal,
+    set_diagonal,
+    symmetrize,
+    unit_of,
+    with_value,
+)
+from .._linalg.cholesky import is_definite
+from .._linalg.loops import while_loop
+from ..sets._entries import Entries
+from .validity import LARGE_ORDER
+
+_GROWTH = 1.25  # Of the shrinkage, in fine steps: it counts toward the promised error.
+
+
+class Covariance(NamedTuple):
+    """`a` is `correlation * scales * units`, where `units` holds powers of two."""
+
+    a: Matrix
+    correlation: Matrix
+    scales: Matrix  # Zero for a variable that does not vary.
+    units: Matrix
+
+    @staticmethod
+    def standardise(a: Matrix) -> "Covariance":
+        variances = diagonal(a)
+        varies = variances > 0
+        # The derivative of a quotient squares its denominator, so that stays near one.
+        units = unit_of(jnp.sqrt(jax.lax.stop_gradient(variances)))
+        deviations = jnp.sqrt(jnp.where(varies, variances / units**2, 1))
+        units, scales = jnp.outer(units, units), jnp.outer(deviations, deviations)
+        units = jax.lax.optimization_barrier(units)
+        is_live = varies[:, None] & varies[None, :]
+        correlation = jnp.where(is_live, a / units * (1 / scales), 0)
+        correlation = set_diagonal(correlation, jnp.ones((), a.dtype))
+        return Covariance(a, correlation, jnp.where(is_live, scales, 0), units)
+
+    def with_correlation(self, correlation: Matrix, entries: Entries) -> Matrix:
+        """The covariance for a valid `correlation`, which meets `entries`."""
+        x = self._rescale(correlation)
+        if len(x) < LARGE_ORDER or x.dtype != jnp.float32:
+            return x
+        frozen, arguments = jax.lax.stop_gradient((self, (correlation, entries)))
+        return with_value(x, frozen._with_factor(*arguments))
+
+    def _rescale(self, correlation: Matrix) -> Matrix:
+        a, is_live = self.a, self.scales > 0
+        x = jnp.where(is_live, correlation * self.scales * self.units, 0)
+        x = set_diagonal(x, diagonal(a))
+        # An entry whose correlation stayed as it was keeps every bit.
+        stayed = is_live & (correlation == self.correlation)
+        kept = jnp.where(stayed & stayed.T, symmetrize(a), jnp.where(stayed, a, a.T))
+        return with_value(x, jnp.where(stayed | stayed.T, kept, x))
+
+    def _with_factor(self, correlation: Matrix, entries: Entries) -> Matrix:
+        """Shrink the correlations until the covariance itself can be factorised.
+
+        Near rank one a factorisation loses up to n roundings. Equal entries round
+        alike, so that the correlations may pass where the covariance does not.
+        """
+        eps, n, variances = epsilon(correlation), len(correlation), diagonal(self.a)
+
+        def attempt(last: tuple[Scalar, Matrix, Flag]) -> tuple[Scalar, Matrix, Flag]:
+            share = last[0]
+            x = self._rescale(
+                entries.project(correlation - share * off_diagonal(correlation))
+            )
+            passes = is_definite(
+                set_diagonal(x, jnp.where(variances > 0, variances, 1))
+            )
+            return jnp.maximum(_GROWTH * share, n * eps / 8), x, passes
+
+        _, x, passes = while_loop(
+            lambda last: ~last[2] & (last[0] < 8 * n * eps),
+            attempt,
+            (jnp.zeros_like(variances[0]), self.a, jnp.zeros((), bool)),
+        )
+        return jnp.where(passes, x, self._rescale(correlation))

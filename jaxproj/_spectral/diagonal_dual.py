@@ -1,0 +1,171 @@
+"""Newton's method for the nearest correlation matrix.
+
+The dual is ½‖(a + Diag y)₊‖² − target Σ y. `continuation.py` chooses the target, and
+`tracking.py` finds the eigenpairs.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from .._engine.newton import DualPoint, SmoothDual
+from .._engine.solver import Solution
+from .._linalg.arrays import (
+    Flag,
+    Scalar,
+    Vector,
+    diagonal,
+    divide_or_zero,
+    epsilon,
+    inner,
+    largest,
+    norm,
+    rescale_diagonal,
+)
+from .._linalg.eigen import SavedSpectrum, Spectrum
+from .._linalg.krylov import conjugate_gradients
+from .._linalg.loops import when
+from .._linalg.spectral_maps import POSITIVE_PART
+from . import continuation
+from .diagonal_response import DiagonalResponse
+from .tracking import (
+    PARTIAL_ORDER,
+    Tracked,
+    has_few_negative,
+    is_fresh,
+    track_all,
+    track_negative,
+)
+
+_MAX_CG_STEPS = 200
+_RIDGE = 0.1  # Times the error of a row, for one that has no curvature yet.
+_NARROW = 8  # A spectrum this much more negative than positive makes a narrow valley.
+# A Newton step leaves about n/10 times the square of the error. Ask for a little
+# better, and always for two digits.
+_ERROR_PER_ORDER, _LEAST_GAIN = 1 / 16, 0.01
+_SECULAR_RANGE = 0.25, 4  # Of a diagonal entry over its target, where the model holds.
+
+
+class _Factors(NamedTuple):
+    tracked: Tracked
+    target_diagonal: Scalar  # Zero until it is chosen.
+
+
+class DiagonalDual(SmoothDual):
+    """The unknowns are the multipliers y of a `Correlation` problem's diagonal."""
+
+    def blank_factors(self) -> _Factors:
+        return _Factors(
+            Tracked.blank(self.problem.a), jnp.zeros_like(self.problem.offset)
+        )
+
+    def evaluate(self, multipliers: Vector, last: DualPoint, goal: Scalar) -> DualPoint:
+        problem, (tracked, target) = self.problem, last.factors
+        # Clipping only raises the diagonal, which bounds y from above.
+        y = jnp.minimum(multipliers, jnp.maximum(target - problem.excess_diagonal, 0))
+        x, size = problem.shifted(y), norm(problem.a)
+        error = divide_or_zero(norm(last.gradient), size)
+        expected = error * jnp.minimum(y.size * _ERROR_PER_ORDER * error, _LEAST_GAIN)
+        accuracy = jnp.maximum(expected, goal / 2) * size
+
+        def in_full(_: DualPoint) -> DualPoint:
+            found = track_all(x, tracked, y - last.multipliers, accuracy)
+            return self._with_trace_met(y, target, found)
+
+        def in_part(_: tuple[DualPoint, Flag]) -> tuple[DualPoint, Flag]:
+            found, potential, worked = track_negative(x, tracked)
+            point = self._point(y, _Factors(found, target), potential)
+            return point, worked & is_fresh(point.residual, last.residual, goal)
+
+        if y.size < PARTIAL_ORDER:
+            return in_full(last)
+        trial, worked = when(
+            has_few_negative(tracked), in_part, (last, jnp.zeros((), bool))
+        )
+        return when(~worked, in_full, trial)
+
+    def _with_trace_met(self, y: Vector, target: Scalar, found: Tracked) -> DualPoint:
+        """Add the constant to y that mends the trace. That keeps the eigenvectors."""
+        spectrum, final = found.spectrum, self.problem.excess_diagonal
+
+        def shift_to(target: Scalar) -> Scalar:
+            return POSITIVE_PART.shift_for_trace(spectrum, y.size * target)
+
+        first = continuation.first_target(shift_to(final), final)
+        target = jnp.where(target > 0, target, first)
+        shift = shift_to(target)
+        shifted = spectrum._replace(values=spectrum.values + shift)
+        factors = _Factors(found._replace(spectrum=shifted), target)
+        return self._point(y + shift, factors, POSITIVE_PART.potential(shifted))
+
+    def _point(self, y: Vector, factors: _Factors, potential: Scalar) -> DualPoint:
+        (spectrum, error_bound, _), target = factors
+        (values, vectors), final = spectrum, self.problem.excess_diagonal
+        kept = POSITIVE_PART.values(spectrum)
+        # Rounding grows with the part of the spectrum that is summed.
+        is_mostly_kept = -values[0] < values[-1]
+        summed = jnp.where(is_mostly_kept, kept - values, kept)
+        error = vectors**2 @ summed + jnp.where(is_mostly_kept, y, -final)
+        rounding = 8 * epsilon(y) * largest(values) * jnp.sum(kept)
+        return DualPoint(
+            multipliers=y,
+            value=potential - target * jnp.sum(y),
+            rounding_error=rounding + error_bound * norm(kept),
+            gradient=error - (target - final),
+            residual=divide_or_zero(norm(error) + error_bound, norm(self.problem.a)),
+            factors=factors,
+        )
+
+    def after_step(self, point: DualPoint) -> DualPoint:
+        (tracked, target), final = point.factors, self.problem.excess_diagonal
+        lowered = continuation.next_target(
+            target, final, point.gradient, tracked.spectrum
+        )
+        return point._replace(
+            value=point.value + (target - lowered) * jnp.sum(point.multipliers),
+            gradient=point.gradient + (target - lowered),
+            factors=_Factors(tracked, lowered),
+        )
+
+    def direction(self, point: DualPoint, tol: Scalar) -> Vector:
+        gradient, (tracked, target) = point.gradient, point.factors
+        values, _ = spectrum = tracked.spectrum
+        hessian = DiagonalResponse.build(spectrum, values < 0)
+        pivots = jnp.maximum(hessian.diagonal(), 0)
+        error = jnp.minimum(jnp.abs(gradient), target) / largest(values)
+        ridge = _RIDGE * error + epsilon(pivots) * jnp.mean(pivots)
+        # In a narrow valley the rows move together, and only the plain step descends.
+        is_narrow = target > self.problem.excess_diagonal
+        is_narrow |= -values[0] > _NARROW * values[-1]
+        excess = jnp.where(is_narrow, 0, divide_or_zero(gradient, target))
+        return conjugate_gradients(
+            lambda y: hessian(y) + ridge * y,
+            -gradient * _secular_scaling(spectrum, excess),
+            tol=tol,
+            max_steps=_MAX_CG_STEPS,
+            precondition=lambda y: divide_or_zero(y, pivots + ridge),
+            keep_last=True,
+        ).x
+
+    def recover(self, point: DualPoint) -> Solution:
+        problem, y = self.problem, point.multipliers
+        (spectrum, _, is_whole), final = point.factors.tracked, problem.excess_diagonal
+        kept = POSITIVE_PART.values(spectrum)
+        # Composed afresh, it is semidefinite whatever the errors of the decomposition.
+        raw = spectrum.replace_values(problem.shifted(y), kept, afresh=is_whole)
+        x = problem.entries.project(rescale_diagonal(raw, final))
+        gap = problem.relative_gap(inner(y, diagonal(raw) - final), x)
+        relative = spectrum._replace(values=spectrum.values / problem.a[0, 0])
+        return Solution(x, y, gap, SavedSpectrum(relative, is_whole))
+
+
+def _secular_scaling(spectrum: Spectrum, excess: Vector) -> Vector:
+    """The factor that turns Newton's step on each diagonal entry d into one on d⁻ᵖ.
+
+    A row that lies in the positive eigenspace has d linear in its own y, so p = −1. One
+    that barely reaches it has d ∝ 1/(c − y)², so p = 1/2, as in a secular equation.
+    The factor holds to first order in `excess`, which is d over its target, less one.
+    """
+    values, vectors = spectrum
+    power = 0.5 - 1.5 * (vectors**2 @ (values > 0).astype(values.dtype))
+    return jnp.clip(1 + excess, *_SECULAR_RANGE) ** ((1 + power) / 2)

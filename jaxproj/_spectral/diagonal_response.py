@@ -1,0 +1,98 @@
+"""How the diagonal of x₊ responds to that of x: a correlation problem's Hessian."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._linalg.arrays import Flag, Matrix, Vector, divide_or_zero, epsilon
+from .._linalg.eigen import Spectrum
+from .._linalg.loops import counter, while_loop
+
+Columns = Float[Array, "n half"]
+
+
+class DiagonalResponse(NamedTuple):
+    """The map y ↦ diag(Q (Ω ∘ Qᵀ Diag(y) Q) Qᵀ), built on the smaller side of Ω.
+
+    Ω is zero between two negative eigenvalues and 1 − Ω between two positive ones, so a
+    product needs only the columns of the smaller side: 4n²k operations for k of them.
+
+    Attributes:
+        vectors: Q.
+        rows: Qᵀ.
+        side: The half of Q that starts with the smaller side.
+        weights: Its columns of Ω or 1 − Ω, with the mirrored block folded in.
+        size: The size of the smaller side.
+        is_complement: Whether that side is the negative one.
+    """
+
+    vectors: Matrix
+    rows: Matrix
+    side: Columns
+    weights: Columns
+    size: Int[Array, ""]
+    is_complement: Flag
+
+    @staticmethod
+    def build(spectrum: Spectrum, negative: Bool[Array, " n"]) -> "DiagonalResponse":
+        n, (values, vectors) = negative.size, spectrum
+        is_complement = 2 * jnp.sum(negative) <= n
+        on_side, size = negative == is_complement, jnp.abs(values)
+        width = _block_width(n)
+        half = -(-(n // 2) // width) * width
+
+        def leading(x: Array) -> Array:
+            return jnp.where(is_complement, x[..., :half], x[..., ::-1][..., :half])
+
+        own = leading(size)[None, :]
+        weights = jnp.where(
+            on_side[:, None], 1, divide_or_zero(2 * own, own + size[:, None])
+        )
+        return DiagonalResponse(
+            vectors,
+            spectrum.rows(),
+            leading(vectors),
+            jnp.where(leading(on_side)[None, :], weights, 0),
+            jnp.sum(on_side, dtype=jnp.int32),
+            is_complement,
+        )
+
+    def __call__(self, y: Vector) -> Vector:
+        total = self._contract(
+            lambda side, weights: (
+                side * (self.vectors @ (weights * (self.rows @ (side * y[:, None]))))
+            )
+        )
+        return jnp.where(self.is_complement, y - total, total)
+
+    def diagonal(self) -> Vector:
+        # Dropping what is negligible also stops XLA from squaring inside the product.
+        squares = self.vectors**2
+        squares = jnp.where(squares > epsilon(squares) ** 2, squares, 0)
+        total = self._contract(lambda side, weights: side**2 * (squares @ weights))
+        return jnp.where(self.is_complement, 1 - total, total)
+
+    def _contract(self, term: Callable[[Array, Array], Array]) -> Vector:
+        """Sum `term` over as many blocks of columns as cover the smaller side."""
+        n, half = self.side.shape
+        width = _block_width(n)
+        if half <= width:
+            return jnp.sum(term(self.side, self.weights), axis=1)
+
+        def add(carry: tuple[Array, Vector]) -> tuple[Array, Vector]:
+            start, total = carry
+            block = [
+                jax.lax.dynamic_slice_in_dim(x, start, width, axis=1)
+                for x in (self.side, self.weights)
+            ]
+            return start + width, total + jnp.sum(term(*block), axis=1)
+
+        start = counter(), jnp.zeros_like(self.rows[0])
+        return while_loop(lambda carry: carry[0] < self.size, add, start)[1]
+
+
+def _block_width(n: int) -> int:
+    return max(min(n // 2, 32), n // 512 * 32, 1)

@@ -1,0 +1,146 @@
+"""The nearest correlation and covariance matrices."""
+
+from typing import Any, Unpack
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from .._engine.controls import Controls
+from .._engine.member import Posed
+from .._engine.operands import Rule, Values, is_finite
+from .._engine.run import run
+from .._linalg.arrays import Matrix, on_diagonal
+from ..sets._patterns import Ties
+from .choose import spectral_problem
+from .covariance import Covariance
+from .keywords import (
+    constraint_sets,
+    is_given,
+    matrix_operands,
+    pose_nearest,
+    without_missing,
+)
+
+
+def nearest_correlation(
+    a: ArrayLike,
+    *,
+    min_eigenvalue: ArrayLike = 0.0,
+    max_condition: ArrayLike | None = None,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    fixed: ArrayLike | None = None,
+    pattern: str | ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    **controls: Unpack[Controls],
+) -> Any:
+    """Return the correlation matrix nearest to `a` in the Frobenius norm.
+
+    The result is exactly symmetric, has an exact unit diagonal and has a Cholesky
+    factor in its own dtype. A matrix that fails is NaN. Derivatives are implicit.
+
+    Args:
+        a: Shape `(..., n, n)`. Only its symmetric part matters.
+        min_eigenvalue: The floor under the eigenvalues, in [0, 1].
+        max_condition: A bound of at least 1 on the condition number.
+        lower: Entrywise lower bounds, `-inf` for none. The diagonal's are ignored.
+        upper: Entrywise upper bounds, likewise.
+        fixed: A boolean mask of off-diagonal entries that keep their value. An entry
+            stands for its mirror too.
+        pattern: "toeplitz", "hankel", "circulant", or an integer array whose equal
+            labels tie entries.
+        weights: Minimise `sum(weights * (x - a)**2)` instead. An entry of weight 0 is
+            missing, and may be NaN.
+        **controls: The controls that all projections share.
+
+    Returns:
+        An array shaped like `a`, or `(array, info)` with `return_info=True`.
+
+    Example:
+        >>> a = jnp.array([[1.0, 1.0, 0.0], [1.0, 1.0, 1.0], [0.0, 1.0, 1.0]])
+        >>> x = jp.nearest_correlation(a)
+        >>> print(np.array(x[0]).round(3))
+        [1.    0.761 0.157]
+
+    Reference:
+        Higham (2002); Qi and Sun (2006); Tanaka and Nakata (2013).
+    """
+    operands = matrix_operands(
+        a,
+        min_eigenvalue,
+        None,
+        max_condition,
+        lower,
+        upper,
+        fixed,
+        weights,
+        unit_diagonal=True,
+    )
+    return run(_correlation, operands, controls, ties=Ties.parse(pattern))
+
+
+def nearest_covariance(
+    a: ArrayLike,
+    *,
+    min_eigenvalue: ArrayLike = 0.0,
+    max_condition: ArrayLike | None = None,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    fixed: ArrayLike | None = None,
+    pattern: str | ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    **controls: Unpack[Controls],
+) -> Any:
+    """Repair the correlations of a covariance matrix, and keep its variances exactly.
+
+    The result is `D nearest_correlation(D⁻¹ a D⁻¹, ...) D`, where `D²` is the diagonal
+    of `a`. The keywords are those of `nearest_correlation`. They, and the distance in
+    `info`, are on the correlation scale. A zero variance gives a zero row; a negative
+    one is invalid input.
+
+    Example:
+        >>> x = jp.nearest_covariance(jnp.array([[4.0, 7.0], [7.0, 9.0]]))
+        >>> print(np.array(x).round(3))
+        [[4. 6.]
+         [6. 9.]]
+    """
+    operands = matrix_operands(
+        a,
+        min_eigenvalue,
+        None,
+        max_condition,
+        lower,
+        upper,
+        fixed,
+        weights,
+        unit_diagonal=True,
+    )
+    operands["a"] = operands["a"]._replace(rule=_COVARIANCE)
+    return run(_covariance, operands, controls, ties=Ties.parse(pattern))
+
+
+def _correlation(**arguments: Any) -> Posed:
+    return pose_nearest(spectral_problem, unit_diagonal=True, **arguments)
+
+
+def _covariance(a: Matrix, weights: Matrix | None = None, **constraints: Any) -> Posed:
+    if a.size == 0:
+        return Posed.solved(a)
+    a = without_missing(a, weights, constraints.get("fixed", False) | on_diagonal(a))
+    covariance = Covariance.standardise(a)
+    given = covariance.correlation
+    problem = _correlation(a=given, weights=weights, **constraints).problem
+    _, entries = constraint_sets(given, unit_diagonal=True, **constraints)
+    return Posed(
+        problem, lambda x, info: (covariance.with_correlation(x, entries), info)
+    )
+
+
+def _is_covariance(a: Any, values: Values) -> Any:
+    is_variance = np.eye(a.shape[-1], dtype=bool).reshape(
+        (1,) * (a.ndim - 2) + a.shape[-2:]
+    )
+    return is_given(a, values) & (~is_variance | ((a >= 0) & is_finite(a)))
+
+
+_COVARIANCE = Rule("finite, with no negative variance", _is_covariance, is_data=True)

@@ -1,0 +1,104 @@
+"""Solving under constraints that may leave little interior, or none.
+
+First the problem is solved. If the result cannot be repaired by a short step toward a
+multiple of the identity, the problem is solved again, roughly and with its spectral
+bounds moved inward, for an interior point to repair it with. Both kinds of run go
+through one call of the solver, so that it is compiled once.
+"""
+
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
+
+from .._convex.rounds import conclude, idle_limit, is_spent
+from .._engine import tolerances
+from .._engine.driver import Outcome, Progress, Search, Tolerance
+from .._linalg.arrays import ByPrecision, Count, Flag, Scalar, epsilon, select
+from .._linalg.loops import counter, while_loop
+from .validity import Interior
+
+if TYPE_CHECKING:
+    from .problem import Spectral
+
+_ATTEMPTS = 4  # How many ever thinner interiors to look for.
+_FIRST_MARGIN = 2e-3  # As a share of a typical eigenvalue.
+# Each attempt divides the margin by this, so that the last is near the promised error.
+_THINNING = ByPrecision(single=6.0, double=100.0)
+_ROUGHNESS = 4  # An interior point is needed only to this fraction of its margin.
+_LEAST_STEPS = 50  # What an attempt gets, beyond a share of the steps so far.
+_GUESS_TOLS = 20  # At a loose `tol` the repair may move the result by this many of it.
+
+
+def solve_with_unknown_interior(
+    problem: "Spectral", search: Search, start: Outcome
+) -> Outcome:
+    def one_round(last: Outcome, attempts: Count) -> tuple[Outcome, Count]:
+        earlier = last.progress
+        seeks_interior = earlier.converged  # Solved, but not repaired.
+        margin = jnp.where(seeks_interior, _margin(search, earlier, attempts), 0)
+        run = _inward(search, earlier, seeks_interior, margin, attempts)
+        latest = run.drive(earlier, idle_limit(earlier))
+        # An interior point serves the repair, and never replaces the solution.
+        solved = earlier._replace(steps=latest.steps, history=latest.history)
+        progress = select(seeks_interior, solved, latest)
+
+        # A true interior point costs no more than the bounds do, so it has no budget.
+        allowance = jnp.where(seeks_interior, jnp.inf, _guess_budget(search, progress))
+        x, is_valid = problem.repair_within(
+            progress.solution.x * search.unit,
+            jnp.where(latest.converged, allowance, 0),
+            Interior(latest.solution.x * search.unit, margin * search.unit),
+        )
+        attempts += seeks_interior.astype(attempts.dtype)
+        has_no_interior = (attempts == _ATTEMPTS) & ~is_spent(search, progress)
+        is_excused = has_no_interior & _is_accurate(search, progress)
+        is_done = progress.converged & (is_valid | is_excused)
+        is_feasible = progress.converged | (is_valid & (not problem.has_other_sets))
+        outcome = conclude(search, progress, x, is_done, is_feasible)
+        return outcome._replace(is_final=outcome.is_final | has_no_interior), attempts
+
+    return while_loop(
+        lambda carry: ~carry[0].is_final,
+        lambda carry: one_round(*carry),
+        (start, counter()),
+    )[0]
+
+
+def _margin(search: Search, solved: Progress, attempts: Count) -> Scalar:
+    x = solved.solution.x
+    share = _FIRST_MARGIN / _THINNING.of(x) ** attempts.astype(x.dtype)
+    return share * search.scaled.size(x) / len(x) ** 0.5
+
+
+def _inward(
+    search: Search, earlier: Progress, is_wanted: Flag, margin: Scalar, attempts: Count
+) -> Search:
+    """The rough search for an interior point if that `is_wanted`, else `search`."""
+    x, steps = earlier.solution.x, earlier.steps
+    loose = jnp.maximum(margin / search.scaled.size(x) / _ROUGHNESS, epsilon(x))
+    # Without an interior the solver never converges, so its steps are capped.
+    cap = jnp.minimum(steps + _LEAST_STEPS + steps // (attempts + 1), search.max_steps)
+    tolerance, max_steps = select(
+        is_wanted,
+        (Tolerance(loose, _ROUGHNESS * loose), cap),
+        (search.tolerance, search.max_steps),
+    )
+    scaled = search.scaled.tightened(margin, x)
+    return search._replace(scaled=scaled, tolerance=tolerance, max_steps=max_steps)
+
+
+def _guess_budget(search: Search, progress: Progress) -> Scalar:
+    """How far the repair may move toward the identity, in the user's units."""
+    share = tolerances.GUESS_BUDGET.of(search.unit)
+    share = jnp.maximum(share, _GUESS_TOLS * search.tolerance.tol)
+    return share * search.scaled.size(progress.solution.x) * search.unit
+
+
+def _is_accurate(search: Search, progress: Progress) -> Flag:
+    """Without an interior, the spectral bounds hold to the tolerance only.
+
+    If the multipliers diverge as well, the error is not the residual but this quotient.
+    """
+    (x, _, gap, _), limit = progress.solution, search.tolerance.limit
+    moved = search.scaled.distance(x) / search.scaled.size(x) + limit
+    return jnp.abs(gap) / moved <= tolerances.NO_INTERIOR_FACTOR * limit

@@ -1,0 +1,151 @@
+"""The keywords for spectral and entry constraints, from their checks to their sets."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from .._engine.member import Posed
+from .._engine.operands import (
+    FINITE_DATA,
+    NON_NEGATIVE,
+    Operand,
+    Rule,
+    Values,
+    as_array,
+    as_square,
+    is_finite,
+)
+from .._engine.problem import Problem
+from .._linalg.arrays import Matrix, Scalar, on_diagonal, symmetrize
+from ..sets import PSD
+from ..sets._base import require
+from ..sets._entries import Entries
+from ..sets._patterns import Ties
+
+Mask = Bool[Array, "n n"]
+
+
+def is_given(a: Any, values: Values) -> Any:
+    """Whether each entry of the input is finite, or is missing and may be anything."""
+    if "weights" not in values:
+        return is_finite(a)
+    return is_finite(a) | (values["weights"] == 0)
+
+
+GIVEN = Rule("finite wherever it has weight", is_given, is_data=True)
+_LOWER = Rule("below inf and not NaN", lambda x, _: x < np.inf)
+_UPPER = Rule("above -inf and not NaN", lambda x, _: x > -np.inf)
+_CEILING = Rule("at least 0", lambda x, _: x >= 0)
+_CONDITION = Rule("at least 1", lambda x, _: x >= 1)
+
+
+def bound_operands(
+    n: int, min_eigenvalue: Any, lower: Any, upper: Any, unit_diagonal: bool = False
+) -> dict[str, Operand]:
+    def is_ordered(lower: np.ndarray, upper: np.ndarray) -> Any:
+        try:
+            crossed = (lower > upper) & np.ones((n, n), bool)
+        except ValueError:  # The engine reports the shapes.
+            return True
+        return ~crossed | (np.eye(n, dtype=bool) & unit_diagonal)
+
+    if lower is not None and upper is not None:
+        bounds = as_array(lower, "lower"), as_array(upper, "upper")
+        require(is_ordered, "`lower` must not exceed `upper`.", *bounds)
+    return {
+        "min_eigenvalue": Operand(min_eigenvalue, (), NON_NEGATIVE),
+        "lower": Operand(lower, (n, n), _LOWER),
+        "upper": Operand(upper, (n, n), _UPPER),
+    }
+
+
+def matrix_operands(
+    a: Any,
+    min_eigenvalue: Any,
+    max_eigenvalue: Any,
+    max_condition: Any,
+    lower: Any,
+    upper: Any,
+    fixed: Any,
+    weights: Any,
+    unit_diagonal: bool = False,
+) -> dict[str, Operand]:
+    a = as_square(a)
+    core = a.shape[-2:]
+    floor = as_array(min_eigenvalue, "min_eigenvalue")
+    if unit_diagonal:
+        message = "`min_eigenvalue` of a correlation matrix must be at most 1."
+        require(lambda floor: ~(floor > 1), message, floor)
+    if max_eigenvalue is not None:
+        message = "`min_eigenvalue` must not exceed `max_eigenvalue`."
+        ceiling = as_array(max_eigenvalue, "max_eigenvalue")
+        require(lambda floor, ceiling: ~(floor > ceiling), message, floor, ceiling)
+    if fixed is not None and as_array(fixed, "fixed").dtype != bool:
+        raise TypeError("`fixed` must be a boolean mask of the entries to keep.")
+    return {
+        "a": Operand(a, core, FINITE_DATA if weights is None else GIVEN),
+        **bound_operands(core[0], floor, lower, upper, unit_diagonal),
+        "max_eigenvalue": Operand(max_eigenvalue, (), _CEILING),
+        "max_condition": Operand(max_condition, (), _CONDITION),
+        "fixed": Operand(fixed, core, dtype=bool),
+        "weights": Operand(weights, core, NON_NEGATIVE),
+    }
+
+
+def without_missing(
+    a: Array, weights: Array | None, fixed: Mask | None = None
+) -> Array:
+    """Start each missing entry at zero, unless it is fixed at a number."""
+    if weights is None:
+        return a
+    is_missing = weights == 0
+    if fixed is not None:
+        is_missing &= ~((fixed | fixed.T) & jnp.isfinite(a))
+    return jnp.where(is_missing, 0, a)
+
+
+def constraint_sets(
+    a: Matrix,
+    ties: Ties,
+    min_eigenvalue: Scalar | None = None,
+    max_eigenvalue: Scalar | None = None,
+    max_condition: Scalar | None = None,
+    lower: Matrix | None = None,
+    upper: Matrix | None = None,
+    fixed: Mask | None = None,
+    unit_diagonal: bool = False,
+) -> tuple[Any, Entries]:
+    """Return the spectral set, `None` without a floor, and the set of the entries."""
+    ties.check(a.shape)
+    if unit_diagonal:
+        lower = None if lower is None else jnp.where(on_diagonal(a), -jnp.inf, lower)
+        upper = None if upper is None else jnp.where(on_diagonal(a), jnp.inf, upper)
+        fixed = None if fixed is None else fixed & ~on_diagonal(a)
+    if fixed is not None:
+        a = jnp.where(fixed == fixed.T, symmetrize(a), jnp.where(fixed, a, a.T))
+        fixed = fixed | fixed.T
+    entries = Entries.build(
+        a, ties, unit_diagonal=unit_diagonal, lower=lower, upper=upper, fixed=fixed
+    )
+    if min_eigenvalue is None:
+        return None, entries
+    psd = PSD(
+        min_eigenvalue, max_eigenvalue=max_eigenvalue, max_condition=max_condition
+    )
+    return psd, entries
+
+
+def pose_nearest(
+    build: Callable[[Matrix, PSD, Entries, Matrix | None], Problem],
+    a: Matrix,
+    weights: Matrix | None = None,
+    **constraints: Any,
+) -> Posed:
+    """From the values of `matrix_operands` to the problem that `build` makes."""
+    if a.size == 0:
+        return Posed.solved(a)
+    a = without_missing(a, weights, constraints.get("fixed"))
+    return Posed(build(a, *constraint_sets(a, **constraints), weights))

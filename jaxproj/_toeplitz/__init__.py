@@ -1,0 +1,1 @@
+"""Semidefinite Toeplitz matrices, of any rank or of a bounded one."""

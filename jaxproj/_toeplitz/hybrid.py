@@ -1,0 +1,232 @@
+"""Al-Homidan's ways to the convex Toeplitz optimum through SQP at a fixed rank.
+
+They are in their safe form: the projection method never restarts from an SQP result,
+and such a result counts only with the certificate of convex optimality.
+"""
+
+import warnings
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from .._engine import tolerances
+from .._engine.newton import Newton
+from .._engine.solver import Formulation, Solution, Solver
+from .._linalg.arrays import (
+    Flag,
+    Matrix,
+    Scalar,
+    Vector,
+    divide_or_zero,
+    epsilon,
+    inner,
+    norm,
+    select,
+)
+from .._linalg.eigen import decompose
+from .._linalg.loops import counter, when
+from .._linalg.spectral_maps import POSITIVE_PART
+from .._linalg.toeplitz import lag_means, toeplitz
+from .._spectral.problem import Spectral
+from . import filter_sqp
+from .cosines import peaks, waves
+from .dual import ToeplitzDual
+from .filter_sqp import FilterState
+from .multiplier import central_multiplier
+from .schur import Rank
+
+_WINDOW = 5  # The default of `window`.
+_FIRST_WAIT = 5  # Projection steps after a failed SQP. Each failure doubles them.
+_RANK_CUTOFF = 0.03  # Times the root of the residual, which is how eigenvalues vanish.
+
+
+class _Estimate(NamedTuple):
+    column: Vector
+    rank: Rank
+    residual: Scalar
+
+
+class _ProjectionState(NamedTuple):
+    estimate: _Estimate
+    correction: Matrix
+    streak: Int[Array, ""]  # Steps for which the rank has not changed.
+    steps: Int[Array, ""]  # Since the last SQP.
+
+
+class HybridState(NamedTuple):
+    projection: _ProjectionState
+    search: FilterState
+    is_searching: Flag
+    failures: Int[Array, ""]
+    best: _Estimate
+
+    @property
+    def residual(self) -> Scalar:
+        return self.best.residual
+
+
+class Hybrid(Solver):
+    """The projection method finds the rank, and SQP converges fast at that rank.
+
+    It fits `nearest_toeplitz` with at most an eigenvalue floor. An SQP result that
+    fails the optimality certificate is followed by 5, 10, 20, ... more projection
+    steps. A step is one of either method.
+
+    Args:
+        rank: A guess at which SQP starts at once: the paper's second hybrid. `None`
+            gives the first, which starts with the projection method.
+        window: For how many steps the first hybrid wants the rank to stay the same.
+    """
+
+    rank: int | None = eqx.field(static=True, default=None)
+    window: int = eqx.field(static=True, default=_WINDOW)
+    default_steps: ClassVar[int] = 50_000
+
+    def __check_init__(self) -> None:
+        rank = 1 if self.rank is None else self.rank
+        for name, value in [("rank", rank), ("window", self.window)]:
+            if not isinstance(value, int) or value < 1:
+                raise ValueError(f"`{name}` must be a positive int: {value!r}.")
+        if self.rank is not None and self.window != _WINDOW:
+            message = (
+                "`window` has no effect beside `rank`, at which SQP starts at once."
+            )
+            warnings.warn(message, stacklevel=2)
+
+
+class ProjectionThenSQP(Formulation):
+    """The two methods of a `Hybrid`, of which one takes each step."""
+
+    patience: ClassVar[int] = 10
+
+    @property
+    def first_rank(self) -> int:
+        """At which to start with SQP, or zero to start with the projection method."""
+        return self.solver.rank or 0
+
+    def start(self, dual: Array) -> HybridState:
+        problem = self.problem
+        n, rank = len(problem.a), self.first_rank
+        if rank > n:
+            raise ValueError(f"`rank` must be from 1 to n = {n}, not {rank}.")
+        search = filter_sqp.begin(problem.excess[0], counter() + rank)
+        blank = _Estimate(problem.excess[0], counter(), search.residual)
+        correction = ToeplitzDual(problem, Newton()).multipliers(dual)
+        projection = _ProjectionState(blank, correction, counter(), counter())
+        return HybridState(projection, search, jnp.array(rank > 0), counter(), blank)
+
+    def step(self, state: HybridState, goal: Scalar) -> HybridState:
+        problem = self.problem
+
+        def certify(result: _Estimate) -> _Estimate:
+            miss = jnp.maximum(result.residual, certificate(problem, result.column))
+            return result._replace(residual=miss)
+
+        was_searching = state.is_searching
+        projection = when(
+            ~was_searching, lambda p: _project(problem, p), state.projection
+        )
+        search = when(
+            was_searching,
+            lambda s: filter_sqp.advance(problem.excess[0], s),
+            state.search,
+        )
+        has_ended = was_searching & search.is_over(goal / 4)
+        result = _Estimate(search.column, search.rank, search.residual)
+        latest = select(
+            has_ended, when(has_ended, certify, result), projection.estimate
+        )
+        state = HybridState(
+            projection._replace(steps=jnp.where(has_ended, 0, projection.steps)),
+            search,
+            was_searching & ~has_ended,
+            state.failures + has_ended.astype(jnp.int32),
+            select(latest.residual < state.best.residual, latest, state.best),
+        )
+        return self._restart(state)
+
+    def _restart(self, state: HybridState) -> HybridState:
+        """Begin the next SQP if it is due."""
+        estimate, _, streak, steps = state.projection
+        wait = _FIRST_WAIT << jnp.clip(state.failures - 1, 0, 20)
+        is_due = jnp.where(
+            state.failures == 0, streak >= self.solver.window, steps >= wait
+        )
+        is_due &= ~state.is_searching
+        search = when(
+            is_due,
+            lambda _: filter_sqp.begin(estimate.column, estimate.rank),
+            state.search,
+        )
+        return state._replace(search=search, is_searching=state.is_searching | is_due)
+
+    def solution(self, state: HybridState) -> Solution:
+        problem, best = self.problem, state.best
+        x = toeplitz(best.column)
+        change = x - problem.excess
+        size = problem.size(problem.a + change)
+        goal = jnp.maximum(best.residual, epsilon(x)) * size
+        z, miss = central_multiplier(x, best.rank, problem.excess, goal)
+        # A wrong multiplier would give a wrong gradient, where NaN gives none.
+        z = jnp.where(miss <= goal + tolerances.BACKWARD_LIMIT.of(x) * size, z, jnp.nan)
+        gap = problem.relative_gap(inner(x, change), problem.a + change)
+        return Solution(problem.a + change, jnp.stack([-z, z - change]), gap)
+
+
+class RisingRank(ProjectionThenSQP):
+    """SQP alone: each failure of the certificate raises the rank by one."""
+
+    @property
+    def first_rank(self) -> int:
+        return 1
+
+    def _restart(self, state: HybridState) -> HybridState:
+        def following(last: FilterState) -> FilterState:
+            # The tone that the certificate missed makes the larger block definite.
+            n = len(last.column)
+            frequency, gain = peaks(self.problem.excess[0] - last.column, 1)
+            column = last.column + jnp.maximum(gain, 0) / n @ waves(frequency, n)[0]
+            return filter_sqp.begin(column, (last.rank + 1) % (n + 1))
+
+        search = when(~state.is_searching, following, state.search)
+        return state._replace(search=search, is_searching=jnp.ones((), bool))
+
+
+def certificate(problem: Spectral, column: Vector) -> Scalar:
+    """By how much `column` misses the conditions of the convex optimum.
+
+    Its matrix must be semidefinite and orthogonal to what it leaves unexplained, and no
+    cosine may have a positive product with that remainder.
+    """
+    x = toeplitz(column)
+    rest = problem.excess - x
+    size = problem.size(problem.a - rest)
+    misses = [
+        -decompose(x).values[0],
+        divide_or_zero(jnp.abs(inner(x, rest)), size),
+        jnp.max(peaks(rest[0], len(column))[1]),
+    ]
+    return divide_or_zero(jnp.max(jnp.stack(misses)), size)
+
+
+def _project(problem: Spectral, last: _ProjectionState) -> _ProjectionState:
+    """One step of the projection method, which is Dykstra's."""
+    x_plus_z = problem.excess + last.correction
+    spectrum = decompose(x_plus_z)
+    clipped = spectrum.replace_values(x_plus_z, POSITIVE_PART.values(spectrum))
+    column = lag_means(clipped)
+    change = toeplitz(column) - clipped
+    size = problem.size(clipped)
+    residual = divide_or_zero(norm(change), size)
+    # Eigenvalues that are on their way to zero would make the rank too high.
+    rank = jnp.sum(
+        spectrum.values > _RANK_CUTOFF * jnp.sqrt(residual) * size, dtype=jnp.int32
+    )
+    return _ProjectionState(
+        _Estimate(column, rank, residual),
+        last.correction + change,
+        jnp.where(rank == last.estimate.rank, last.streak + 1, 0),
+        last.steps + 1,
+    )

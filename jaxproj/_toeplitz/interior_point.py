@@ -1,0 +1,161 @@
+"""A primal-dual interior-point method for Toeplitz matrices, in n unknowns.
+
+The result less its floor, x, and its multiplier z are both semidefinite. They satisfy
+lag_sums(x − a − z) = 0 and x z = 0, and the method follows x z = μI as μ falls.
+"""
+
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import cho_factor, cho_solve
+from jaxtyping import Array, Int
+
+from .._engine.newton import Newton, NewtonState
+from .._engine.solver import Formulation, Solution, Solver
+from .._linalg.arrays import (
+    ByPrecision,
+    Matrix,
+    Scalar,
+    add_diagonal,
+    divide_or_zero,
+    inner,
+    norm,
+    select,
+    set_diagonal,
+    symmetrize,
+)
+from .._linalg.cholesky import is_definite
+from .._linalg.loops import counter, when, while_loop
+from .._linalg.toeplitz import lag_counts, lag_products, lag_sums, toeplitz
+from .dual import ToeplitzDual
+
+_WARM = 1e-3  # A start with a smaller residual may need only Newton's steps.
+# The path has done its part once the gap is this small beside the squared distance,
+# or once a step leaves more than `_STALLED` of it.
+_SMALL_GAP, _STALLED = ByPrecision(single=1e-5, double=1e-9), 0.95
+# The share of the way to the boundary: the first number, plus the second times the
+# length, since a long step shows that the point is well centred.
+_TO_BOUNDARY = 0.9, 0.08
+_BISECTIONS = 5  # They find a step length to 3%.
+
+# The phases, in the order in which they can follow each other.
+_WARM_NEWTON, _PATH, _FINISH = range(3)
+
+
+class _Pair(NamedTuple):
+    x: Matrix
+    z: Matrix
+
+    def moved(self, change: "_Pair", length: Scalar) -> "_Pair":
+        return _Pair(self.x + length * change.x, self.z + length * change.z)
+
+
+class InteriorState(NamedTuple):
+    pair: _Pair
+    residual: Scalar
+    phase: Int[Array, ""]
+    newton: NewtonState
+
+
+class InteriorPoint(Solver):
+    """Mehrotra's predictor-corrector method, finished by Newton steps.
+
+    It fits the nearest Toeplitz matrix with an eigenvalue floor. On singular input the
+    error of an interior point is the square root of its gap, hence the finish.
+    """
+
+    default_steps: ClassVar[int] = 500
+
+
+class CentralPath(Formulation):
+    """Try Newton's steps while they converge fast, follow the path, then finish."""
+
+    patience: ClassVar[int] = 4
+    setup_steps: ClassVar[int] = 1
+
+    @property
+    def _dual(self) -> ToeplitzDual:
+        return ToeplitzDual(self.problem, Newton())
+
+    def start(self, dual: Array) -> InteriorState:
+        a, newton = self.problem.excess, self._dual.start(dual)
+        z = set_diagonal(jnp.zeros_like(a), 2 * norm(a))
+        phase = counter() + _WARM_NEWTON
+        return InteriorState(_Pair(a + z, z), newton.point.residual, phase, newton)
+
+    def step(self, state: InteriorState, goal: Scalar) -> InteriorState:
+        # The step that ends the path goes on to evaluate the start of the finish.
+        moved = when(state.phase == _PATH, self._path_step, state)
+        return when(moved.phase != _PATH, lambda s: self._newton_step(s, goal), moved)
+
+    def _path_step(self, state: InteriorState) -> InteriorState:
+        a, pair = self.problem.excess, _follow_path(self.problem.excess, state.pair)
+        gap, earlier = inner(*pair), inner(*state.pair)
+        pair = select(gap < earlier, pair, state.pair)
+        is_far = gap > _SMALL_GAP.of(gap) * norm(pair.x - a) ** 2
+        goes_on = is_far & (gap < _STALLED * earlier)
+        # On the path, the error is at most the square root of twice the gap.
+        bound = divide_or_zero(jnp.sqrt(2 * gap), self.problem.size(self.problem.a))
+        phase = jnp.where(goes_on, state.phase, _FINISH)
+        # Evaluating the dual projects this onto the multipliers' subspace.
+        newton = state.newton.restarted(pair.x - pair.z - a)
+        return InteriorState(pair, bound, phase, newton)
+
+    def _newton_step(self, state: InteriorState, goal: Scalar) -> InteriorState:
+        wanted = jnp.where(state.phase == _PATH, jnp.inf, goal)
+        newton = self._dual.step(state.newton, wanted)
+        residual, hoped_for = (
+            newton.point.residual,
+            jnp.maximum(state.residual / 2, 3 * goal),
+        )
+        is_slow = residual > jnp.where(state.newton.is_evaluated, hoped_for, _WARM)
+        phase = jnp.where((state.phase == _WARM_NEWTON) & is_slow, _PATH, state.phase)
+        return InteriorState(state.pair, residual, phase, newton)
+
+    def solution(self, state: InteriorState) -> Solution:
+        problem, (x, z) = self.problem, state.pair
+        result, dual = problem.a + (x - problem.excess), [-z, problem.excess - x + z]
+        gap = problem.relative_gap(inner(x, z), result)
+        interior = Solution(result, jnp.stack(dual), gap)
+        return select(state.phase == _PATH, interior, self._dual.solution(state.newton))
+
+
+def _follow_path(a: Matrix, pair: _Pair) -> _Pair:
+    """One step, in the direction of Helmberg, Kojima and Monteiro."""
+    x, z = pair
+    n = x.shape[0]
+    inverse = symmetrize(cho_solve(cho_factor(x), jnp.eye(n, dtype=x.dtype)))
+    schur = cho_factor(add_diagonal(lag_products(inverse, z), lag_counts(x[0])))
+
+    def direction(centring_target: Matrix) -> _Pair:
+        """Newton's step toward that z, less the change that dx causes in z."""
+        dx = toeplitz(cho_solve(schur, lag_sums(a - x + centring_target)))
+        return _Pair(dx, symmetrize(centring_target - z - inverse @ dx @ z))
+
+    predictor = direction(jnp.zeros_like(x))
+    gap = inner(x, z)
+    centring = (inner(*pair.moved(predictor, _longest(pair, predictor))) / gap) ** 3
+    corrector = direction(
+        centring * gap / n * inverse - inverse @ predictor.x @ predictor.z
+    )
+    length = _longest(pair, corrector)
+    return pair.moved(corrector, (_TO_BOUNDARY[0] + _TO_BOUNDARY[1] * length) * length)
+
+
+def _longest(pair: _Pair, change: _Pair) -> Scalar:
+    """The longest step up to one that stays definite, by bisection.
+
+    A few Cholesky factorisations cost far less than an eigenvalue does.
+    """
+
+    def halve(carry: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+        length, width = carry
+        trial = jnp.stack(pair.moved(change, length + width))
+        is_inside = jnp.all(jax.vmap(is_definite)(trial))
+        return jnp.where(is_inside, length + width, length), width / 2
+
+    zero = jnp.zeros_like(pair.x[0, 0])
+    return while_loop(
+        lambda carry: carry[1] >= 0.5**_BISECTIONS, halve, (zero, zero + 0.5)
+    )[0]

@@ -1,0 +1,226 @@
+"""Diagonal dominance, and Mendoza, Raydan and Tarazaga's experiments."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracle
+import pytest
+from stepping import cycles_until_still
+from support import assert_gradient, assert_has_cholesky, assert_nearest, symmetric
+
+import jaxproj as jp
+
+SOLVERS = [jp.Newton(), jp.Dykstra(), jp.Anderson(), jp.ADMM()]
+
+
+def arrow(n):
+    """The first experiment, and its closed form."""
+    a = np.where(np.eye(n, dtype=bool), 2.0 * n + 2, -1.0)
+    a[0] = a[:, 0] = n
+    x, beta = a.copy(), (n * n - 2 * n) / (n + 1)
+    x[0] = x[:, 0] = n - beta
+    x[0, 0] = n + 2 * beta
+    return a, x
+
+
+def ramp(n):
+    """The second experiment."""
+    return np.arange(1.0, n + 1)[:, None] * np.ones(n)
+
+
+def slack(x, margin=0.0):
+    x = np.asarray(x, float)
+    return 2 * np.einsum("...ii->...i", x) - np.abs(x).sum(axis=-1) - margin
+
+
+@pytest.mark.parametrize("solver", SOLVERS, ids=lambda s: type(s).__name__)
+def test_every_solver_agrees_with_scs(dtype, rng, solver):
+    sparse = symmetric(rng.normal(size=(10, 10)) * (rng.random((10, 10)) < 0.2))
+    a = np.stack(
+        [rng.normal(size=(10, 10)), sparse, ramp(10), arrow(10)[0], -np.eye(10)]
+    )
+    margin = np.zeros((5, 10), dtype)
+    margin[:2] = rng.uniform(0, 1, (2, 10))
+    x = jp.nearest_sdd(a.astype(dtype), margin=margin, solver=solver)
+    assert np.all(jp.is_sdd(x, margin=margin, tol=0.0))
+    assert np.all(slack(x, margin) >= 0)
+    assert_has_cholesky(x)
+    for k in range(5):
+        assert_nearest(x[k], oracle.dominant(a[k], margin[k].astype(float)), a[k])
+    assert_nearest(x[3], arrow(10)[1], a[3])
+
+
+def test_closed_form_and_distance_at_order_100(x64):
+    (a, expected), b = arrow(100), ramp(100)
+    x, info = jp.nearest_sdd(np.stack([a, b]), return_info=True)
+    assert_nearest(x[0], expected, a)
+    np.testing.assert_allclose(
+        info.distance, [1379.0511876714, 5700.78049479], rtol=1e-9
+    )
+    assert info.steps.max() <= 15
+
+
+@pytest.mark.parametrize(
+    ("a", "cycles"),
+    [(ramp(100), 530), (ramp(200), 1169), (arrow(100)[0], 34), (arrow(400)[0], 38)],
+    ids=["ramp-100", "ramp-200", "arrow-100", "arrow-400"],
+)
+def test_dykstra_takes_the_papers_cycles(x64, a, cycles):
+    sets = [jp.sets.Symmetric(), jp.sets.DiagonallyDominant()]
+    assert cycles_until_still(a, sets, [1e-7]) == [cycles]
+
+
+def laplacian(weights):
+    return np.diag(np.abs(weights).sum(axis=1)) - weights
+
+
+@pytest.mark.parametrize("n", [10, 70])
+def test_dominant_input_comes_back_bit_for_bit_unless_it_is_singular(dtype, n):
+    scales, chain = np.logspace(-6, 6, n), np.eye(n, k=1) + np.eye(n, k=-1)
+    complete, first = 1 - np.eye(n), np.arange(n) == 0
+    definite = [
+        np.diag(scales) + np.minimum.outer(scales, scales) / n / 2,
+        laplacian(chain) + np.diag(first),
+        laplacian(-complete),
+        np.zeros((n, n)),
+    ]
+    halves = np.equal.outer(*[np.arange(n) < n // 2] * 2)
+    singular = [
+        laplacian(complete),
+        laplacian(-chain),
+        laplacian(chain * halves) + np.diag(first),
+        np.diag(~first),
+    ]
+    a = np.array(definite + singular, dtype)
+    x, info = jp.nearest_sdd(a, return_info=True)
+    np.testing.assert_array_equal(info.steps, 0)
+    np.testing.assert_array_equal(x[:4], a[:4])
+    assert_has_cholesky(x[4:])
+    np.testing.assert_allclose(x, a, rtol=0, atol=20 * n * np.finfo(dtype).eps)
+    np.testing.assert_array_equal(jp.nearest_sdd(x, return_info=True)[0], x)
+
+
+@pytest.mark.parametrize("sign", ["positive", "negative", "any"])
+def test_rows_take_the_sign_that_is_asked_for(x64, rng, sign):
+    a, margin = 2 * rng.normal(size=(6, 6)), rng.uniform(0, 1, 6)
+    positive = oracle.dominant(a, margin, symmetric=False)
+    negative = -oracle.dominant(-a, margin, symmetric=False)
+    is_nearer = np.linalg.norm(positive - a, axis=1) < np.linalg.norm(
+        negative - a, axis=1
+    )
+    either = np.where(is_nearer[:, None], positive, negative)
+    assert 0 < is_nearer.sum() < 6
+    x, info = jp.nearest_dd(a, sign=sign, margin=margin, return_info=True)
+    assert_nearest(
+        x, {"positive": positive, "negative": negative, "any": either}[sign], a
+    )
+    assert np.isnan(info.gap) == (sign == "any")
+
+
+@pytest.mark.parametrize(
+    "nearest",
+    [
+        lambda a, margin: jp.nearest_sdd(a, margin=margin),
+        lambda a, margin: jp.nearest_sdd(
+            a, margin=margin, solver=jp.Dykstra(), tol=1e-13
+        ),
+        lambda a, margin: jp.nearest_dd(a, margin=margin, sign="any"),
+    ],
+    ids=["newton", "dykstra", "rows"],
+)
+def test_gradients(x64, rng, nearest):
+    a = rng.normal(size=(6, 6)) + np.diag([0, 0, 9, 9, -1, 1])
+    a[2, 3] = a[3, 2] = 0  # Between two slack rows a zero is no kink.
+    assert_gradient(nearest, a, rng.uniform(0.1, 1, 6))
+
+
+def random_graph(rng, n=30):
+    rows, cols = np.nonzero(np.triu(rng.random((n, n)) < 0.2, 1))
+    flip = rng.random(rows.size) < 0.5
+    rows, cols = np.where(flip, cols, rows), np.where(flip, rows, cols)
+    return 3 * rng.normal(size=n), rng.normal(size=rows.size), rows, cols
+
+
+def test_sparse_agrees_with_dense(dtype, rng):
+    diagonal, values, rows, cols = random_graph(rng)
+
+    def densify(diagonal, values):
+        x = np.diag(diagonal)
+        x[rows, cols] = x[cols, rows] = values
+        return x
+
+    result, info = jp.nearest_sparse_sdd(
+        diagonal.astype(dtype),
+        values.astype(dtype),
+        rows,
+        cols,
+        margin=0.1,
+        return_info=True,
+    )
+    a, x = densify(diagonal, values), densify(*map(np.asarray, result))
+    assert_nearest(x, oracle.dominant(a, 0.1), a)
+    assert jp.is_sdd(x, margin=0.1, tol=0.0)
+    np.testing.assert_allclose(info.distance, np.linalg.norm(x - a), rtol=1e-5)
+
+
+def test_sparse_gradients(x64, rng):
+    diagonal, values, rows, cols = random_graph(rng)
+
+    def nearest(diagonal, values, margin):
+        return jnp.concatenate(
+            jp.nearest_sparse_sdd(diagonal, values, rows, cols, margin=margin)
+        )
+
+    assert_gradient(nearest, diagonal, values, 0.1)
+
+
+def test_sparse_row_of_a_million_equal_entries_in_float32():
+    count = 1_000_000
+    diagonal = np.r_[0, np.ones(count)].astype(np.float32)
+    rows, cols = np.zeros(count, int), np.arange(1, count + 1)
+    values = np.full(count, 0.1, np.float32)
+    diagonal[0] = count * 0.05
+    (pivots, edges), pull = jax.vjp(
+        lambda values: jp.nearest_sparse_sdd(diagonal, values, rows, cols), values
+    )
+    # Only the hub is tight: d + λ = count (v − λ/2).
+    raised = (count * float(values[0]) - diagonal[0].item()) / (1 + count / 2)
+    np.testing.assert_allclose(edges, values[0] - raised / 2, rtol=1e-4)
+    assert 0 <= float(pivots[0]) / np.asarray(edges, float).sum() - 1 < 1e-4
+    # So the edges add up to d + λ, whatever each of them is.
+    (gradient,) = pull((np.zeros_like(diagonal), np.full_like(values, 0.7)))
+    np.testing.assert_allclose(gradient, 0.7 / (1 + count / 2), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("rows", "cols", "cause"),
+    [
+        ([0, 1], [1, 3], "out of range"),
+        ([0, -1], [1, 0], "out of range"),
+        ([0, 2], [1, 2], "diagonal"),
+        ([0, 1], [1, 0], "repeated"),
+    ],
+)
+def test_bad_sparse_indices(rows, cols, cause):
+    with pytest.raises(ValueError, match=cause):
+        sparse_status(rows, cols)
+    traced = jax.jit(sparse_status)
+    assert traced(np.array(rows), np.array(cols)) == jp.Status.INVALID_INPUT
+    assert traced(np.array([0, 2]), np.array([1, 1])) == jp.Status.CONVERGED
+
+
+def sparse_status(rows, cols):
+    diagonal, values = [1.0, 1.0, 1.0], [3.0, 1.0]
+    return jp.nearest_sparse_sdd(diagonal, values, rows, cols, return_info=True)[
+        1
+    ].status
+
+
+def test_one_repeat_among_many_traced_pairs_is_found():
+    from jaxproj._dominance.symmetric_storage import Pairs
+
+    rows, cols = (index.astype(np.int32) for index in np.triu_indices(300, 1))
+    is_simple = jax.jit(lambda rows, cols: Pairs(rows, cols, 300).is_simple())
+    assert is_simple(rows, cols)
+    rows[7], cols[7] = cols[30_000], rows[30_000]
+    assert not is_simple(rows, cols)

@@ -1,0 +1,205 @@
+"""No silent failure: errors, statuses, warnings and what they do to gradients."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import equicorrelation
+
+import jaxproj as jp
+from jaxproj import Status
+from jaxproj._engine import backward
+
+SLOW = np.array([[1.0, 1, 0], [1, 1, 1], [0, 1, 1]], np.float32)
+CLASH = np.array([[1.0, 0.9, -0.9], [0.9, 1, 0.9], [-0.9, 0.9, 1]], np.float32)
+BROKEN = np.where(SLOW == 0, np.nan, SLOW)
+DOORS = [
+    jp.nearest_correlation,
+    jp.nearest_covariance,
+    jp.nearest_psd,
+    jp.nearest_toeplitz,
+    jp.nearest_sdd,
+    jp.nearest_dd,
+    jp.is_psd,
+]
+
+
+@pytest.mark.parametrize("door", DOORS)
+@pytest.mark.parametrize(
+    "a", [np.ones((2, 3)), np.ones(3), np.eye(2) * 1j, [["a"]], [[1, 2], [3]], None]
+)
+def test_malformed_input_raises_by_name(door, a):
+    with pytest.raises((ValueError, TypeError), match="`a`"):
+        door(a)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("min_eigenvalue", 1.5),
+        ("min_eigenvalue", -0.1),
+        ("min_eigenvalue", np.nan),
+        ("max_condition", 0.5),
+        ("lower", np.zeros((4, 4))),
+        ("lower", np.nan),
+        ("upper", -np.inf),
+        ("fixed", np.ones((3, 3))),
+        ("pattern", np.ones((4, 4), int)),
+        ("pattern", np.ones((3, 3))),
+        ("weights", -1.0),
+        ("weights", np.inf),
+        ("tol", -1.0),
+        ("max_steps", 0),
+        ("max_steps", 1.5),
+        ("init", np.zeros(7)),
+        ("on_failure", "ignore"),
+        ("autodiff", "both"),
+        ("record", -1),
+        ("chunk_size", 0),
+        ("solver", jp.Dykstra),
+        ("max_iter", 3),
+    ],
+)
+def test_bad_keywords_raise_by_name(name, value):
+    with pytest.raises((ValueError, TypeError), match=f"`{name}`"):
+        jp.nearest_correlation(SLOW, **{name: value})
+
+
+def test_concrete_bounds_that_cross_raise():
+    with pytest.raises(ValueError, match="`lower` must not exceed `upper`"):
+        jp.nearest_correlation(SLOW, lower=0.5, upper=0.4)
+    with pytest.raises(ValueError, match="`max_eigenvalue`"):
+        jp.nearest_psd(SLOW, min_eigenvalue=2.0, max_eigenvalue=1.0)
+
+
+def test_a_solver_that_does_not_fit_names_those_that_do():
+    with pytest.raises(ValueError, match=r"These do: ADMM\(\)\."):
+        jp.nearest_correlation(SLOW, weights=2.0, solver=jp.Dykstra())
+    with pytest.raises(
+        ValueError, match=r"Newton\(\) does not.*InteriorPoint.*Dykstra"
+    ):
+        jp.nearest_toeplitz(SLOW, solver=jp.Newton())
+
+
+@pytest.mark.parametrize("poison", [np.nan, np.inf])
+def test_invalid_entry_spoils_its_own_matrix_alone(poison):
+    """At this order `eigh` would turn the NaN into finite numbers."""
+    a = np.stack([equicorrelation(30, -0.5), np.eye(30)]).astype(np.float32)
+    a[1, 1, 0] = poison
+    with pytest.warns(jp.ProjectionWarning, match=r"entry \(1, 1, 0\)") as caught:
+        x, info = jp.nearest_correlation(a, return_info=True)
+    assert [warning.filename for warning in caught] == [__file__]
+    assert list(info.status) == [Status.CONVERGED, Status.INVALID_INPUT]
+    np.testing.assert_allclose(x[0], equicorrelation(30, -1 / 29), atol=1e-5)
+    assert np.isnan(x[1]).all()
+
+
+def out_of_steps(a, **controls):
+    return jp.nearest_correlation(a, solver=jp.Dykstra(), max_steps=3, **controls)
+
+
+def test_running_out_of_steps_under_each_policy():
+    with pytest.warns(jp.ProjectionWarning, match="MAX_STEPS.*3 steps.*`max_steps`"):
+        x, info = out_of_steps(SLOW, return_info=True)
+    assert (info.status, info.steps, info.converged) == (Status.MAX_STEPS, 3, False)
+    assert np.isnan(x).all()
+    last, info = jax.jit(
+        lambda a: out_of_steps(a, on_failure="last", return_info=True)
+    )(SLOW)
+    assert info.status == Status.MAX_STEPS
+    assert 1e-3 < abs(last[0, 1] - 0.76069) < 0.05
+    with pytest.raises(jp.ProjectionError, match="MAX_STEPS"):
+        out_of_steps(SLOW, on_failure="raise")
+    strict = jax.jit(lambda a: out_of_steps(a, on_failure="raise"))
+    np.testing.assert_array_equal(strict(np.eye(3)), np.eye(3))
+    with pytest.raises(Exception, match="a projection failed"):
+        strict(SLOW).block_until_ready()
+
+
+def test_a_masked_failure_leaves_shared_parameters_alone():
+    @jax.jit
+    @jax.grad
+    def gradient(floor, a, masks):
+        x, info = jp.nearest_correlation(a, min_eigenvalue=floor, return_info=True)
+        is_kept = info.converged | ~masks
+        return jnp.where(is_kept[:, None, None], x, jnp.eye(3)).sum()
+
+    a = np.stack([equicorrelation(3, -0.8), BROKEN])
+    np.testing.assert_allclose(gradient(0.1, a, True), 3, rtol=1e-4)
+    assert np.isnan(gradient(0.1, a, False))
+
+
+def test_failure_gives_nan_tangents_in_forward_mode():
+    def last(a):
+        return out_of_steps(a, on_failure="last", autodiff="forward")
+
+    x, tangent = jax.jit(lambda a: jax.jvp(last, (a,), (a,)))(SLOW)
+    assert np.isfinite(x).all() and np.isnan(tangent).all()
+
+
+def test_an_unconverged_backward_solve_follows_the_policy(monkeypatch, rng):
+    monkeypatch.setattr(backward, "MAX_STEPS", 1)
+    a = rng.normal(size=(11, 11))  # An order that nothing else has traced.
+
+    def gradient(on_failure):
+        def loss(a):
+            return jp.nearest_correlation(a, on_failure=on_failure)[0, 1]
+
+        return jax.jit(jax.grad(loss))(a).block_until_ready()
+
+    assert np.isnan(gradient("nan")[0, 1])
+    with pytest.raises(Exception, match="linear solve did not converge"):
+        gradient("raise")
+
+
+@pytest.mark.parametrize("solver", [None, jp.Dykstra(), jp.Anderson()], ids=str)
+def test_infeasible_fixed_entries_are_found_early(solver):
+    a = np.tile(np.eye(5, dtype=np.float32), (3, 1, 1))
+    a[0, :3, :3] = CLASH
+    a[1, :3, :3] = equicorrelation(3, -0.51)
+    a[2, :3, :3] = equicorrelation(3, -0.499)
+    a[:, 3, :3] = a[:, :3, 3] = 0.6
+    fixed = np.zeros((5, 5), bool)
+    fixed[:3, :3] = True
+    with pytest.warns(jp.ProjectionWarning, match="INFEASIBLE for 2 of 3.*Loosen"):
+        _, info = jp.nearest_correlation(
+            a, fixed=fixed, solver=solver, return_info=True
+        )
+    assert list(info.status) == [Status.INFEASIBLE, Status.INFEASIBLE, Status.CONVERGED]
+    assert info.steps[:2].max() < 500
+
+
+def test_an_entry_fixed_beyond_its_variances_is_infeasible_at_once():
+    a = np.float32([[[2, entry], [entry, 8]] for entry in (4.001, -4.001, 3.999)])
+    _, info = jax.jit(lambda a: jp.nearest_psd(a, fixed=True, return_info=True))(a)
+    assert list(info.status) == [Status.INFEASIBLE, Status.INFEASIBLE, Status.CONVERGED]
+    assert not info.steps.any()
+
+
+def test_traced_parameters_give_a_status():
+    @jax.jit
+    def status(floor, lower, upper):
+        keywords = {"min_eigenvalue": floor, "lower": lower, "upper": upper}
+        return jp.nearest_correlation(SLOW, return_info=True, **keywords)[1].status
+
+    assert status(0.1, -1.0, 1.0) == Status.CONVERGED
+    assert status(1.5, -1.0, 1.0) == Status.INFEASIBLE
+    assert status(0.0, 0.5, 0.4) == Status.INFEASIBLE
+    assert status(0.0, -1.0, -0.6) == Status.INFEASIBLE
+    assert status(-0.1, -1.0, 1.0) == Status.INVALID_INPUT
+    assert status(0.0, np.nan, 1.0) == Status.INVALID_INPUT
+
+
+def test_a_distant_or_thin_feasible_set_is_never_called_infeasible(dtype):
+    """The free variance must rise to 1/small; the block of ones leaves no interior."""
+    a = np.array(
+        [[[small, 1], [1, 0]] for small in (1e-1, 1e-3, 1e-6)] + [[[1, 1], [1, 1]]]
+    )
+    fixed = np.array([[[1, 1], [1, 0]]] * 3 + [[[1, 1], [1, 1]]], bool)
+    x, info = jax.jit(lambda a: jp.nearest_psd(a, fixed=fixed, return_info=True))(
+        a.astype(dtype)
+    )
+    assert set(np.asarray(info.status)) <= {Status.CONVERGED, Status.MAX_STEPS}
+    for k, expected in enumerate([10, 1e3, 1e6, 1]):
+        assert np.isnan(x[k]).all() or abs(x[k, 1, 1] / expected - 1) < 1e-4
+    assert info.converged[0] and info.converged[3]

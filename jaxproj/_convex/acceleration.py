@@ -14,6 +14,7 @@ from .._linalg.arrays import (
     epsilon,
     inner,
     norm,
+    unfused,
 )
 from .._linalg.loops import counter
 
@@ -55,6 +56,7 @@ class Accelerator(NamedTuple):
         """
         memory, move = self.ridge.size, image - self.trial
         accepted = (self.streak < 2) | (norm(move) <= _SAFEGUARD * norm(self.move))
+        accepted = unfused(accepted)
         streak = jnp.where(accepted, self.streak + 1, 1)
         image = jnp.where(accepted, image, self.image)
         move = jnp.where(accepted, move, self.move)
@@ -66,12 +68,15 @@ class Accelerator(NamedTuple):
         move_changes = self.move_changes.at[slot].set(move_change)
         image_changes = self.image_changes.at[slot].set(image_change)
         products = move_changes @ jnp.stack([move_change, move.ravel()], axis=1)
-        gram = self.gram.at[slot].set(products[:, 0]).at[:, slot].set(products[:, 0])
+        index = jnp.arange(memory, dtype=streak.dtype)
+        is_new, column = index == slot, products[:, :1]
+        gram = jnp.where(is_new[:, None], column.T, self.gram)
+        gram = jnp.where(is_new[None, :], column, gram)
         # Where the move stays the same, its changes are rounding: do not follow far.
         reach = inner(image_change, image_change)
-        ridge = self.ridge.at[slot].set(epsilon(move) * (_RIDGE + reach))
+        ridge = jnp.where(is_new, epsilon(move) * (_RIDGE + reach), self.ridge)
 
-        is_live = jnp.arange(memory, dtype=streak.dtype) < streak - 1
+        is_live = index < streak - 1
         system = jnp.where(is_live[:, None] & is_live[None, :], gram, 0)
         system = add_diagonal(system, jnp.where(is_live, ridge, 1))
         mix = cho_solve(cho_factor(system), jnp.where(is_live, products[:, 1], 0))

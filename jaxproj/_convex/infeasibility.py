@@ -45,7 +45,10 @@ def is_infeasible(problem: "Intersection", x: Point, max_steps: Int[Array, ""]) 
         start = point = search.accelerator.trial
         separation = width = jnp.zeros_like(size)
         for each in problem.sets:
-            before, point = point, jnp.where(matters, each.project(point), 0)
+            before, point = (
+                point,
+                jnp.where(matters, each._project_again(point, None)[0], 0),
+            )
             separation += inner(before - point, start - point)
             width += norm(before - point)
         # The normals sum to start − point, up to the rounding of the projections.

@@ -3,6 +3,7 @@
 Its solution x and multipliers zᵢ satisfy H(x − a) + Σ zᵢ = 0 and x = Pᵢ(x + zᵢ).
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Self
 
@@ -65,9 +66,8 @@ class Intersection(Problem):
 
     def magnitude(self) -> Scalar:
         a = self.trusted_input
-        return jnp.nanmax(
-            jnp.stack([largest(a), *(s._magnitude(a) for s in self.sets)])
-        )
+        magnitudes = [each._magnitude(a) for each in self.sets]
+        return functools.reduce(jnp.fmax, magnitudes, largest(a))
 
     def scaled(self, factor: Scalar) -> Self:
         sets = tuple(each._scaled(factor) for each in self.sets)

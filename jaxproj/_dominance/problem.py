@@ -31,8 +31,8 @@ from .._linalg.arrays import (
     divide_or_zero,
     epsilon,
     frozen_norm,
+    inner,
     largest,
-    norm,
     scaled_norm,
     set_diagonal,
     symmetrize,
@@ -68,15 +68,14 @@ class Dominance(Problem):
         return super().scaled(factor).replace(margin=self.margin * factor)
 
     def size(self, x: Point) -> Scalar:
-        return jnp.maximum(self._norm(self.a), norm(self.margin))
+        pivots, edges = self.layout.split(self.a)
+        squares = inner(pivots, pivots) + self.layout.copies * inner(edges, edges)
+        return jnp.sqrt(jnp.maximum(squares, inner(self.margin, self.margin)))
 
     def distance(self, x: Point) -> Scalar:
-        return jnp.hypot(self._norm(x - self.a), self.offset)
-
-    def _norm(self, x: Point) -> Scalar:
-        pivots, edges = self.layout.split(x)
+        pivots, edges = map(scaled_norm, self.layout.split(x - self.a))
         return jnp.hypot(
-            scaled_norm(pivots), self.layout.copies**0.5 * scaled_norm(edges)
+            jnp.hypot(pivots, self.layout.copies**0.5 * edges), self.offset
         )
 
     def moved(self, multipliers: Vector) -> tuple[Vector, Edges]:

@@ -8,7 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._linalg.arrays import Flag, Matrix, Vector, diagonal, set_diagonal
+from .._linalg.arrays import (
+    Flag,
+    Matrix,
+    Vector,
+    diagonal,
+    set_diagonal,
+    shared_kernels,
+)
 from .._linalg.linear_maps import evaluate_as
 from .._linalg.loops import when, while_loop
 from .sums import sum_in_parts
@@ -70,6 +77,7 @@ class Dense(Layout):
     def row_sums(self, edges: Matrix) -> Vector:
         return jnp.sum(edges, axis=1, dtype=edges.dtype)
 
+    @shared_kernels
     def exact_row_sums(self, edges: Matrix) -> list[Vector]:
         return sum_in_parts(edges, self.row_sums, lambda rows: rows[:, None])
 

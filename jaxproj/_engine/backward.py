@@ -4,9 +4,17 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
 
-from .._linalg.arrays import Point, divide_or_zero, epsilon, scaled_norm
+from .._linalg.arrays import (
+    Point,
+    Scalar,
+    divide_or_zero,
+    epsilon,
+    largest,
+    norm,
+    unfused,
+    unit_of,
+)
 from .._linalg.krylov import LinearSolution, Operator
 from . import tolerances
 
@@ -18,7 +26,7 @@ def solve_or_nan(
     operator: Operator,
     rhs: Point,
     *,
-    source_size: ArrayLike = 0.0,
+    source_size: Scalar | None = None,
     **options: Any,
 ) -> Point:
     """Solve for a derivative. An unconverged solution is NaN, never a wrong number.
@@ -26,9 +34,13 @@ def solve_or_nan(
     `source_size` is the norm of whatever `rhs` was computed from. Its rounding error is
     not solved for: in a singular system that would be amplified without bound.
     """
-    rounding = divide_or_zero(8 * epsilon(rhs) * source_size, scaled_norm(rhs))
+    unit = unit_of(largest(rhs))
+    rhs = unfused(rhs / unit)
+    size, rounding = norm(rhs), 0.0
+    if source_size is not None:
+        rounding = divide_or_zero(8 * epsilon(rhs) * source_size, unit * size)
     tol = tolerances.BACKWARD_TOL.of(rhs) + rounding
     limit = tolerances.BACKWARD_LIMIT.of(rhs) + 8 * rounding
     x, residual = method(operator, rhs, tol=tol, max_steps=MAX_STEPS, **options)
-    is_solved = (residual <= limit) & jnp.all(jnp.isfinite(rhs))
-    return jnp.where(is_solved, x, jnp.nan)
+    is_solved = (residual <= limit) & jnp.isfinite(size)
+    return jnp.where(is_solved, x * unit, jnp.nan)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from .._info import History, Status
-from .._linalg.arrays import Count, Flag, Point, Scalar, epsilon
+from .._linalg.arrays import Count, Flag, Point, Scalar, epsilon, unfused
 from .._linalg.loops import counter, while_loop
 from . import tolerances
 from .solver import Formulation, Method, Solution
@@ -49,6 +49,8 @@ class _Carry(NamedTuple):
     best_residual: Scalar  # At the last step that made clear progress.
     idle: Count  # Steps since then.
     history: History | None
+    converged: Flag
+    goal: Scalar  # For the next step; infinite if there is none.
 
 
 class Search(NamedTuple):
@@ -67,36 +69,31 @@ class Search(NamedTuple):
         sensitivity = jnp.asarray(self.scaled.sensitivity(), tol.dtype)
         sensitivity = jnp.maximum(sensitivity, formulation.tolerance_factor.of(tol))
 
-        def magnification(carry: _Carry) -> Scalar:
-            slowness = carry.steps.astype(tol.dtype) / tolerances.SLOW_AFTER_STEPS
-            return sensitivity * jnp.maximum(slowness, 1)
-
-        def goal(carry: _Carry) -> Scalar:
-            least = jnp.minimum(tol, epsilon(tol))
-            return jnp.maximum(tol / magnification(carry), least)
-
-        def has_converged(carry: _Carry) -> Flag:
-            residual = formulation.residual(carry.state)
+        def judged(
+            state: Any, steps: Count, best: Scalar, idle: Count, history: Any
+        ) -> _Carry:
+            residual, count = formulation.residual(state), steps.astype(tol.dtype)
+            slowness = jnp.maximum(count / tolerances.SLOW_AFTER_STEPS, 1)
+            magnification = sensitivity * slowness
+            goal = jnp.maximum(tol / magnification, jnp.minimum(tol, epsilon(tol)))
             # The larger the error may still be, the longer it is worth waiting.
-            excess = residual * magnification(carry) / limit
-            wait = formulation.patience * jnp.clip(excess, 1, _MOST_PATIENCE)
-            wait += carry.steps.astype(tol.dtype) / _STEPS_PER_PATIENCE
-            is_stalled = carry.idle.astype(tol.dtype) >= wait
-            return (residual <= goal(carry)) | (is_stalled & (residual <= limit))
-
-        def proceed(carry: _Carry) -> Flag:
-            is_alive = ~jnp.isnan(formulation.residual(carry.state))
+            excess = jnp.clip(residual * magnification / limit, 1, _MOST_PATIENCE)
+            wait = formulation.patience * excess + count / _STEPS_PER_PATIENCE
+            is_stalled = (idle.astype(tol.dtype) >= wait) & (residual <= limit)
+            goes_on = ~(residual <= goal) & ~is_stalled
+            goes_on &= (steps < self.max_steps) & ~jnp.isnan(residual)
             if max_idle is not None:
-                is_alive &= (carry.idle < max_idle) | (carry.best_residual <= limit)
-            return is_alive & (carry.steps < self.max_steps) & ~has_converged(carry)
+                goes_on &= (idle < max_idle) | (best <= limit)
+            # Under `vmap` a finished member steps on, and must not hold up inner loops.
+            goal = unfused(jnp.where(goes_on, goal, jnp.inf))
+            converged = (residual <= tol) | is_stalled
+            return _Carry(state, steps, best, idle, history, converged, goal)
 
         def advance(carry: _Carry) -> _Carry:
-            # Under `vmap` a finished member steps on, and must not hold up inner loops.
-            wanted = jnp.where(proceed(carry), goal(carry), jnp.inf)
-            state = formulation.step(carry.state, wanted)
+            state = formulation.step(carry.state, carry.goal)
             residual = formulation.residual(state)
             improved = residual < _CLEAR_PROGRESS * carry.best_residual
-            return _Carry(
+            return judged(
                 state,
                 carry.steps + 1,
                 jnp.where(improved, residual, carry.best_residual),
@@ -106,14 +103,14 @@ class Search(NamedTuple):
 
         state = formulation.start(earlier.solution.dual)
         steps = earlier.steps - formulation.setup_steps
-        start = _Carry(
-            state, steps, formulation.residual(state), counter(), earlier.history
+        residual = formulation.residual(state)
+        start = judged(state, steps, residual, counter(), earlier.history)
+        end = while_loop(lambda carry: carry.goal < jnp.inf, advance, start)
+        solution, residual = (
+            formulation.solution(end.state),
+            formulation.residual(end.state),
         )
-        end = while_loop(proceed, advance, start)
-        residual = formulation.residual(end.state)
-        converged = has_converged(end) | (residual <= tol)
-        solution = formulation.solution(end.state)
-        return Progress(solution, residual, converged, end.steps, end.history)
+        return Progress(solution, residual, end.converged, end.steps, end.history)
 
 
 def _record(carry: _Carry, formulation: Formulation, state: Any) -> History:

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._linalg.arrays import Flag, Scalar, divide_or_zero, inner, select
+from .._linalg.arrays import Flag, Scalar, divide_or_zero, inner, select, unfused
 from .._linalg.loops import when
 from .solver import Formulation, Solution, Solver
 
@@ -115,7 +115,7 @@ class SmoothDual(Formulation):
         accepted = (rise < _ARMIJO * slope - rounding) | (
             (rise <= rounding) & ((trial.residual < point.residual) | is_fallback)
         )
-        accepted |= ~state.is_evaluated
+        accepted = unfused(accepted | ~state.is_evaluated)
         # Backtrack to the minimum of the parabola through the two values.
         shrink = jnp.clip(divide_or_zero(-slope, 2 * (rise - slope)), *_BACKTRACKING)
         shrink = jnp.fmax(shrink, _BACKTRACKING[0])

@@ -2,11 +2,10 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
 from .._info import History, Info, Status
-from .._linalg.arrays import Flag, Scalar, unit_of
+from .._linalg.arrays import Flag, Scalar, unfused, unit_of
 from .._linalg.loops import counter
 from . import tolerances
 from .controls import Settings
@@ -27,9 +26,10 @@ def find_solution(
     """
     method = choose_method(problem.methods(), settings.solver)
     problem.check_solver(method.solver)
-    unit = unit_of(problem.magnitude())
+    problem = unfused(problem)
+    unit = unfused(unit_of(problem.magnitude()))
     # Left to itself XLA regroups products with constants, and squares the factor.
-    scaled = jax.lax.optimization_barrier(problem.scaled(1 / unit))
+    scaled = unfused(problem.scaled(1 / unit))
     steps = settings.max_steps
     steps = jnp.asarray(
         method.solver.default_steps if steps is None else steps, jnp.int32

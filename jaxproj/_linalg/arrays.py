@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 Scalar = Float[Array, ""]
@@ -14,6 +15,8 @@ Count = Int[Array, ""]
 Vector = Float[Array, " n"]
 Matrix = Float[Array, "n n"]
 Point = Float[Array, "*shape"]
+
+_CONSTANT_MASK = 64  # Up to this order a stored mask beats the kernels that build one.
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -34,6 +37,25 @@ def precise(fn: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     return wrapped
 
 
+def unfused(tree: _Result) -> _Result:
+    """Have XLA compute each array once, instead of again inside each of its users."""
+    return jax.tree.map(jax.lax.optimization_barrier, tree)
+
+
+def shared_kernels(fn: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """For a function that one program calls at many places.
+
+    XLA compiles equal kernels once, but fusing each call with its neighbours makes them
+    all differ.
+    """
+
+    @functools.wraps(fn)
+    def wrapped(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        return unfused(fn(*unfused(args), **kwargs))
+
+    return wrapped
+
+
 def epsilon(x: Array) -> float:
     return float(jnp.finfo(x.dtype).eps)
 
@@ -48,12 +70,18 @@ class ByPrecision(NamedTuple):
         return self.double if x.dtype == jnp.float64 else self.single
 
 
+@shared_kernels
 def symmetrize(x: Matrix) -> Matrix:
     return x / 2 + x.T / 2  # Halving first cannot overflow.
 
 
 def on_diagonal(x: Matrix) -> Bool[Array, "n n"]:
-    return jnp.eye(x.shape[-1], dtype=bool)
+    n = x.shape[-1]
+    return (
+        jnp.asarray(np.eye(n, dtype=bool))
+        if n <= _CONSTANT_MASK
+        else jnp.eye(n, dtype=bool)
+    )
 
 
 def diagonal(x: Matrix) -> Vector:
@@ -76,7 +104,7 @@ def set_diagonal(x: Matrix, values: ArrayLike) -> Matrix:
 def rescale_diagonal(x: Matrix, value: Scalar) -> Matrix:
     """Reach a constant diagonal by scaling rows and columns, which keeps x definite."""
     scales = jnp.sqrt(divide_or_zero(value, jnp.maximum(diagonal(x), 0)))
-    return x * (scales[:, None] * scales[None, :])
+    return x * unfused(scales[:, None] * scales[None, :])
 
 
 def _column(values: ArrayLike, like: Matrix) -> Array:
@@ -112,6 +140,7 @@ def unit_of(magnitude: Array) -> Array:
     return jnp.where((power > 0) & (power < jnp.inf), jnp.minimum(2 * power, limit), 1)
 
 
+@shared_kernels
 def scaled_norm(x: Point) -> Scalar:
     """Frobenius norm whose squares neither overflow nor vanish."""
     unit = unit_of(largest(x))

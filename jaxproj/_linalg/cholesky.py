@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from .arrays import Flag, Matrix, diagonal, epsilon
+from .arrays import Flag, Matrix, epsilon
 
 
 def cholesky_margin(x: Matrix) -> float:
@@ -11,7 +11,9 @@ def cholesky_margin(x: Matrix) -> float:
 
 
 def is_definite(x: Matrix) -> Flag:
-    return jnp.all(diagonal(cholesky(x)) > 0)
+    # A failure at any pivot reaches the last, as NaN.
+    # The transpose is the layout that LAPACK wants.
+    return cholesky(x.T)[-1, -1] > 0
 
 
 def cholesky(x: Matrix) -> Matrix:

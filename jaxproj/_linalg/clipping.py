@@ -1,5 +1,6 @@
 """Clipping a symmetric matrix's eigenvalues, with derivatives of every order."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,6 +15,8 @@ from .arrays import (
     add_diagonal,
     diagonal,
     divide_or_zero,
+    inner,
+    largest,
     precise,
     symmetrize,
 )
@@ -71,12 +74,23 @@ def clip_jacobian(
 
 
 @clip_spectrum.defjvp
-@precise
 def _clip_spectrum_jvp(primals: Any, tangents: Any) -> tuple[Matrix, Matrix]:
-    x, lower, upper, spectrum = primals
     dx, dlower, dupper, _ = tangents
+    dlevels = [dlower.value] if dupper is None else [dlower.value, dupper.value]
+    return clip_spectrum(*primals), _clip_tangent(*primals, dx, dlevels)
+
+
+@jax.jit  # One derivative uses it several times, and then traces it once.
+@precise
+def _clip_tangent(
+    x: Matrix,
+    lower: Level,
+    upper: Level | None,
+    spectrum: Spectrum,
+    dx: Matrix,
+    dlevels: list[Scalar],
+) -> Matrix:
     levels = [(lower, 1)] if upper is None else [(lower, 1), (upper, -1)]
-    dlevels = [dlower.value] if upper is None else [dlower.value, dupper.value]
     jacobian = clip_jacobian(*jax.lax.stop_gradient((lower, upper)), spectrum)
 
     def fast(tangent: tuple[Matrix, list[Scalar]]) -> Matrix:
@@ -104,9 +118,7 @@ def _clip_spectrum_jvp(primals: Any, tangents: Any) -> tuple[Matrix, Matrix]:
             )
         return total
 
-    return clip_spectrum(*primals), evaluate_as(
-        fast, adjoint, smooth, (dx, dlevels), x.shape
-    )
+    return evaluate_as(fast, adjoint, smooth, (dx, dlevels), x.shape)
 
 
 def _positive_part_jvp(x: Matrix, dx: Matrix, spectrum: Spectrum) -> Matrix:
@@ -129,3 +141,41 @@ def _positive_part_jvp(x: Matrix, dx: Matrix, spectrum: Spectrum) -> Matrix:
         symmetric=True,
     )
     return (dx + dmodulus) / 2
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def eigenvalue_sum(x: Matrix, spectrum: Spectrum, mask: Mask, side: int) -> Scalar:
+    """Sum the marked eigenvalues, which are the lowest if `side` is 1, else the highest."""
+    return jnp.sum(jnp.where(mask, spectrum.values, 0))
+
+
+@eigenvalue_sum.defjvp
+def _eigenvalue_sum_jvp(side: int, primals: Any, tangents: Any) -> Any:
+    gradient = _projector(*primals, side)
+    return eigenvalue_sum(*primals, side), inner(gradient, tangents[0])
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+@precise
+def _projector(x: Matrix, spectrum: Spectrum, mask: Mask, side: int) -> Matrix:
+    return spectrum.compose(mask.astype(x.dtype))
+
+
+@_projector.defjvp
+@precise
+def _projector_jvp(side: int, primals: Any, tangents: Any) -> Any:
+    """Raising a floor that lies in the gap adds the projector, so that is its slope."""
+    x, spectrum, mask = primals
+    values = side * spectrum.values
+    # Any level between the two groups will do; the middle is furthest from a kink.
+    under = jnp.max(jnp.where(mask, values, -2 * largest(values)))
+    over = jnp.min(jnp.where(mask, 2 * largest(values), values))
+    mirrored = spectrum._replace(values=values)
+
+    def projector(x: Matrix) -> Matrix:
+        def raised(level: Scalar) -> Matrix:
+            return clip_spectrum(side * x, Level(level, mask), None, mirrored)
+
+        return jax.jvp(raised, (under / 2 + over / 2,), (jnp.ones_like(under),))[1]
+
+    return _projector(*primals, side), jax.jvp(projector, (x,), (tangents[0],))[1]

@@ -1,50 +1,131 @@
-"""Where to clip a spectrum to bound its condition number (Tanaka and Nakata, 2013)."""
+"""Clipping a spectrum to bound its condition number (Tanaka and Nakata, 2013)."""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from .arrays import Matrix, Scalar, Vector, diagonal, divide_or_zero, with_value
-from .clipping import Level, Mask, clip_spectrum, lower_level, upper_level
-from .eigen import Spectrum
+from .arrays import (
+    Flag,
+    Matrix,
+    Scalar,
+    Vector,
+    divide_or_zero,
+    epsilon,
+    inner,
+    norm,
+    shared_kernels,
+    unfused,
+    with_value,
+)
+from .clipping import Level, Mask, clip_jacobian, eigenvalue_sum, upper_level
+from .eigen import Spectrum, eigenvalue_rounding
+from .spectral_maps import Interval, finite_level, level_pair
 
 _CLEARLY_APART = 1e3  # Roundings. Nearer eigenvalues have no eigenvectors to speak of.
 
 
-def best_level(x: Matrix, spectrum: Spectrum, condition: Scalar) -> tuple[Scalar, Mask]:
-    """Return the μ for which clipping to [μ, condition μ] moves `x` least.
+class _Balance(NamedTuple):
+    """The μ for which clipping to [μ, κμ] moves a matrix least. It may be negative.
 
-    It is differentiable in `x` and `condition`, and may be negative. Also mark the
-    eigenvalues that count as lowered.
+    It follows the eigenvalues that are marked as raised and as lowered.
     """
-    values, frozen = spectrum.values, jax.lax.stop_gradient(condition)
 
-    def balance(low: Mask, high: Mask, sums: list[Scalar], ratio: Scalar) -> Scalar:
-        # Dividing through by the condition keeps its square from overflowing.
-        weight = _count(low, values) / ratio**2 + _count(high, values)
-        return divide_or_zero((sums[0] / ratio + sums[1]) / ratio, weight)
+    level: Scalar
+    low: Mask
+    high: Mask
 
-    low, high = _sides(values, frozen)
+
+class ConditionBound(Interval):
+    """Clips to the best [μ, condition μ] within [floor, ceiling]."""
+
+    condition: Scalar
+
+    def values(self, spectrum: Spectrum) -> Vector:
+        return _clipped_values(self, spectrum.values)
+
+    def jacobian(self, spectrum: Spectrum) -> Callable[[Matrix], Matrix]:
+        """That of clipping, plus a term of rank one for the levels, which move with x."""
+        balance = _balance(spectrum.values, self._ratio)
+        lower, upper, is_free = self._placed(balance.level, balance.high, spectrum)
+        shares = jnp.where(
+            balance.low, 1 / self._ratio, balance.high.astype(self.floor.dtype)
+        )
+        shares = jnp.where(is_free & jnp.any(balance.high), shares, 0)
+        direction = spectrum.compose(divide_or_zero(shares, norm(shares)))
+        clipping = clip_jacobian(lower, upper, spectrum)
+        return lambda dx: clipping(dx) + inner(direction, dx) * direction
+
+    @property
+    def _ratio(self) -> Scalar:
+        # Beyond this an infinite bound acts no differently, and stays finite.
+        return jnp.minimum(self.condition, epsilon(self.condition) ** -1.25)
+
+    def _levels(self, x: Matrix, spectrum: Spectrum) -> tuple[Level, Level]:
+        ratio = self._ratio
+        level, low, high = _balance(spectrum.values, jax.lax.stop_gradient(ratio))
+        sums = [
+            eigenvalue_sum(x, spectrum, low, 1),
+            eigenvalue_sum(x, spectrum, high, -1),
+        ]
+        smooth = jnp.where(jnp.any(high), _level(low, high, sums, ratio), 0)
+        return self._placed(with_value(smooth, level), high, spectrum)[:2]
+
+    def _within_bounds(self, level: Scalar) -> tuple[Scalar, Scalar, Flag]:
+        """The two ends for the best `level`, and whether no other bound moved them."""
+        floor, ceiling, ratio = self.floor, self.ceiling, self._ratio
+        is_capped = level * ratio > ceiling
+        bottom = jnp.where(is_capped, jnp.where(is_capped, ceiling, 0) / ratio, level)
+        bottom = jnp.where(bottom > floor, bottom, floor)
+        top = jnp.where(bottom * ratio < ceiling, bottom * ratio, ceiling)
+        return bottom, finite_level(top), (level > floor) & ~is_capped
+
+    def _placed(
+        self, level: Scalar, high: Mask, spectrum: Spectrum
+    ) -> tuple[Level, Level, Flag]:
+        bottom, top, is_free = self._within_bounds(level)
+        beyond = jnp.where(is_free, high, upper_level(spectrum, top).beyond)
+        return *level_pair(spectrum, bottom, Level(top, beyond)), is_free
+
+
+@shared_kernels
+def _clipped_values(bound: ConditionBound, values: Vector) -> Vector:
+    ends = bound._within_bounds(_best_level(values, bound._ratio))[:2]
+    return jnp.clip(values, *unfused(ends))
+
+
+@shared_kernels
+def _best_level(values: Vector, condition: Scalar) -> Scalar:
+    low, high = _sides(values, condition)
     sums = [jnp.sum(jnp.where(side, values, 0)) for side in (low, high)]
     # Any level between these clips nothing from a matrix that is within the bound.
-    unused = (values[0] + values[-1] / frozen) / 2
-    level = jnp.where(jnp.any(low | high), balance(low, high, sums, frozen), unused)
+    unused = (values[0] + values[-1] / condition) / 2
+    return jnp.where(jnp.any(low | high), _level(low, high, sums, condition), unused)
 
+
+@shared_kernels
+def _balance(values: Vector, condition: Scalar) -> _Balance:
+    level, rounding = _best_level(values, condition), eigenvalue_rounding(values)
     # The Jacobian is symmetric only if the level follows just the eigenvalues that the
     # clipping counts as beyond it, which leaves out those within rounding.
-    low = lower_level(spectrum, level).beyond
-    top, rounding = level * frozen, spectrum.rounding()
+    low, top = values < level - rounding, level * condition
     # At a large condition the top ones move by mere rounding. One alone still sets the
     # level; tied ones leave it still, which is off by one part in the condition.
     is_lone_top = values > jnp.max(values[:-1], initial=0) + _CLEARLY_APART * rounding
     high = jnp.where(
         values[-1] > top + 4 * rounding,
-        upper_level(spectrum, top).beyond,
+        values > top + rounding,
         is_lone_top & jnp.any(low),
     )
-    high = jnp.where(frozen == 1, ~low, high)
-    sums = [_sum(x, spectrum, low, True), _sum(x, spectrum, high, False)]
-    smooth = jnp.where(jnp.any(high), balance(low, high, sums, condition), 0)
-    return with_value(smooth, level), high
+    return _Balance(level, low, jnp.where(condition == 1, ~low, high))
+
+
+def _level(low: Mask, high: Mask, sums: list[Scalar], condition: Scalar) -> Scalar:
+    # Dividing through by the condition keeps its square from overflowing.
+    raised, lowered = (jnp.sum(side, dtype=condition.dtype) for side in (low, high))
+    total = (sums[0] / condition + sums[1]) / condition
+    return divide_or_zero(total, raised / condition**2 + lowered)
 
 
 def _sides(values: Vector, condition: Scalar) -> tuple[Mask, Mask]:
@@ -62,21 +143,3 @@ def _sides(values: Vector, condition: Scalar) -> tuple[Mask, Mask]:
     high = jax.vmap(slope)(values / condition, values) > 0
     # At a condition of one every eigenvalue is tied to the level, even if it is there.
     return low, jnp.where(condition == 1, ~low, high)
-
-
-def _count(mask: Mask, values: Vector) -> Scalar:
-    return jnp.sum(mask, dtype=values.dtype)
-
-
-def _sum(x: Matrix, spectrum: Spectrum, mask: Mask, is_bottom: bool) -> Scalar:
-    """Sum the eigenvalues at one end of the spectrum, differentiably in `x`."""
-    values = spectrum.values
-    below = mask if is_bottom else ~mask
-    # Any cut between the two groups will do; the middle is furthest from a kink.
-    span = jnp.maximum(jnp.abs(values[0]), jnp.abs(values[-1]))
-    under = jnp.max(jnp.where(below, values, values[0] - span))
-    over = jnp.min(jnp.where(below, values[-1] + span, values))
-    cut = Level(under / 2 + over / 2, below)
-    above = jnp.sum(diagonal(clip_spectrum(x, cut, None, spectrum)))
-    smooth = jnp.sum(diagonal(x)) - above if is_bottom else above
-    return with_value(smooth, jnp.sum(jnp.where(mask, values, 0)))

@@ -52,8 +52,12 @@ class Spectrum(NamedTuple):
         return symmetrize(jnp.where(is_small, x, 0) + composed)
 
     def rounding(self) -> Scalar:
-        """Eigenvalues that are this close to a bound count as inside it."""
-        return 2 * epsilon(self.values) * largest(self.values)
+        return eigenvalue_rounding(self.values)
+
+
+def eigenvalue_rounding(values: Vector) -> Scalar:
+    """Eigenvalues that are this close to a bound count as inside it."""
+    return 2 * epsilon(values) * largest(values)
 
 
 class SavedSpectrum(NamedTuple):
@@ -86,7 +90,7 @@ def eigenvalues(x: Matrix) -> Vector:
 
 
 def _library(x: Matrices, guess: Matrices | None) -> Eigenpairs:
-    values, vectors = jnp.linalg.eigh(x, symmetrize_input=False)
+    values, vectors = jnp.linalg.eigh(x.mT, symmetrize_input=False)
     return values, vectors
 
 

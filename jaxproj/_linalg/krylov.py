@@ -2,7 +2,7 @@
 
 Unlike the library versions they return their best iterate with its residual, and they
 stop when rounding ends their progress. On a singular system, going on from there
-amplifies the noise.
+amplifies the noise. The squares of a right-hand side must not overflow or vanish.
 """
 
 from collections.abc import Callable
@@ -11,17 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int
 
-from .arrays import (
-    Flag,
-    Point,
-    Scalar,
-    divide_or_zero,
-    inner,
-    largest,
-    norm,
-    select,
-    unit_of,
-)
+from .arrays import Flag, Point, Scalar, divide_or_zero, inner, norm, select
 from .loops import counter, while_loop
 
 Operator = Callable[[Point], Point]
@@ -63,8 +53,6 @@ def conjugate_gradients(
     `keep_last` returns the iterate of least energy, which is the best descent
     direction, instead of the one of least residual.
     """
-    unit = unit_of(largest(rhs))
-    rhs = rhs / unit
     size = norm(rhs)
 
     def proceed(state: _Conjugate) -> Array:
@@ -97,8 +85,8 @@ def conjugate_gradients(
     state = _Conjugate(
         zero, rhs, direction, inner(rhs, direction), start, counter(), counter()
     )
-    best = while_loop(proceed, advance, state).best
-    return LinearSolution(best.x * unit, best.residual)
+    end = while_loop(proceed, advance, state)
+    return end.best._replace(x=end.x) if keep_last else end.best
 
 
 class _Minimal(NamedTuple):
@@ -128,9 +116,7 @@ def minimal_residual(
     tell when rounding has ended its progress, so one that overshoots is repeated with
     looser tolerances.
     """
-    unit, tol = unit_of(largest(rhs)), jnp.asarray(tol, rhs.dtype)
-    rhs = rhs / unit
-    size = norm(rhs)
+    size, tol = norm(rhs), jnp.asarray(tol, rhs.dtype)
 
     def attempt(last: tuple[Scalar, LinearSolution]) -> tuple[Scalar, LinearSolution]:
         slack, best = last
@@ -142,7 +128,7 @@ def minimal_residual(
         is_null = jnp.abs(inner(left, image)) <= tol / 5 * inner(left, left)
         excused = jnp.maximum(norm(image), norm(binding(left)))
         excused = jnp.where(may_be_flat & is_null, excused, jnp.inf)
-        latest = LinearSolution(x * unit, jnp.minimum(norm(left), excused) / size)
+        latest = LinearSolution(x, jnp.minimum(norm(left), excused) / size)
         return _LOOSENING * slack, select(latest.residual < best.residual, latest, best)
 
     start = (

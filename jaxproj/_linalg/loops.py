@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 
-from .arrays import Count, Flag, select
+from .arrays import Count, Flag, select, unfused
 
 _Carry = TypeVar("_Carry")
 
@@ -18,10 +18,17 @@ def while_loop(
     carry: _Carry,
 ) -> _Carry:
     """`lax.while_loop`, with the whole carry batched and sharded like the condition."""
-    varying = proceed(carry)
+
+    def with_condition(carry: _Carry, like: Flag | None = None) -> tuple[Flag, _Carry]:
+        goes_on = proceed(carry)
+        return _like(goes_on if like is None else like, (goes_on, carry))
+
+    start = with_condition(carry)
     return jax.lax.while_loop(
-        proceed, lambda c: _like(varying, advance(c)), _like(varying, carry)
-    )
+        lambda last: last[0],
+        lambda last: with_condition(advance(last[1]), last[0]),
+        start,
+    )[1]
 
 
 def when(needed: Flag, compute: Callable[[_Carry], _Carry], value: _Carry) -> _Carry:
@@ -56,4 +63,4 @@ def _across_batch(flag: Flag) -> tuple[Flag, Flag]:
 
 @_across_batch.def_vmap
 def _across_batch_rule(size: int, is_batched: list[bool], flags: Any) -> Any:
-    return (_across_batch(jnp.any(flags))[0], flags), (False, True)
+    return (_across_batch(jnp.any(unfused(flags)))[0], flags), (False, True)

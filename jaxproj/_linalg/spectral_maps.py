@@ -7,10 +7,9 @@ import abc
 from collections.abc import Callable
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 
-from .arrays import Matrix, Scalar, Vector, epsilon, inner, symmetrize
+from .arrays import Matrix, Scalar, Vector, inner
 from .clipping import (
     Level,
     clip_jacobian,
@@ -19,7 +18,6 @@ from .clipping import (
     lower_level,
     upper_level,
 )
-from .condition import best_level
 from .eigen import Spectrum
 
 
@@ -34,9 +32,13 @@ class SpectralMap(eqx.Module):
     def apply(self, x: Matrix, spectrum: Spectrum) -> Matrix:
         """The image of `x`, differentiable to any order in `x` and the parameters."""
 
-    def jacobian(self, x: Matrix, spectrum: Spectrum) -> Callable[[Matrix], Matrix]:
-        """The derivative in `x`, which is self-adjoint."""
-        return jax.linearize(lambda x: self.apply(symmetrize(x), spectrum), x)[1]
+    @abc.abstractmethod
+    def jacobian(self, spectrum: Spectrum) -> Callable[[Matrix], Matrix]:
+        """The derivative in x, which is self-adjoint."""
+
+    def image(self, x: Matrix, spectrum: Spectrum) -> Matrix:
+        """`apply` without a derivative, which is quicker to trace."""
+        return spectrum.replace_values(x, self.values(spectrum))
 
 
 class Floor(SpectralMap):
@@ -50,7 +52,7 @@ class Floor(SpectralMap):
     def apply(self, x: Matrix, spectrum: Spectrum) -> Matrix:
         return clip_spectrum(x, self.lower(spectrum), None, spectrum)
 
-    def jacobian(self, x: Matrix, spectrum: Spectrum) -> Callable[[Matrix], Matrix]:
+    def jacobian(self, spectrum: Spectrum) -> Callable[[Matrix], Matrix]:
         return clip_jacobian(self.lower(spectrum), None, spectrum)
 
     def lower(self, spectrum: Spectrum) -> Level:
@@ -70,7 +72,10 @@ class Floor(SpectralMap):
         """The multiple of the identity to add to x, for its image to have `trace`."""
         excess, n = spectrum.values - self.level, spectrum.values.size
         counts = jnp.arange(1, n + 1, dtype=excess.dtype)
-        return jnp.min((trace - n * self.level - jnp.cumsum(excess[::-1])) / counts)
+        # The sums of the largest few. `cumsum` would compile to four kernels.
+        is_among = counts[:, None] > n - counts[None, :]
+        tops = jnp.sum(jnp.where(is_among, excess[None, :], 0), axis=1)
+        return jnp.min((trace - n * self.level - tops) / counts)
 
 
 POSITIVE_PART = Floor(0.0)
@@ -83,51 +88,28 @@ class Interval(SpectralMap):
     ceiling: Scalar
 
     def values(self, spectrum: Spectrum) -> Vector:
-        lower, upper = self._levels(spectrum.compose(spectrum.values), spectrum)
-        return jnp.clip(spectrum.values, lower.value, upper.value)
+        return jnp.clip(spectrum.values, self.floor, self.ceiling)
 
     def apply(self, x: Matrix, spectrum: Spectrum) -> Matrix:
         return clip_spectrum(x, *self._levels(x, spectrum), spectrum)
 
-    def jacobian(self, x: Matrix, spectrum: Spectrum) -> Callable[[Matrix], Matrix]:
-        return clip_jacobian(*self._levels(x, spectrum), spectrum)
+    def jacobian(self, spectrum: Spectrum) -> Callable[[Matrix], Matrix]:
+        return clip_jacobian(*self._fixed_levels(spectrum), spectrum)
 
     def _levels(self, x: Matrix, spectrum: Spectrum) -> tuple[Level, Level]:
-        top = _finite(self.ceiling)
-        return _pair(spectrum, self.floor, upper_level(spectrum, top))
+        return self._fixed_levels(spectrum)
+
+    def _fixed_levels(self, spectrum: Spectrum) -> tuple[Level, Level]:
+        top = finite_level(self.ceiling)
+        return level_pair(spectrum, self.floor, upper_level(spectrum, top))
 
 
-class ConditionBound(Interval):
-    """Clips to the best [μ, condition μ] within [floor, ceiling]."""
-
-    condition: Scalar
-
-    def jacobian(self, x: Matrix, spectrum: Spectrum) -> Callable[[Matrix], Matrix]:
-        return SpectralMap.jacobian(self, x, spectrum)  # The levels move with x.
-
-    def _levels(self, x: Matrix, spectrum: Spectrum) -> tuple[Level, Level]:
-        floor, ceiling = self.floor, self.ceiling
-        # Beyond this an infinite bound acts no differently, and stays finite.
-        condition = jnp.minimum(self.condition, epsilon(x) ** -1.25)
-        bottom, is_lowered = best_level(x, spectrum, condition)
-        is_capped = bottom * condition > ceiling
-        is_free = (bottom > floor) & ~is_capped
-        capped = jnp.where(is_capped, ceiling, 0) / condition
-        bottom = jnp.where(is_capped, capped, bottom)
-        bottom = jnp.where(bottom > floor, bottom, floor)
-        top = _finite(
-            jnp.where(bottom * condition < ceiling, bottom * condition, ceiling)
-        )
-        beyond = jnp.where(is_free, is_lowered, upper_level(spectrum, top).beyond)
-        return _pair(spectrum, bottom, Level(top, beyond))
-
-
-def _finite(ceiling: Scalar) -> Scalar:
+def finite_level(ceiling: Scalar) -> Scalar:
     """Low enough that sums of a few of it do not overflow."""
     return jnp.minimum(ceiling, float(jnp.finfo(ceiling.dtype).max) / 8)
 
 
-def _pair(spectrum: Spectrum, bottom: Scalar, upper: Level) -> tuple[Level, Level]:
+def level_pair(spectrum: Spectrum, bottom: Scalar, upper: Level) -> tuple[Level, Level]:
     lower = lower_level(spectrum, bottom)
     # Between equal levels no eigenvalue is free.
     beyond = jnp.where(upper.value > bottom, upper.beyond, ~lower.beyond)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from .arrays import Matrix, Vector
+from .arrays import Matrix, Vector, shared_kernels
 
 
 def lags(n: int) -> Int[Array, "n n"]:
@@ -12,6 +12,7 @@ def lags(n: int) -> Int[Array, "n n"]:
     return jnp.abs(index[:, None] - index[None, :])
 
 
+@shared_kernels
 def toeplitz(column: Vector) -> Matrix:
     """Build the matrix by shifting rows, which is faster than a gather."""
     n = column.shape[0]
@@ -19,6 +20,7 @@ def toeplitz(column: Vector) -> Matrix:
     return jnp.tile(row, n)[: n * (2 * n - 1)].reshape(n, 2 * n - 1)[:, :n]
 
 
+@shared_kernels
 def lag_sums(x: Matrix) -> Vector:
     """Sum the entries at each distance from the diagonal: the adjoint of `toeplitz`."""
     n = x.shape[0]
@@ -34,6 +36,7 @@ def lag_counts(column: Vector) -> Vector:
     return jnp.where(lag == 0, n, 2 * (n - lag))
 
 
+@shared_kernels
 def lag_means(x: Matrix) -> Vector:
     """The first column of the nearest Toeplitz matrix, exact if `x` is one already."""
     first = x[0]

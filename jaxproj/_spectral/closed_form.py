@@ -46,6 +46,6 @@ class OneCycle(Formulation):
     def solution(self, state: Scalar) -> Solution:
         a = self.problem.a
         spectrum = decompose(a)
-        x = spectrum.replace_values(a, self.problem.psd._map(a).values(spectrum))
+        x = self.problem.psd._map(a).image(a, spectrum)
         saved = SavedSpectrum(spectrum, jnp.ones((), bool))
         return Solution(x, jnp.stack([a - x, jnp.zeros_like(a)]), state, saved)

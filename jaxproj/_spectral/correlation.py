@@ -6,7 +6,6 @@ the eigenvalues at the floor. A cycle of Dykstra's algorithm is a gradient step 
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from .._convex.splitting import PerSet
 from .._engine.backward import solve_or_nan
@@ -19,8 +18,6 @@ from .._linalg.arrays import (
     Vector,
     add_diagonal,
     diagonal,
-    divide_or_zero,
-    epsilon,
     set_diagonal,
 )
 from .._linalg.eigen import SavedSpectrum
@@ -65,24 +62,15 @@ class Correlation(Spectral):
         # The factors are relative to the diagonal, which is one in the user's units.
         spectrum = solution.factors.of(self.shifted(solution.dual), 1.0)
         hessian = DiagonalResponse.build(spectrum, POSITIVE_PART.lower(spectrum).beyond)
-        pivots = jnp.maximum(hessian.diagonal(), 0)
-        ridge = epsilon(pivots) * jnp.mean(pivots)
+        system = hessian.with_ridge()
 
         def clipped(y: Vector) -> Matrix:
             return POSITIVE_PART.apply(self.shifted(y), spectrum)
 
-        def solve(rhs: Vector) -> Array:
-            return solve_or_nan(
-                conjugate_gradients,
-                lambda y: hessian(y) + ridge * y,
-                rhs,
-                precondition=lambda y: divide_or_zero(y, pivots + ridge),
-            )
-
         return Optimality(
             root=solution.dual,
             conditions=lambda y: diagonal(clipped(y)) - self.excess_diagonal,
-            solve=solve,
+            solve=lambda rhs: solve_or_nan(conjugate_gradients, rhs=rhs, **system),
             answer=lambda y: set_diagonal(
                 clipped(y), jax.lax.stop_gradient(self.excess_diagonal)
             ),

@@ -21,6 +21,7 @@ from .._linalg.arrays import (
     largest,
     norm,
     rescale_diagonal,
+    set_diagonal,
 )
 from .._linalg.eigen import SavedSpectrum, Spectrum
 from .._linalg.krylov import conjugate_gradients
@@ -131,20 +132,17 @@ class DiagonalDual(SmoothDual):
         gradient, (tracked, target) = point.gradient, point.factors
         values, _ = spectrum = tracked.spectrum
         hessian = DiagonalResponse.build(spectrum, values < 0)
-        pivots = jnp.maximum(hessian.diagonal(), 0)
         error = jnp.minimum(jnp.abs(gradient), target) / largest(values)
-        ridge = _RIDGE * error + epsilon(pivots) * jnp.mean(pivots)
         # In a narrow valley the rows move together, and only the plain step descends.
         is_narrow = target > self.problem.excess_diagonal
         is_narrow |= -values[0] > _NARROW * values[-1]
         excess = jnp.where(is_narrow, 0, divide_or_zero(gradient, target))
         return conjugate_gradients(
-            lambda y: hessian(y) + ridge * y,
-            -gradient * _secular_scaling(spectrum, excess),
+            rhs=-gradient * _secular_scaling(spectrum, excess),
             tol=tol,
             max_steps=_MAX_CG_STEPS,
-            precondition=lambda y: divide_or_zero(y, pivots + ridge),
             keep_last=True,
+            **hessian.with_ridge(_RIDGE * error),
         ).x
 
     def recover(self, point: DualPoint) -> Solution:
@@ -153,7 +151,7 @@ class DiagonalDual(SmoothDual):
         kept = POSITIVE_PART.values(spectrum)
         # Composed afresh, it is semidefinite whatever the errors of the decomposition.
         raw = spectrum.replace_values(problem.shifted(y), kept, afresh=is_whole)
-        x = problem.entries.project(rescale_diagonal(raw, final))
+        x = set_diagonal(rescale_diagonal(raw, final), problem.entries.diagonal)
         gap = problem.relative_gap(inner(y, diagonal(raw) - final), x)
         relative = spectrum._replace(values=spectrum.values / problem.a[0, 0])
         return Solution(x, y, gap, SavedSpectrum(relative, is_whole))

@@ -7,8 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._linalg.arrays import Flag, Matrix, Vector, divide_or_zero, epsilon
+from .._linalg.arrays import (
+    Flag,
+    Matrix,
+    Vector,
+    divide_or_zero,
+    epsilon,
+    shared_kernels,
+)
 from .._linalg.eigen import Spectrum
+from .._linalg.krylov import Operator
 from .._linalg.loops import counter, while_loop
 
 Columns = Float[Array, "n half"]
@@ -37,6 +45,7 @@ class DiagonalResponse(NamedTuple):
     is_complement: Flag
 
     @staticmethod
+    @shared_kernels
     def build(spectrum: Spectrum, negative: Bool[Array, " n"]) -> "DiagonalResponse":
         n, (values, vectors) = negative.size, spectrum
         is_complement = 2 * jnp.sum(negative) <= n
@@ -68,12 +77,23 @@ class DiagonalResponse(NamedTuple):
         )
         return jnp.where(self.is_complement, y - total, total)
 
-    def diagonal(self) -> Vector:
+    def with_ridge(self, extra: Vector | float = 0.0) -> dict[str, Operator]:
+        """A definite operator and its preconditioner, for conjugate gradients."""
+        pivots = self._diagonal()
+        ridge = extra + epsilon(pivots) * jnp.mean(pivots)
+        inverse = _reciprocal(pivots + ridge)
+        return {
+            "operator": lambda y: self(y) + ridge * y,
+            "precondition": lambda y: y * inverse,
+        }
+
+    @shared_kernels
+    def _diagonal(self) -> Vector:
         # Dropping what is negligible also stops XLA from squaring inside the product.
         squares = self.vectors**2
-        squares = jnp.where(squares > epsilon(squares) ** 2, squares, 0)
+        squares = jnp.maximum(squares - epsilon(squares) ** 2, 0)
         total = self._contract(lambda side, weights: side**2 * (squares @ weights))
-        return jnp.where(self.is_complement, 1 - total, total)
+        return jnp.maximum(jnp.where(self.is_complement, 1 - total, total), 0)
 
     def _contract(self, term: Callable[[Array, Array], Array]) -> Vector:
         """Sum `term` over as many blocks of columns as cover the smaller side."""
@@ -96,3 +116,8 @@ class DiagonalResponse(NamedTuple):
 
 def _block_width(n: int) -> int:
     return max(min(n // 2, 32), n // 512 * 32, 1)
+
+
+@shared_kernels
+def _reciprocal(pivots: Vector) -> Vector:
+    return jnp.sign(pivots) / jnp.maximum(pivots, float(jnp.finfo(pivots.dtype).tiny))

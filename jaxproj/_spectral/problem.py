@@ -20,6 +20,7 @@ from .._linalg.arrays import (
     largest,
     scaled_norm,
     select,
+    unfused,
 )
 from ..sets import PSD
 from ..sets._entries import Entries
@@ -49,9 +50,21 @@ class Spectral(Intersection):
         """The input less the floor."""
         return add_diagonal(self.a, -self.psd.min_eigenvalue)
 
+    @property
+    def _meets_entries(self) -> bool:
+        """Whether `a` was projected onto the entry constraints when it was reduced."""
+        return (
+            self.metric is None and self.entries.is_affine and not self.has_other_sets
+        )
+
     def check_solver(self, solver: Solver) -> None:
         if self.psd.block_size is not None:
             warn_unless_splitting(solver, "block_size")
+
+    def magnitude(self) -> Scalar:
+        if self._meets_entries:
+            return jnp.maximum(largest(self.a), self.psd.min_eigenvalue)
+        return super().magnitude()
 
     def is_empty(self) -> Flag:
         empty, psd, entries = super().is_empty(), self.psd, self.entries
@@ -75,7 +88,10 @@ class Spectral(Intersection):
         """Often the entry constraints are all that the input violates, if any."""
         if self.has_other_sets:
             return super().shortcut()
-        guess, is_nearest = self.project_onto_last_set()
+        if self._meets_entries:
+            guess, is_nearest = super().shortcut()[0], True
+        else:
+            guess, is_nearest = self.project_onto_last_set()
         is_valid = is_strictly_inside(guess.x, self.psd) | self._stays_zero(guess.x)
         return guess, is_nearest & is_valid
 
@@ -94,7 +110,7 @@ class Spectral(Intersection):
         self, x: Matrix, allowance: Scalar, interior: Interior | None = None
     ) -> tuple[Matrix, Flag]:
         """Make `x` valid by moving it at most `allowance`, and say if that worked."""
-        x = self.entries.project(x)
+        x = unfused(self.entries.project(x))
         anchor = central(x, self.psd, self.entries, scaled_norm(self.trusted_input))
         if interior is not None:
             anchor = select(interior.room > 0, interior, anchor)

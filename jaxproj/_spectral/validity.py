@@ -24,7 +24,9 @@ from .._linalg.arrays import (
     on_diagonal,
     rescale_diagonal,
     scaled_norm,
+    shared_kernels,
     symmetrize,
+    unfused,
 )
 from .._linalg.cholesky import cholesky_margin, is_definite
 from .._linalg.eigen import decompose, eigenvalues
@@ -37,6 +39,7 @@ LARGE_ORDER = 32  # From here on, errors of n roundings matter.
 _GROWTH, _FINE_GROWTH = 2, 1.2
 
 
+@shared_kernels
 def is_strictly_inside(x: Matrix, psd: PSD) -> Flag:
     """Whether symmetric `x` has a Cholesky factor and meets the bounds for certain."""
     margin, floor, variances = cholesky_margin(x), psd.min_eigenvalue, diagonal(x)
@@ -93,9 +96,10 @@ def central(x: Matrix, psd: PSD, entries: Entries, input_size: Scalar) -> Interi
         centre = jnp.fmin(centre, psd.max_condition * jnp.mean(diagonal(x)))
     # A result of zero is lifted too, unless the input was zero.
     least = jnp.maximum(floor, epsilon(x) * input_size / x.shape[0])
-    shape = entries.ties.centre(x)
-    centre = jnp.maximum(centre, least) / jnp.min(diagonal(shape)).clip(epsilon(x))
+    shape, least_pivot = entries.ties.centre(x)
+    centre = jnp.maximum(centre, least) / max(least_pivot, epsilon(x))
     anchor = entries.project(jnp.minimum(centre, floor / 2 + psd._ceiling / 2) * shape)
+    anchor = unfused(anchor)
     return Interior(anchor, jnp.min(diagonal(anchor)) - floor)
 
 

@@ -77,7 +77,10 @@ class Set(eqx.Module):
         return None
 
     def _project_again(self, x: Point, memory: Any) -> tuple[Point, Any]:
-        """Project with the help of what the last cycle left. Not differentiable."""
+        """Project with the help of what the last cycle left, if anything.
+
+        It is not differentiable.
+        """
         return self.project(x), memory
 
     def _jacobian(self, x: Point) -> Callable[[Point], Point]:

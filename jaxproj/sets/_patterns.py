@@ -12,7 +12,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.special import beta
 
-from .._linalg.arrays import Matrix, divide_or_zero, symmetrize
+from .._linalg.arrays import Matrix, divide_or_zero, on_diagonal, symmetrize
 from .._linalg.toeplitz import lag_means, lags, toeplitz
 from ._base import on_host
 
@@ -72,15 +72,16 @@ class Ties(eqx.Module):
             return jnp.maximum(x, x.T)
         return self._reduce(jax.ops.segment_max, x)
 
-    def centre(self, like: Matrix) -> Matrix:
-        """The identity, or for "hankel" a definite matrix that stands in for it."""
+    def centre(self, like: Matrix) -> tuple[Matrix, float]:
+        """The identity or a definite stand-in for it, and its least diagonal entry."""
         n = like.shape[0]
         if self.name != "hankel":
-            return jnp.eye(n, dtype=like.dtype)
+            return on_diagonal(like).astype(like.dtype), 1.0
         # The Gram matrix of the functions cosⁿ⁻¹⁻ⁱ θ sinⁱ θ.
         half = (np.arange(2 * n - 1) + 1) / 2
         moments = np.where(half % 1, beta(half, n - half), 0)
-        return jnp.asarray((moments / moments[0]).astype(like.dtype))[self._labels(n)]
+        moments = (moments / moments[0]).astype(like.dtype)
+        return jnp.asarray(moments)[self._labels(n)], float(moments[::2].min())
 
     def _reduce(self, reduction: Any, x: Matrix) -> Matrix:
         n = x.shape[0]

@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from .._linalg.arrays import Flag, Matrix, Scalar, diagonal, precise, symmetrize
+from .._linalg.condition import ConditionBound
 from .._linalg.eigen import decompose
 from .._linalg.loops import when
 from .._linalg.partial import Block, cold_block, raise_lowest
-from .._linalg.spectral_maps import ConditionBound, Floor, Interval, SpectralMap
+from .._linalg.spectral_maps import Floor, Interval, SpectralMap
 from ._base import Set, parameter, require, require_shape, require_square
 
 
@@ -95,8 +96,7 @@ class PSD(Set):
         return jnp.inf if self.max_eigenvalue is None else self.max_eigenvalue
 
     def _jacobian(self, x: Matrix) -> Callable[[Matrix], Matrix]:
-        x = symmetrize(x)
-        return self._map(x).jacobian(x, decompose(x))
+        return self._map(x).jacobian(decompose(symmetrize(x)))
 
     def _magnitude(self, x: Matrix) -> Scalar:
         return self.min_eigenvalue
@@ -109,15 +109,15 @@ class PSD(Set):
 
     @precise
     def _project_again(self, x: Matrix, memory: Block | None) -> tuple[Matrix, Any]:
-        if memory is None:
-            return self.project(x), None
         x, floor = symmetrize(x), jnp.asarray(self.min_eigenvalue, x.dtype)
+        if memory is None:
+            return self._map(x).image(x, decompose(x)), None
 
         def in_full(_: tuple[Matrix, Block]) -> tuple[Matrix, Block]:
             spectrum = decompose(x)
             lowest = spectrum.vectors[:, : self.block_size]
             has_room = spectrum.values[lowest.shape[1] - 1] >= floor
-            raised = spectrum.replace_values(x, self._map(x).values(spectrum))
+            raised = self._map(x).image(x, spectrum)
             return raised, Block(lowest, has_room)
 
         raised, block = raise_lowest(x, floor, memory)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # It is read when NumPy is first imported.
 
-SECTIONS = ("against_peers", "costs", "scaling", "cones", "low_rank")
+SECTIONS = ("against_peers", "costs", "first_call", "scaling", "cones", "low_rank")
 
 INTRODUCTION = """\
 # Performance

@@ -1,8 +1,7 @@
-"""Costs that need no peer: eigh-times, steps, memory and compile time."""
+"""Costs that need no peer: eigh-times, steps and memory."""
 
 import functools
 import os
-import time
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -157,25 +156,6 @@ def set_projections(rng: np.random.Generator) -> Iterable[Row]:
         ]
 
 
-def first_calls(rng: np.random.Generator) -> Iterable[Row]:
-    a = families.uniform(rng, 30)
-    for name, nearest in {
-        "`nearest_correlation`": jp.nearest_correlation,
-        "`nearest_sdd`": jp.nearest_sdd,
-        "`nearest_toeplitz`": jp.nearest_toeplitz,
-        "`nearest_psd` with `max_condition` and `lower`": functools.partial(
-            jp.nearest_psd, max_condition=100.0, lower=0.0
-        ),
-    }.items():
-        times = []
-        for function in (nearest, jax.jit(with_gradient(nearest))):
-            jax.clear_caches()
-            start = time.perf_counter()
-            jax.block_until_ready(function(a))
-            times.append(f"{time.perf_counter() - start:.1f}")
-        yield [name, *times]
-
-
 def report() -> str:
     rng = np.random.default_rng(0)
     rows = [*eigh_times(rng), *steps(rng), *memory(), *set_projections(rng)]
@@ -185,11 +165,4 @@ def report() -> str:
 An eigh-time is one jitted `jnp.linalg.eigh` of the same input. Memory is XLA's own
 account of the compiled program.
 
-{table(["Work", "Cost", "Target"], rows)}
-
-### Compile time
-
-Seconds for a first call at n = 30. Each new shape, dtype or set of keywords pays this
-once; new parameter values do not.
-
-{table(["Function", "Value", "Value and gradient"], list(first_calls(rng)))}"""
+{table(["Work", "Cost", "Target"], rows)}"""

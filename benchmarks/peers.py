@@ -175,19 +175,22 @@ def timed_with_gradient(both: Callable[[Any], Any], a: Any) -> Run:
     return run._replace(x=run.x[0])
 
 
+def dykstra_cycles(a: Any, cycles: int) -> Any:
+    """The nearest correlation matrix as one would write it in a few lines of JAX."""
+
+    def cycle(carry: Any, _: None) -> Any:
+        x, correction = carry
+        values, vectors = jnp.linalg.eigh(x - correction)
+        psd = (vectors * jnp.maximum(values, 0)) @ vectors.T
+        unit = jnp.where(jnp.eye(len(a), dtype=bool), 1, psd)
+        return (unit, psd - (x - correction)), None
+
+    return jax.lax.scan(cycle, (a, jnp.zeros_like(a)), length=cycles)[0][0]
+
+
 def unrolled_dykstra(a: Any) -> Iterable[Run]:
-    def nearest(a: Any, cycles: int) -> Any:
-        def cycle(carry: Any, _: None) -> Any:
-            x, correction = carry
-            values, vectors = jnp.linalg.eigh(x - correction)
-            psd = (vectors * jnp.maximum(values, 0)) @ vectors.T
-            unit = jnp.where(jnp.eye(len(a), dtype=bool), 1, psd)
-            return (unit, psd - (x - correction)), None
-
-        return jax.lax.scan(cycle, (a, jnp.zeros_like(a)), length=cycles)[0][0]
-
     for cycles in (50, 75, 100, 200):
-        batched = jax.vmap(lambda a, cycles=cycles: nearest(a, cycles))
+        batched = jax.vmap(lambda a, cycles=cycles: dykstra_cycles(a, cycles))
         yield timed_with_gradient(jax.jit(with_gradient(batched)).lower(a).compile(), a)
 
 

@@ -2,22 +2,22 @@
 
 import gc
 import os
-import subprocess
-import sys
+import tempfile
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-# Compiling is most of the suite's time, and these flags cut it fivefold. Set XLA_FLAGS,
-# even to nothing, to test the code that users get. XLA aborts on a flag that it lacks.
-QUICK = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
-if "XLA_FLAGS" not in os.environ:
-    probe = subprocess.run(
-        [sys.executable, "-c", "import jax; jax.devices()"],
-        env=os.environ | {"XLA_FLAGS": QUICK},
-        capture_output=True,
-    )
-    os.environ["XLA_FLAGS"] = "" if probe.returncode else QUICK
+# Compiling is most of the suite's time, and this cuts it to a third. Set XLA_FLAGS, even
+# to nothing, to test the code that users get.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1",
+)
+# The workers and the notebooks of one run inherit this, and share compiled programs.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    CACHE = tempfile.TemporaryDirectory(prefix="jaxproj-tests-")
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = CACHE.name
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
 
 import jax
 import numpy as np

@@ -145,7 +145,7 @@ def _positive_part_jvp(x: Matrix, dx: Matrix, spectrum: Spectrum) -> Matrix:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
 def eigenvalue_sum(x: Matrix, spectrum: Spectrum, mask: Mask, side: int) -> Scalar:
-    """Sum the marked eigenvalues, which are the lowest if `side` is 1, else the highest."""
+    """Sum the marked eigenvalues: the lowest if `side` is 1, else the highest."""
     return jnp.sum(jnp.where(mask, spectrum.values, 0))
 
 

@@ -46,7 +46,7 @@ class ConditionBound(Interval):
         return _clipped_values(self, spectrum.values)
 
     def jacobian(self, spectrum: Spectrum) -> Callable[[Matrix], Matrix]:
-        """That of clipping, plus a term of rank one for the levels, which move with x."""
+        """That of clipping, plus a term of rank one for the levels that move."""
         balance = _balance(spectrum.values, self._ratio)
         lower, upper, is_free = self._placed(balance.level, balance.high, spectrum)
         shares = jnp.where(

@@ -207,3 +207,15 @@ def test_linear_equalities_are_factorised_once_and_outside_every_loop():
 
     traced = jax.make_jaxpr(lambda a: jp.project(a, both))(np.eye(3))
     assert list(factorisations(traced.jaxpr)) == [False]
+
+
+def test_sets_that_do_not_meet_are_shown_not_to():
+    """The sum of three entries in [0, 1] can be 2.5, but not 3.5."""
+
+    @jax.jit
+    def report(total):
+        both = [sets.Box(0.0, 1.0), sets.Hyperplane(np.ones(3), total)]
+        return jp.project(np.zeros(3), both, ndim=1, return_info=True)[1]
+
+    assert report(2.5).converged
+    assert report(3.5).status == jp.Status.INFEASIBLE and report(3.5).steps < 100

@@ -174,6 +174,7 @@ def test_sparse_gradients(x64, rng):
     assert_gradient(nearest, diagonal, values, 0.1)
 
 
+@pytest.mark.core
 def test_sparse_row_of_a_million_equal_entries_in_float32():
     count = 1_000_000
     diagonal = np.r_[0, np.ones(count)].astype(np.float32)

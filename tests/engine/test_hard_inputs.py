@@ -36,6 +36,7 @@ def test_zero_variance(x64):
     np.testing.assert_allclose(x, np.diag([2, 1e-8]), atol=1e-14)
 
 
+@pytest.mark.core
 def test_the_floor_is_met_not_approached(dtype):
     a = [
         [1, -1, -0.7, -0.6],
@@ -118,6 +119,7 @@ def test_a_loose_condition_bound_costs_little_there_too(dtype):
     assert_large_and_near(x, level * (np.eye(n) + (bound - 1) / n), bound)
 
 
+@pytest.mark.core
 def test_large_covariances_of_rank_one_have_cholesky_factors(rng):
     vectors = rng.choice([-1, 1], (8, 256, 1)) * rng.uniform(0.5, 2, (8, 256, 1))
     a = (vectors @ vectors.swapaxes(1, 2)).astype(np.float32)

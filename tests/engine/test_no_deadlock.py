@@ -5,6 +5,7 @@ import sys
 import tomllib
 from pathlib import Path
 
+import pytest
 from packaging.requirements import Requirement
 
 HERE = Path(__file__).parent
@@ -18,6 +19,7 @@ def test_the_releases_that_hang_are_excluded():
     assert list(allowed.filter(releases)) == ["0.9.2", "0.11.1"]
 
 
+@pytest.mark.core
 def test_factorisations_side_by_side_return():
     command = [sys.executable, HERE / "side_by_side.py"]
     done = subprocess.run(command, capture_output=True, text=True, timeout=300)

@@ -98,7 +98,12 @@ def assert_close(x, y, a):
     )
 
 
-@pytest.mark.parametrize("name", DOORS)
+CORE = ["correlation", "condition", "nonnegative", "toeplitz", "sdd"]
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.core] * (n in CORE)) for n in DOORS]
+)
 @seeded
 @given(**DRAWS)
 def test_projection_properties(dtype, name, family, seed):
@@ -148,6 +153,7 @@ def test_projection_properties(dtype, name, family, seed):
 
 
 @pytest.mark.parametrize("name", ["correlation", "psd", "toeplitz", "sdd"])
+@pytest.mark.core
 def test_a_thousand_float32_results_have_cholesky_factors(rng, name):
     nearest = getattr(jp, f"nearest_{name}")
     a = rng.normal(size=(1000, 16, 16)).astype(np.float32)
@@ -156,6 +162,7 @@ def test_a_thousand_float32_results_have_cholesky_factors(rng, name):
     np.testing.assert_array_equal(nearest(x), x)
 
 
+@pytest.mark.core
 def test_valid_input_with_spread_variances_comes_back_bit_for_bit(dtype, rng):
     deviations = np.logspace(-6, 6, N)
     a = np.corrcoef(rng.normal(size=(N, 30))) * np.outer(deviations, deviations)

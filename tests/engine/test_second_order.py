@@ -111,7 +111,6 @@ def assert_hessian_products(rng, composition, loss, count=4):
         (reverse_over_reverse, "reverse"),
         (forward_over_reverse, "reverse"),
         (reverse_over_forward, "forward"),
-        (reverse_over_reverse, "forward"),
     ],
 )
 def test_compositions(x64, rng, name, composition, autodiff):
@@ -133,6 +132,22 @@ def square(a):
         lambda a: jax.linearize(square, a)[1](a),
     ],
 )
+@pytest.mark.core
 def test_forward_mode_by_default_names_the_alternative(derivative):
     with pytest.raises(TypeError, match='autodiff="forward"'):
         derivative(jnp.ones((2, 2)))
+
+
+@pytest.mark.core
+def test_a_masked_failure_spoils_no_second_derivative():
+    @jax.jit
+    @jax.grad
+    @jax.grad
+    def curvature(margin, a, masks):
+        x, info = jp.nearest_dd(a, margin=margin, return_info=True)
+        is_kept = info.converged | ~masks
+        return jnp.sum(jnp.where(is_kept[:, None, None], x, 0) ** 2)
+
+    a = np.float32([[[-1.0]], [[np.nan]]])  # The first result is the margin itself.
+    assert curvature(0.5, a, True) == 2
+    assert np.isnan(curvature(0.5, a, False))

@@ -7,8 +7,8 @@ from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-# Compiling is most of the suite's time, and this cuts it to a third. Set XLA_FLAGS, even
-# to nothing, to test the code that users get.
+# Compiling is most of the suite's time, and this cuts it to a third. Set XLA_FLAGS,
+# even to nothing, to test the code that users get.
 os.environ.setdefault(
     "XLA_FLAGS",
     "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1",

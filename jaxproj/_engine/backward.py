@@ -19,6 +19,8 @@ from .._linalg.krylov import LinearSolution, Operator
 from . import tolerances
 
 MAX_STEPS = 20_000
+_SOURCE_ROUNDINGS = 8  # What the few products that make a right-hand side may lose.
+_LIMIT_FACTOR = 8  # A solve that ends this far above that error has failed.
 
 
 def solve_or_nan(
@@ -38,9 +40,11 @@ def solve_or_nan(
     rhs = unfused(rhs / unit)
     size, rounding = norm(rhs), 0.0
     if source_size is not None:
-        rounding = divide_or_zero(8 * epsilon(rhs) * source_size, unit * size)
+        rounding = divide_or_zero(
+            _SOURCE_ROUNDINGS * epsilon(rhs) * source_size, unit * size
+        )
     tol = tolerances.BACKWARD_TOL.of(rhs) + rounding
-    limit = tolerances.BACKWARD_LIMIT.of(rhs) + 8 * rounding
+    limit = tolerances.BACKWARD_LIMIT.of(rhs) + _LIMIT_FACTOR * rounding
     x, residual = method(operator, rhs, tol=tol, max_steps=MAX_STEPS, **options)
     is_solved = (residual <= limit) & jnp.isfinite(size)
     return jnp.where(is_solved, x * unit, jnp.nan)

@@ -98,7 +98,7 @@ class Search(NamedTuple):
                 carry.steps + 1,
                 jnp.where(improved, residual, carry.best_residual),
                 jnp.where(improved, 0, carry.idle + 1),
-                carry.history and _record(carry, formulation, state),
+                carry.history and _record(carry, formulation, state, earlier.steps),
             )
 
         state = formulation.start(earlier.solution.dual)
@@ -113,10 +113,14 @@ class Search(NamedTuple):
         return Progress(solution, residual, end.converged, end.steps, end.history)
 
 
-def _record(carry: _Carry, formulation: Formulation, state: Any) -> History:
+def _record(
+    carry: _Carry, formulation: Formulation, state: Any, first: Count
+) -> History:
+    """The steps before the `first` are setup, and have no entry."""
     assert carry.history is not None
     distance = formulation.problem.distance(formulation.solution(state).x)
     is_now = jnp.arange(carry.history.residual.size, dtype=jnp.int32) == carry.steps
+    is_now &= carry.steps >= first
     return History(
         jnp.where(is_now, formulation.residual(state), carry.history.residual),
         jnp.where(is_now, distance, carry.history.distance),

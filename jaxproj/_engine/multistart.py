@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 from .._linalg.arrays import Scalar, epsilon, select
 from .._linalg.loops import counter
 from .._linalg.ranking import position_of_max
-from .solver import Formulation, Solution, Solver
+from .solver import INNER_MARGIN, Formulation, Solution, Solver
 
 _SETTLED = 1e-4  # A rival with a residual below this has shown what it can reach.
 _RIVAL_STEPS = 60, 5  # Rivals get the first number of steps, and the second per rank.
@@ -104,7 +104,9 @@ def _improve(
 ) -> tuple[Candidate, Scalar]:
     trial = problem.propose(current, damping, goal)
     rise = trial.value - current.value
-    is_kept = (rise <= current.rounding_error) & (current.residual > goal / 4)
+    is_kept = (rise <= current.rounding_error) & (
+        current.residual > goal / INNER_MARGIN
+    )
     # Near the solution the value drowns in rounding, and the residual decides.
     is_better = is_kept & (
         (rise < -current.rounding_error) | (trial.residual < current.residual)

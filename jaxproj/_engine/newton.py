@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from .._linalg.arrays import Flag, Scalar, divide_or_zero, inner, select, unfused
 from .._linalg.loops import when
-from .solver import Formulation, Solution, Solver
+from .solver import INNER_MARGIN, Formulation, Solution, Solver
 
 _ARMIJO = 1e-4  # The usual sufficient-decrease constant.
 _BACKTRACKING = 0.1, 0.5  # The usual range of the factor that shortens a step.
@@ -100,7 +100,9 @@ class SmoothDual(Formulation):
     def step(self, state: NewtonState, goal: Scalar) -> NewtonState:
         point, length = state.point, state.length
         # Solve as accurately as quadratic convergence needs, but not beyond the goal.
-        needed = jnp.maximum(point.residual, divide_or_zero(goal, point.residual) / 4)
+        needed = jnp.maximum(
+            point.residual, divide_or_zero(goal, point.residual) / INNER_MARGIN
+        )
         is_due = (length == 1) & (goal < jnp.inf)
         tol = jnp.where(is_due, jnp.minimum(needed, _LOOSEST_SOLVE), jnp.inf)
         direction = when(is_due, lambda _: self.direction(point, tol), state.direction)

@@ -28,24 +28,36 @@ def _transpose(cotangents: Any, *tangents: Any) -> list[Any]:
     return [c if ad.is_undefined_primal(t) else None for c, t in pairs]
 
 
-_gate = Primitive("jaxproj_reverse_only")
-_gate.multiple_results = True
-_gate.def_abstract_eval(lambda *types: types)
+def _jvp(primals: Any, tangents: Any) -> tuple[Any, list[Any]]:
+    # Like a `custom_vjp`, the marker is gone after one derivative: Hessians go forward.
+    gated = iter(_gate.bind(*(t for t in tangents if type(t) is not ad.Zero)))
+    return primals, [t if type(t) is ad.Zero else next(gated) for t in tangents]
+
+
+def _identity(name: str) -> Primitive:
+    primitive = Primitive(name)
+    primitive.multiple_results = True
+    primitive.def_abstract_eval(lambda *types: types)
+    return primitive
+
+
+_gate = _identity("jaxproj_reverse_only_tangents")
 _gate.def_impl(_refuse)
 mlir.register_lowering(_gate, _refuse)
 ad.primitive_jvps[_gate] = _refuse
 ad.primitive_transposes[_gate] = _transpose
 batching.primitive_batchers[_gate] = _refuse
 
+# A `custom_jvp` would not do: `vmap` would batch its rule, and so the gate.
+_marker = _identity("jaxproj_reverse_only")
+_marker.def_impl(lambda *arrays: arrays)
+mlir.register_lowering(_marker, lambda _, *arrays: arrays)
+ad.primitive_jvps[_marker] = _jvp
+batching.primitive_batchers[_marker] = lambda xs, axes: (_marker.bind(*xs), axes)
 
-@eqx.filter_custom_jvp
+
 def reverse_only(tree: _Tree) -> _Tree:
     """The identity. Apply it to the arguments of a `custom_vjp` function."""
-    return tree
-
-
-@reverse_only.def_jvp
-def _reverse_only_jvp(primals: Any, tangents: Any) -> Any:
-    # Like a `custom_vjp`, it is gone after one derivative: Hessians may go forward.
-    leaves, structure = jax.tree.flatten(tangents[0])
-    return primals[0], structure.unflatten(_gate.bind(*leaves) if leaves else [])
+    floats, others = eqx.partition(tree, eqx.is_inexact_array)
+    leaves, structure = jax.tree.flatten(floats)
+    return eqx.combine(structure.unflatten(_marker.bind(*leaves)), others)

@@ -9,6 +9,9 @@ from jaxtyping import Array
 
 from .._linalg.arrays import ByPrecision, Point, Scalar
 
+# An inner solve aims this factor below the goal, so that the outer step reaches it.
+INNER_MARGIN = 4
+
 
 class Solution(NamedTuple):
     """A point, its multipliers, and their duality gap over the squared size."""

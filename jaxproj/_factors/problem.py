@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from .._engine.multistart import Candidate
 from .._engine.nonconvex import LowRank, solve_hessian
 from .._engine.problem import Optimality
-from .._engine.solver import Solution
+from .._engine.solver import INNER_MARGIN, Solution
 from .._linalg.arrays import (
     Matrix,
     Scalar,
@@ -178,12 +178,16 @@ class LoadedCorrelation(LowRank):
     def propose(self, candidate: Candidate, damping: Scalar, goal: Scalar) -> Candidate:
         at, residual = candidate.position, candidate.residual
         hessian = self._hessian(at)
-        needed = jnp.maximum(jnp.sqrt(residual), divide_or_zero(goal, residual) / 8)
+        needed = jnp.maximum(
+            jnp.sqrt(residual), divide_or_zero(goal, residual) / (2 * INNER_MARGIN)
+        )
         step = conjugate_gradients(
             lambda z: hessian(z) + damping * at.tangent(z @ at.metric),
             -at.tangent(at.gradient),
             tol=jnp.where(
-                residual > goal / 4, jnp.minimum(needed, _LOOSEST_SOLVE), jnp.inf
+                residual > goal / INNER_MARGIN,
+                jnp.minimum(needed, _LOOSEST_SOLVE),
+                jnp.inf,
             ),
             max_steps=_MAX_CG_STEPS,
             precondition=at.precondition,

@@ -23,6 +23,7 @@ from .clipping import Level, Mask, clip_jacobian, eigenvalue_sum, upper_level
 from .eigen import Spectrum, eigenvalue_rounding
 from .spectral_maps import Interval, finite_level, level_pair
 
+_NO_BOUND = 1.25  # From this power of 1/eps on, a bound acts like an infinite one.
 _CLEARLY_APART = 1e3  # Roundings. Nearer eigenvalues have no eigenvectors to speak of.
 
 
@@ -59,8 +60,7 @@ class ConditionBound(Interval):
 
     @property
     def _ratio(self) -> Scalar:
-        # Beyond this an infinite bound acts no differently, and stays finite.
-        return jnp.minimum(self.condition, epsilon(self.condition) ** -1.25)
+        return jnp.minimum(self.condition, epsilon(self.condition) ** -_NO_BOUND)
 
     def _levels(self, x: Matrix, spectrum: Spectrum) -> tuple[Level, Level]:
         ratio = self._ratio

@@ -1,4 +1,4 @@
-"""Eigendecompositions of symmetric matrices. Every one in the library is made here.
+"""Eigendecompositions of symmetric matrices. All those in JAX are made here.
 
 Differentiating `eigh` gives NaN or wrong numbers at repeated eigenvalues, so the result
 is frozen, and the spectral maps write their derivatives out.

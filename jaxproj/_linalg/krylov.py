@@ -22,6 +22,7 @@ _PATIENCE = 100
 # until the tolerance is `_LOOSEST` times the first.
 _OVERSHOOT, _LOOSENING, _LOOSEST = 100, 8, 64
 _FLAT = 50  # Tolerances. A residual whose image is that small may be a null vector.
+_NULL = 0.1  # Tolerances. It is one if its Rayleigh quotient is that small too.
 
 
 class LinearSolution(NamedTuple):
@@ -121,11 +122,11 @@ def minimal_residual(
     def attempt(last: tuple[Scalar, LinearSolution]) -> tuple[Scalar, LinearSolution]:
         slack, best = last
         flat = jnp.where(may_be_flat & (slack < _LOOSEST), _FLAT * slack * tol, 0)
-        x = _minres(operator, rhs, slack * tol * size, (flat, tol / 10), max_steps)
+        x = _minres(operator, rhs, slack * tol * size, (flat, _NULL * tol), max_steps)
         # The recurrence drifts from the true residual, so that is measured afresh.
         left = rhs - operator(x)
         image = operator(left)
-        is_null = jnp.abs(inner(left, image)) <= tol / 5 * inner(left, left)
+        is_null = jnp.abs(inner(left, image)) <= 2 * _NULL * tol * inner(left, left)
         excused = jnp.maximum(norm(image), norm(binding(left)))
         excused = jnp.where(may_be_flat & is_null, excused, jnp.inf)
         latest = LinearSolution(x, jnp.minimum(norm(left), excused) / size)

@@ -1,6 +1,6 @@
 """Maps that reshape the eigenvalues of a symmetric matrix, and keep its eigenvectors.
 
-The sets, the solvers and the derivative reach the spectrum through `SpectralMap` alone.
+The sets, the solvers and the derivative leave every change of eigenvalues to these.
 """
 
 import abc

@@ -1,5 +1,6 @@
 """Bounds on the spectrum alone, which one eigendecomposition meets."""
 
+import warnings
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ from jaxtyping import Array
 from .._convex.admm import DOUGLAS_RACHFORD
 from .._convex.splitting import ANDERSON, Dykstra
 from .._engine.problem import Optimality
-from .._engine.solver import Formulation, Method, Solution
+from .._engine.solver import Formulation, Method, Solution, Solver
 from .._linalg.arrays import Scalar, unit_of
 from .._linalg.eigen import SavedSpectrum, decompose
 from .problem import Spectral
@@ -19,6 +20,13 @@ class SpectrumOnly(Spectral):
 
     def methods(self) -> list[Method]:
         return [Method(Dykstra(), OneCycle), DOUGLAS_RACHFORD, ANDERSON]
+
+    def check_solver(self, solver: Solver) -> None:
+        if self.psd.block_size is not None:
+            message = (
+                "`block_size` has no effect on `PSD` alone, which takes one cycle."
+            )
+            warnings.warn(message, stacklevel=2)
 
     def blank_factors(self) -> SavedSpectrum:
         return SavedSpectrum.blank(self.a)

@@ -21,6 +21,8 @@ from .._linalg.loops import counter, while_loop
 
 Columns = Float[Array, "n half"]
 
+_BLOCK = 32  # Columns. Narrower products run well below full speed.
+
 
 class DiagonalResponse(NamedTuple):
     """The map y ↦ diag(Q (Ω ∘ Qᵀ Diag(y) Q) Qᵀ), built on the smaller side of Ω.
@@ -115,7 +117,8 @@ class DiagonalResponse(NamedTuple):
 
 
 def _block_width(n: int) -> int:
-    return max(min(n // 2, 32), n // 512 * 32, 1)
+    """Wide enough for a fast matrix product, and a small part of a large matrix."""
+    return max(min(n // 2, _BLOCK), n // (16 * _BLOCK) * _BLOCK, 1)
 
 
 @shared_kernels

@@ -55,10 +55,7 @@ def update(x: Matrix, accuracy: Scalar, last: Spectrum, change: Vector) -> Estim
     spacing = jnp.min(last.values[3:] - last.values[:-3]) / 3
     # Between tied eigenvalues the angles are arbitrary, and never settle.
     is_simple = jnp.min(jnp.diff(last.values)) > 4 * last.rounding()
-    # The widest angle that is worth mending: a pass costs a sixth of `eigh` at n = 30,
-    # and a third at n = 500.
-    reach = min(max((30 / n) ** 2, 10 / n), 1)
-    is_near = is_simple & (coupling < reach * spacing)
+    is_near = is_simple & (coupling < _widest_angle(n) * spacing)
     values, rows, error_bound, _ = while_loop(
         lambda done: (
             is_near & (done.error_bound > accuracy) & (done.number < _MAX_PASSES)
@@ -69,6 +66,11 @@ def update(x: Matrix, accuracy: Scalar, last: Spectrum, change: Vector) -> Estim
     values, rows = when(jnp.any(values[1:] < values[:-1]), _in_order, (values, rows))
     refined = Estimate(Spectrum(values, rows.T), error_bound)
     return when(~(error_bound <= accuracy), lambda _: _exact(x), refined)
+
+
+def _widest_angle(n: int) -> float:
+    """Worth mending: a pass costs a sixth of `eigh` at n = 30, and a third at 500."""
+    return min(max((30 / n) ** 2, 10 / n), 1)
 
 
 def _in_order(pairs: tuple[Vector, Matrix]) -> tuple[Vector, Matrix]:

@@ -35,6 +35,7 @@ from ..sets import PSD
 from ..sets._entries import Entries
 
 LARGE_ORDER = 32  # From here on, errors of n roundings matter.
+_EIGH_ROUNDINGS = 4  # The error of an eigenvalue, in roundings of the largest.
 # How each step of the repair outgrows the last: slowly, where overshooting is costly.
 _GROWTH, _FINE_GROWTH = 2, 1.2
 
@@ -49,11 +50,11 @@ def is_strictly_inside(x: Matrix, psd: PSD) -> Flag:
     exact = jnp.all(on_diagonal(x) | (x == 0)) & (least >= floor) & (least > 0)
     if not psd._is_floor_only:
         values = eigenvalues(x)
-        error_bound = 4 * epsilon(x) * values[-1]
+        error_bound = _EIGH_ROUNDINGS * epsilon(x) * values[-1]
         bottom, top = values[0] - error_bound, values[-1] + error_bound
         if (
             psd.max_condition is not None
-            and 4 * epsilon(x) * len(x) > tolerances.FLOOR_CLEARANCE
+            and _EIGH_ROUNDINGS * epsilon(x) * len(x) > tolerances.FLOOR_CLEARANCE
         ):
             bottom = _sharper_floor(x, top / psd.max_condition, bottom, error_bound)
         inside &= _is_below_top(psd, bottom, top)

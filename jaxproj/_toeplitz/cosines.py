@@ -22,6 +22,7 @@ PerTone = Float[Array, " tones"]
 Waves = Float[Array, "tones n"]
 
 _OVERSAMPLING = 16  # Grid points on [0, π] for each lag.
+_ZOOM = 16  # Each parabola places a peak to this fraction of its own width.
 _COARSE = 1024  # Multiples of 1/1024 times a lag are exact in float32, up to n = 5,000.
 
 
@@ -67,7 +68,7 @@ def peaks(column: Vector, count: int) -> tuple[PerTone, PerTone]:
         return frequencies + width * jnp.clip(shift, -1, 1), None
 
     spacing = np.pi / points
-    widths = jnp.array([spacing, spacing / 16, spacing / 256], column.dtype)
+    widths = jnp.array([spacing / _ZOOM**k for k in range(3)], column.dtype)
     frequencies = jax.lax.scan(zoom, index.astype(column.dtype) * spacing, widths)[0]
     frequencies = jnp.resize(frequencies, (count,))
     return frequencies, match(waves(frequencies, n)[0])

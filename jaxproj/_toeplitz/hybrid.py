@@ -13,7 +13,7 @@ from jaxtyping import Array, Int
 
 from .._engine import tolerances
 from .._engine.newton import Newton
-from .._engine.solver import Formulation, Solution, Solver
+from .._engine.solver import INNER_MARGIN, Formulation, Solution, Solver
 from .._linalg.arrays import (
     Flag,
     Matrix,
@@ -133,7 +133,7 @@ class ProjectionThenSQP(Formulation):
             lambda s: filter_sqp.advance(problem.excess[0], s),
             state.search,
         )
-        has_ended = was_searching & search.is_over(goal / 4)
+        has_ended = was_searching & search.is_over(goal / INNER_MARGIN)
         result = _Estimate(search.column, search.rank, search.residual)
         latest = select(
             has_ended, when(has_ended, certify, result), projection.estimate

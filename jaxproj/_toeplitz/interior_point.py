@@ -31,6 +31,8 @@ from .._linalg.toeplitz import lag_counts, lag_products, lag_sums, toeplitz
 from .dual import ToeplitzDual
 
 _WARM = 1e-3  # A start with a smaller residual may need only Newton's steps.
+# They go on while each gains this factor, or ends within this multiple of the goal.
+_LEAST_GAIN, _NEARLY_THERE = 2, 3
 # The path has done its part once the gap is this small beside the squared distance,
 # or once a step leaves more than `_STALLED` of it.
 _SMALL_GAP, _STALLED = ByPrecision(single=1e-5, double=1e-9), 0.95
@@ -105,11 +107,13 @@ class CentralPath(Formulation):
     def _newton_step(self, state: InteriorState, goal: Scalar) -> InteriorState:
         wanted = jnp.where(state.phase == _PATH, jnp.inf, goal)
         newton = self._dual.step(state.newton, wanted)
-        residual, hoped_for = (
-            newton.point.residual,
-            jnp.maximum(state.residual / 2, 3 * goal),
+        residual = newton.point.residual
+        hoped_for = jnp.where(
+            state.newton.is_evaluated,
+            jnp.maximum(state.residual / _LEAST_GAIN, _NEARLY_THERE * goal),
+            jnp.maximum(_WARM, goal),
         )
-        is_slow = residual > jnp.where(state.newton.is_evaluated, hoped_for, _WARM)
+        is_slow = residual > hoped_for
         phase = jnp.where((state.phase == _WARM_NEWTON) & is_slow, _PATH, state.phase)
         return InteriorState(state.pair, residual, phase, newton)
 

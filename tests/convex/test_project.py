@@ -186,10 +186,11 @@ def test_the_method_of_dominant_rows_is_used_beside_symmetry(method):
         ([sets.DiagonallyDominant(method="sort"), sets.Symmetric()], "method"),
         ([sets.PSD(block_size=1), sets.UnitDiagonal()], "block_size"),
         ([sets.PSD(block_size=1), sets.Toeplitz()], "block_size"),
+        ([sets.PSD(block_size=1)], "block_size"),
     ],
 )
 def test_an_option_that_the_solver_cannot_use_is_named(both, option):
-    with pytest.warns(UserWarning, match=f"`{option}` has no effect.*Dykstra"):
+    with pytest.warns(UserWarning, match=f"`{option}` has no effect"):
         jax.eval_shape(lambda a: jp.project(a, both), np.eye(3))
 
 

@@ -151,3 +151,10 @@ def test_a_masked_failure_spoils_no_second_derivative():
     a = np.float32([[[-1.0]], [[np.nan]]])  # The first result is the margin itself.
     assert curvature(0.5, a, True) == 2
     assert np.isnan(curvature(0.5, a, False))
+
+
+@pytest.mark.core
+def test_reverse_mode_passes_a_vmap_around_the_projection():
+    a = jnp.stack([jnp.eye(2), 3 * jnp.eye(2)])  # Each is its own projection.
+    gradient = jax.jit(jax.grad(lambda a: jax.vmap(square)(a).sum()))(a)
+    np.testing.assert_array_equal(gradient, 2 * a)

@@ -1,5 +1,6 @@
 """Low-rank and factor correlation, against optimality conditions and statsmodels."""
 
+import contextlib
 import functools
 import warnings
 
@@ -173,9 +174,15 @@ def test_the_input_that_crashes_other_factor_fits():
 
 def assert_no_further_than_statsmodels(a, factors):
     tools = pytest.importorskip("statsmodels.stats.correlation_tools")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        theirs = tools.corr_nearest_factor(a.copy(), factors, rng=0).corr.to_matrix()
+
+    def their_fits():
+        """Whether it crashes depends on its seed, and on the platform's rounding."""
+        for seed in range(20):
+            with warnings.catch_warnings(), contextlib.suppress(np.linalg.LinAlgError):
+                warnings.simplefilter("ignore")
+                yield tools.corr_nearest_factor(a.copy(), factors, rng=seed)
+
+    theirs = next(their_fits()).corr.to_matrix()
     ours = factor_fit(factors)(a)
     assert_stationary(FACTOR, a, *ours)
     assert np.linalg.norm(ours.matrix - a) <= np.linalg.norm(theirs - a) + 1e-10

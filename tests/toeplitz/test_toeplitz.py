@@ -116,3 +116,11 @@ def test_a_batch_solves_no_more_linear_systems_than_a_loop(x64, rng, monkeypatch
         assert count_solves([a]) == count_solves(a) > 0
     finally:
         jax.clear_caches()  # The compiled programs hold the callback.
+
+
+def test_a_loose_tolerance_never_returns_the_start_of_the_path():
+    a = np.float32([toeplitz([1, lag, 0]) for lag in (0.71, 0.72, 0.73, 0.75, 0.9)])
+    x = jp.nearest_toeplitz(a, tol=1e-2)
+    for result, given in zip(x, a, strict=True):
+        expected = oracle.nearest(given, pattern="toeplitz")
+        assert np.linalg.norm(result - expected) < 0.05 * np.linalg.norm(given)

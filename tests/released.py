@@ -21,6 +21,7 @@ import jaxproj as jp
 
 N = 4
 A = np.cos(np.arange(N * N) ** 2.0).reshape(N, N) + np.eye(N)
+INVALID = np.where(np.eye(N), A, 4 * A)
 FEATURES = 3 * np.sin(np.arange(3 * N) ** 2.0).reshape(3, N)
 MASK = np.eye(N, k=1, dtype=bool)
 WEIGHTS = 1 + np.add.outer(np.arange(N), np.arange(N)) / 2
@@ -34,13 +35,13 @@ def head(key, **params):
 LAYERS = {
     "projection": (
         lambda key: jp.nn.Projection(jp.nearest_dd, margin=0.3, learn="margin"),
-        A,
+        INVALID,
     ),
     "correlation": (
         lambda key: jp.nn.NearestCorrelation(
             min_eigenvalue=0.1, learn="min_eigenvalue", warm_start=(N, N)
         ),
-        A,
+        INVALID,
     ),
     "psd": (
         lambda key: jp.nn.NearestPSD(
@@ -51,19 +52,19 @@ LAYERS = {
             learn=["weights", "min_eigenvalue", "max_eigenvalue", "max_condition"],
             warm_start=(N, N),
         ),
-        A,
+        INVALID,
     ),
     "sdd": (
         lambda key: jp.nn.NearestSDD(
             margin=WEIGHTS[0] / 9, learn="margin", warm_start=(N, N)
         ),
-        A,
+        INVALID,
     ),
     "toeplitz": (
         lambda key: jp.nn.NearestToeplitz(
             min_eigenvalue=0.7, learn="min_eigenvalue", warm_start=(N, N)
         ),
-        A,
+        INVALID,
     ),
     "regularizer": (
         lambda key: jp.nn.CovarianceRegularizer(

@@ -181,18 +181,22 @@ class LoadedCorrelation(LowRank):
         needed = jnp.maximum(
             jnp.sqrt(residual), divide_or_zero(goal, residual) / (2 * INNER_MARGIN)
         )
-        step = conjugate_gradients(
-            lambda z: hessian(z) + damping * at.tangent(z @ at.metric),
-            -at.tangent(at.gradient),
-            tol=jnp.where(
-                residual > goal / INNER_MARGIN,
-                jnp.minimum(needed, _LOOSEST_SOLVE),
-                jnp.inf,
-            ),
-            max_steps=_MAX_CG_STEPS,
-            precondition=at.precondition,
-            keep_last=True,
-        ).x
+        unit = unit_of(largest(at.gradient))  # Weak factors have tiny gradients.
+        step = (
+            unit
+            * conjugate_gradients(
+                lambda z: hessian(z) + damping * at.tangent(z @ at.metric),
+                -at.tangent(at.gradient) / unit,
+                tol=jnp.where(
+                    residual > goal / INNER_MARGIN,
+                    jnp.minimum(needed, _LOOSEST_SOLVE),
+                    jnp.inf,
+                ),
+                max_steps=_MAX_CG_STEPS,
+                precondition=at.precondition,
+                keep_last=True,
+            ).x
+        )
         # No step at all means that the damping leaves the curvature negative.
         step = jnp.where(jnp.any(step != 0), step, -at.precondition(at.gradient))
         return self._evaluate(self._feasible(at.loadings + step, at.is_active))

@@ -36,6 +36,7 @@ from ..sets._entries import Entries
 
 LARGE_ORDER = 32  # From here on, errors of n roundings matter.
 _EIGH_ROUNDINGS = 4  # The error of an eigenvalue, in roundings of the largest.
+_LEAST_LIFT = 16  # Smallest normal numbers. A factorisation flushes what is below one.
 # How each step of the repair outgrows the last: slowly, where overshooting is costly.
 _GROWTH, _FINE_GROWTH = 2, 1.2
 
@@ -96,7 +97,7 @@ def central(x: Matrix, psd: PSD, entries: Entries, input_size: Scalar) -> Interi
     if psd.max_condition is not None:
         centre = jnp.fmin(centre, psd.max_condition * jnp.mean(diagonal(x)))
     # A result of zero is lifted too, unless the input was zero.
-    least = jnp.maximum(floor, epsilon(x) * input_size / x.shape[0])
+    least = jnp.maximum(floor, _normal(epsilon(x) * input_size / len(x), input_size))
     shape, least_pivot = entries.ties.centre(x)
     centre = jnp.maximum(centre, least) / max(least_pivot, epsilon(x))
     anchor = entries.project(jnp.minimum(centre, floor / 2 + psd._ceiling / 2) * shape)
@@ -148,7 +149,7 @@ def _step_inside(
         2 * cholesky_margin(x) * jnp.mean(diagonal(x)),
         roundings * eps * scaled_norm(x),
     )
-    span = scaled_norm(anchor - x)
+    lift, span = _normal(lift, scaled_norm(x)), scaled_norm(anchor - x)
     longest = jnp.where(span > allowance, allowance / span, 1)
     shortest = jnp.where((room > 0) & (lift > 0), jnp.maximum(lift / room, eps / n), 1)
 
@@ -161,7 +162,11 @@ def _step_inside(
     def attempt(carry: tuple[Scalar, Matrix, Array]) -> tuple[Scalar, Matrix, Array]:
         share = jnp.minimum(jnp.maximum(growth * carry[0], shortest), longest)
         trial = moved(share)
-        return share, trial, is_strictly_inside(trial, psd)
+        is_inside = is_strictly_inside(trial, psd)
+        if n >= LARGE_ORDER and x.dtype == jnp.float32:
+            # Near rank one a factorisation loses more than the margin, and by chance.
+            is_inside = when(is_inside, lambda _: is_definite(trial), is_inside)
+        return share, trial, is_inside
 
     _, trial, is_inside = while_loop(
         lambda carry: ~carry[2] & (carry[0] < longest),
@@ -169,6 +174,12 @@ def _step_inside(
         (-jnp.ones_like(span), x, jnp.zeros((), bool)),
     )
     return jnp.where(is_inside, trial, x), is_inside
+
+
+def _normal(share: Scalar, whole: Scalar) -> Scalar:
+    """Keep a share of something that is not zero clear of underflow."""
+    least = _LEAST_LIFT * float(jnp.finfo(share.dtype).tiny)
+    return jnp.where(whole > 0, jnp.maximum(share, least), share)
 
 
 def tighten(psd: PSD, margin: Scalar, x: Matrix) -> PSD:

@@ -273,3 +273,14 @@ def test_masked_entries_are_nan(a):
 def test_a_masked_parameter_is_refused_by_name(call, name):
     with pytest.raises((ValueError, TypeError), match=f"`{name}`"):
         call()
+
+
+def test_a_result_of_zero_is_lifted_by_little_at_the_smallest_scales(rng):
+    vectors = (
+        rng.normal(size=(20, 6, 1)) * np.geomspace(1e-16, 1e-14, 20)[:, None, None]
+    )
+    a = np.float32(-vectors @ vectors.swapaxes(1, 2))
+    x = jp.nearest_psd(a, lower=0.0)
+    assert_has_cholesky(x)
+    for result, given in zip(x, a, strict=True):
+        assert_nearest(result, 0 * given, given)

@@ -46,11 +46,13 @@ PROJECTIONS = {
     "sinusoids": lambda a, p, **c: jp.nearest_low_rank_toeplitz(
         a + toeplitz(3 * np.cos(np.arange(N))) + p, 2, return_factors=True, **c
     ),
-    "rank": lambda a, p, **c: jp.nearest_low_rank_correlation(a + p * DESIGN, 2, **c),
+    "rank": lambda a, p, **c: jp.nearest_low_rank_correlation(5 * p * a, 2, **c),
     "factors": lambda a, p, **c: jp.nearest_factor_correlation(
-        a + 9 * p * DESIGN, 1, return_factors=True, **c
+        5 * p * a, 1, return_factors=True, **c
     ),
 }
+# At the other inputs these have several minimisers, and so no derivative.
+UNIQUE = {"rank": [0, 3], "factors": [0, 2]}
 
 
 def inputs(rng):
@@ -95,26 +97,39 @@ def in_a_scan(loss):
     return lambda z: jax.lax.scan(lambda total, z: (total + loss(z), None), 0.0, z)[0]
 
 
-def assert_hessian_products(rng, composition, loss, count=4):
-    z = inputs(rng)[:count].reshape(-1, 1, N * N + 1)
-    v = rng.normal(size=z.shape)
+def case(composition, name):
+    """The suite runs each projection once, and each composition on two families."""
+    is_chosen = composition is reverse_over_reverse or name in ("psd", "sdd")
+    return pytest.param(
+        composition, name, marks=[pytest.mark.exhaustive] * (not is_chosen)
+    )
+
+
+COMPOSITIONS = [reverse_over_reverse, forward_over_reverse, reverse_over_forward]
+
+
+@pytest.mark.parametrize(
+    ("composition", "name"), [case(c, n) for c in COMPOSITIONS for n in PROJECTIONS]
+)
+def test_compositions(x64, rng, composition, name):
+    autodiff = "forward" if composition is reverse_over_forward else "reverse"
+    assert_hessian_products(rng, composition, name, autodiff)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("composition", COMPOSITIONS[:2])
+@pytest.mark.parametrize("name", ["correlation", "psd", "toeplitz"])
+def test_reverse_mode_in_the_forward_setting(x64, rng, composition, name):
+    assert_hessian_products(rng, composition, name, "forward")
+
+
+def assert_hessian_products(rng, composition, name, autodiff):
+    z = inputs(rng)[UNIQUE.get(name, slice(None)), None]
+    v, loss = rng.normal(size=z.shape), loss_of(PROJECTIONS[name], autodiff)
     both = jax.jit(jax.vmap(functools.partial(composition, in_a_scan(loss))))
     expected = central_difference(lambda z: both(z, v)[0], z, v, 1e-4)
     assert np.abs(expected).max() > 0.01
     np.testing.assert_allclose(both(z, v)[1], expected, rtol=1e-4, atol=1e-4)
-
-
-@pytest.mark.parametrize("name", PROJECTIONS)
-@pytest.mark.parametrize(
-    ("composition", "autodiff"),
-    [
-        (reverse_over_reverse, "reverse"),
-        (forward_over_reverse, "reverse"),
-        (reverse_over_forward, "forward"),
-    ],
-)
-def test_compositions(x64, rng, name, composition, autodiff):
-    assert_hessian_products(rng, composition, loss_of(PROJECTIONS[name], autodiff))
 
 
 def square(a):

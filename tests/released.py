@@ -62,7 +62,7 @@ LAYERS = {
     ),
     "toeplitz": (
         lambda key: jp.nn.NearestToeplitz(
-            min_eigenvalue=0.7, learn="min_eigenvalue", warm_start=(N, N)
+            min_eigenvalue=1.2, learn="min_eigenvalue", warm_start=(N, N)
         ),
         INVALID,
     ),

@@ -47,7 +47,7 @@ def test_saved_layers_load_whole_and_give_their_output(release, name):
     assert_nearest(warm, expected, expected)
     assert_nearest(cold, expected, expected)
     if jax.tree.leaves(state):  # The saved multipliers still mean the solution.
-        assert 0 < cold_steps and warm_steps <= (cold_steps + 1) // 2
+        assert cold_steps > 0 and warm_steps <= (cold_steps + 1) // 2
 
 
 @pytest.mark.parametrize("name", released.CALLS)

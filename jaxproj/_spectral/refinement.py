@@ -14,7 +14,6 @@ from .._linalg.arrays import (
     Matrix,
     Scalar,
     Vector,
-    diagonal,
     norm,
     on_diagonal,
     set_diagonal,
@@ -81,8 +80,8 @@ def _in_order(pairs: tuple[Vector, Matrix]) -> tuple[Vector, Matrix]:
 def _improve(x: Matrix, last: _Pass) -> _Pass:
     rows = last.rows
     image, overlaps = rows @ x @ rows.T, rows @ rows.T
-    lengths = diagonal(overlaps)
-    values = diagonal(image) / lengths
+    lengths = jnp.diagonal(overlaps)
+    values = jnp.diagonal(image) / lengths
     own, other = values[:, None] / 2, values[None, :] / 2
     # Across a narrow gap, an asymmetry of one rounding would spoil the orthogonality.
     coupling = symmetrize(image - overlaps * (own + other))

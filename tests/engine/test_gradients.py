@@ -256,7 +256,7 @@ def test_a_loose_condition_bound_has_the_gradient_of_none(dtype, rng):
         _, pull = jax.vjp(lambda a: jp.nearest_psd(a, max_condition=condition), a)
         return pull(cotangent)[0]
 
-    for condition in (np.inf, 0.1 / np.finfo(dtype).eps):
+    for condition in np.array([np.inf, 0.1 / np.finfo(dtype).eps], dtype):
         np.testing.assert_allclose(
             gradient(condition), gradient(None), atol=PROMISED_ERROR[dtype]
         )
@@ -267,8 +267,8 @@ def test_a_barely_unique_completion_is_not_taken_for_a_free_one():
     a = np.eye(4) + np.diag([0.9, 0.9, 0.3], 1) + np.diag([0.62, 0.35], 2)
     a = a + np.triu(a, 1).T - np.multiply.outer([1e-3, 5e-3], np.diag([1, 0], 2))
     weights = np.abs(np.subtract.outer(range(4), range(4))) < 3
-    gradient = jax.grad(
-        lambda a: jp.nearest_correlation(a, weights=weights)[:, 0, 3].sum()
+    gradient = jax.jit(
+        jax.grad(lambda a: jp.nearest_correlation(a, weights=weights)[:, 0, 3].sum())
     )
     single = gradient(a.astype(np.float32))
     with jax.enable_x64(True):

@@ -51,9 +51,9 @@ def report() -> str:
     return f"""\
 ### The first call
 
-Tracing and compiling the value and the gradient, for 32 float32 matrices of n = 20, on
-JAX {jax.__version__}: the median of {TURNS} turns. Each new shape, dtype or set of
-keywords pays this once; new parameter values do not.
-A [cache](scaling.md#the-first-call) keeps compiled programs between runs.
+Tracing and compiling the value and the gradient of 32 float32 matrices of n = 20, on
+JAX {jax.__version__}; the median of {TURNS} turns. Each new shape, dtype or set of
+keywords pays this once, and new parameter values do not.
+[A cache](scaling.md#the-first-call) keeps compiled programs between runs.
 
 {table(["Function", "CPU time, relative", "Seconds of waiting"], rows)}"""

@@ -36,6 +36,7 @@ from .._linalg.arrays import (
     scaled_norm,
     set_diagonal,
     symmetrize,
+    unfused,
 )
 from .._linalg.cholesky import cholesky_margin
 from .._linalg.krylov import conjugate_gradients
@@ -82,7 +83,7 @@ class Dominance(Problem):
         """The diagonal and the edges of the point that these multipliers give."""
         pivots, edges = self.layout.split(self.a)
         threshold = self.layout.pair_sums(multipliers) / 2
-        shrunk = edges - jnp.sign(edges) * threshold
+        shrunk = edges - jnp.where(edges < 0, -threshold, threshold)
         return pivots + multipliers, jnp.where(jnp.abs(edges) >= threshold, shrunk, 0)
 
     def hessian(self, edges: Edges, tight: Rows) -> dict[str, Any]:
@@ -90,12 +91,13 @@ class Dominance(Problem):
 
         M marks the surviving edges and D holds its row sums.
         """
-        survives = edges != 0
-        degrees = self.layout.row_sums(survives.astype(edges.dtype))
+        survives, tight = unfused(((edges != 0).astype(edges.dtype), tight))
+        degrees = self.layout.row_sums(survives)
 
         def operator(y: Vector) -> Vector:
-            pairs = self.layout.pair_sums(jnp.where(tight, y, 0))
-            sums = self.layout.row_sums(jnp.where(survives, pairs, 0))
+            sums = self.layout.signless_laplacian(
+                survives, unfused(jnp.where(tight, y, 0))
+            )
             return jnp.where(tight, y + sums / 2, y)
 
         pivots = jnp.where(tight, 1 + degrees / 2, 1)

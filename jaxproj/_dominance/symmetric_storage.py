@@ -51,6 +51,10 @@ class Layout(eqx.Module):
         """Row sums that are good enough to iterate on."""
         return self.row_sums(edges)
 
+    def signless_laplacian(self, weights: Edges, values: Vector) -> Vector:
+        """For each row i, the sum of weights[i, j] (values[i] + values[j])."""
+        return self.row_sums(weights * self.pair_sums(values))
+
     def for_derivatives(self, like: Array) -> "Layout":
         """The layout whose sums, and their transposes, suit a derivative."""
         return self

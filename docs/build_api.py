@@ -35,7 +35,8 @@ def signature(member: Any) -> str:
         for parameter in inspect.signature(function).parameters.values()
         if parameter.name != "self"
     ]
-    return re.sub(r"<function (\w+) at \w+>", r"\1", str(inspect.Signature(parameters)))
+    text = str(inspect.Signature(parameters)).replace("Ellipsis", "...")
+    return re.sub(r"<function (\w+) at \w+>", r"\1", text)
 
 
 def markdown(docstring: str) -> str:

@@ -78,9 +78,8 @@ def keep_params_projected(
             return None
         update = update.astype(parameter.dtype)
         if fixed is not None:
-            update = jnp.where(
-                jnp.broadcast_to(jnp.asarray(fixed), update.shape), 0, update
-            )
+            is_fixed = jnp.broadcast_to(jnp.asarray(fixed), update.shape)
+            update = jnp.where(is_fixed, 0, update)
         update = fn(parameter + update, **keywords).astype(parameter.dtype) - parameter
         return jnp.where(jnp.isnan(update), 0, update) if keeps_on_failure else update
 

@@ -106,10 +106,8 @@ class Search(NamedTuple):
         residual = formulation.residual(state)
         start = judged(state, steps, residual, counter(), earlier.history)
         end = while_loop(lambda carry: carry.goal < jnp.inf, advance, start)
-        solution, residual = (
-            formulation.solution(end.state),
-            formulation.residual(end.state),
-        )
+        solution = formulation.solution(end.state)
+        residual = formulation.residual(end.state)
         return Progress(solution, residual, end.converged, end.steps, end.history)
 
 

@@ -1,7 +1,7 @@
 """How the diagonal of x₊ responds to that of x: a correlation problem's Hessian."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,6 @@ from .._linalg.arrays import (
     shared_kernels,
 )
 from .._linalg.eigen import Spectrum
-from .._linalg.krylov import Operator
 from .._linalg.loops import counter, while_loop
 
 Columns = Float[Array, "n half"]
@@ -79,7 +78,7 @@ class DiagonalResponse(NamedTuple):
         )
         return jnp.where(self.is_complement, y - total, total)
 
-    def with_ridge(self, extra: Vector | float = 0.0) -> dict[str, Operator]:
+    def with_ridge(self, extra: Vector | float = 0.0) -> dict[str, Any]:
         """A definite operator and its preconditioner, for conjugate gradients."""
         pivots = self._diagonal()
         ridge = extra + epsilon(pivots) * jnp.mean(pivots)

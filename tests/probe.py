@@ -3,6 +3,7 @@
 Compiling takes far longer than solving, so many tests share each program.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -37,7 +38,15 @@ class Probe:
             return Outcome(result, info, gradients, values)
 
         self.size, self.program = size, jax.jit(evaluate)
-        self.cold = jax.jit(lambda xs: project(*xs, return_info=True)[1].dual)
+        self.project, self.dual_shapes = project, {}
+
+    def dual_shape(self, arguments):
+        """One trace serves both dtypes."""
+        key = tuple(x.shape for x in arguments)
+        if key not in self.dual_shapes:
+            report = functools.partial(self.project, return_info=True)
+            self.dual_shapes[key] = jax.eval_shape(report, *arguments)[1].dual.shape
+        return self.dual_shapes[key]
 
     def __call__(self, *arguments, dtype=np.float64, init=None, max_steps=50_000):
         arguments = [np.asarray(x, dtype) for x in arguments]
@@ -45,7 +54,7 @@ class Probe:
         padding = np.arange(self.size) % count
         arguments = tuple(x[padding] for x in arguments)
         if init is None:
-            init = np.full(self.cold.eval_shape(arguments).shape, np.nan, dtype)
+            init = np.full(self.dual_shape(arguments), np.nan, dtype)
         outcome = self.program(arguments, init[padding], np.int32(max_steps))
         return jax.tree.map(lambda x: np.asarray(x)[:count], outcome)
 

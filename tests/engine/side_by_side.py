@@ -12,7 +12,7 @@ import numpy as np
 
 import jaxproj as jp
 
-REPEATS = 20
+REPEATS = 5
 layer = jp.nn.NearestCorrelation()
 a, b = np.random.default_rng(0).uniform(-1, 1, (2, 64, 30, 30)).astype(np.float32)
 

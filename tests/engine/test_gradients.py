@@ -230,10 +230,15 @@ def test_a_completion_that_is_not_unique_stays_put(dtype, rng):
     a = np.where(is_given, equicorrelation(4, 0.2), np.nan).astype(dtype)
     weights = is_given * 10 ** symmetric(rng.uniform(-1, 1, (4, 4)))
     cotangent = symmetric(rng.normal(size=(4, 4))).astype(dtype)
-    _, pull = jax.vjp(lambda a: jp.nearest_correlation(a, weights=weights), a)
+
+    def total(a):
+        return jnp.sum(cotangent * jp.nearest_correlation(a, weights=weights))
+
     expected = np.where(is_given & ~np.eye(4, dtype=bool), cotangent, 0)
     np.testing.assert_allclose(
-        symmetric(pull(cotangent)[0]), expected, atol=100 * PROMISED_ERROR[dtype]
+        symmetric(jax.jit(jax.grad(total))(a)),
+        expected,
+        atol=100 * PROMISED_ERROR[dtype],
     )
 
 

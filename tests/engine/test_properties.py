@@ -82,12 +82,11 @@ def compiled(name):
     return solve
 
 
-@functools.cache
 def dual_shape(name):
-    a = jax.ShapeDtypeStruct((3, N, N), np.float32)
-    return jax.eval_shape(functools.partial(DOORS[name][0], return_info=True), a)[
-        1
-    ].dual.shape
+    """Saved warm starts have these layouts."""
+    if name in ("correlation", "covariance", "sdd", "sparse"):
+        return 3, N
+    return 3, {"dd": 1, "weighted": 3, "least-squares": 3}.get(name, 2), N, N
 
 
 def assert_close(x, y, a):

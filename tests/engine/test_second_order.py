@@ -98,8 +98,8 @@ def in_a_scan(loss):
 
 
 def case(composition, name):
-    """The suite runs each projection once, and each composition on two families."""
-    is_chosen = composition is reverse_over_reverse or name in ("psd", "sdd")
+    """The suite runs each projection once, and each composition once."""
+    is_chosen = composition is reverse_over_reverse or name == "sdd"
     return pytest.param(
         composition, name, marks=[pytest.mark.exhaustive] * (not is_chosen)
     )

@@ -17,6 +17,7 @@ from jaxtyping import Array
 from .._info import Info, ProjectionError, ProjectionWarning, Status
 from .._linalg.arrays import Flag, select, with_value
 from .controls import Settings
+from .lost_rules import unless_rules_are_lost
 from .operands import Rule, Values, first_breach
 
 _BACKWARD_FAILED = (
@@ -70,6 +71,7 @@ def attach_derivative(
     which depend on the result.
     """
     if settings.autodiff == "forward":
+        converged = unless_rules_are_lost(converged, arguments)
         exact = _poison(function(arguments, found), ~converged)
         return jax.tree.map(with_value, exact, result)
     floats, others = eqx.partition(arguments, eqx.is_inexact_array)
@@ -84,6 +86,7 @@ def _guarded(function: Any, raises: bool, floats: Any, rest: Any) -> Any:
 
 def _forward(function: Any, raises: bool, floats: Any, rest: Any) -> Any:
     others, found, result, converged = rest
+    converged = unless_rules_are_lost(converged, floats)
 
     def shielded(floats: Any) -> Any:
         # Unlike a product, a selection stops NaN, at every order of derivative.

@@ -16,7 +16,7 @@ Vector = Float[Array, " n"]
 Matrix = Float[Array, "n n"]
 Point = Float[Array, "*shape"]
 
-_CONSTANT_MASK = 64  # Up to this order a stored mask beats the kernels that build one.
+_CONSTANT_MASK = 32  # Up to this order a stored mask beats the kernels that build one.
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")

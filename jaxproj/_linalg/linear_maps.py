@@ -1,5 +1,6 @@
 """Linear maps that are evaluated one way and differentiated another."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -26,8 +27,19 @@ def evaluate_as(
     """
     # JAX transposes a solve only if every array on its right side depends on a tangent.
     # That fails for the zero, and at second order for others, so all are one vector.
-    dtype = jax.tree.leaves(argument)[0].dtype
-    rhs, unpack = ravel_pytree((argument, jnp.zeros(shape, dtype)))
+    leaves = jax.tree.leaves(argument)
+    pair = argument, jnp.zeros(shape, leaves[0].dtype)
+
+    def unpack(packed: Array) -> Any:
+        # `ravel_pytree` would split, which JAX 0.8.1 cannot transpose in `shard_map`.
+        likes, structure = jax.tree.flatten(pair)
+        ends = itertools.accumulate(like.size for like in likes)
+        return structure.unflatten(
+            packed[end - like.size : end].reshape(like.shape)
+            for like, end in zip(likes, ends, strict=True)
+        )
+
+    rhs = ravel_pytree(pair)[0]
 
     def system(packed: Array) -> Array:
         u, y = unpack(packed)

@@ -1,5 +1,6 @@
 """Every composition of two derivatives, against finite differences of the first."""
 
+import contextlib
 import functools
 
 import jax
@@ -92,17 +93,30 @@ def reverse_over_forward(loss, z, v):
     return jax.grad(slope, (0, 1))(z, v)[::-1]
 
 
+@functools.cache
+def scan_keeps_rules():
+    identity = jax.custom_jvp(lambda x: jax.lax.stop_gradient(x))
+    identity.defjvp(lambda primals, tangents: (identity(*primals), *tangents))
+
+    def cube(x):
+        return jax.lax.map(lambda x: identity(x) ** 3, x[None])[0]
+
+    return jax.grad(jax.grad(cube))(jnp.ones(())) == 6
+
+
 def in_a_scan(loss):
-    """The scan is inside the derivatives, and so is the projection's own `vmap`."""
+    """The scan is inside the derivatives, where JAX allows that."""
+    if not scan_keeps_rules():
+        return lambda z: loss(z[0])
     return lambda z: jax.lax.scan(lambda total, z: (total + loss(z), None), 0.0, z)[0]
 
 
 def case(composition, name):
     """The suite runs each projection once, and each composition once."""
     is_chosen = composition is reverse_over_reverse or name == "sdd"
-    return pytest.param(
-        composition, name, marks=[pytest.mark.exhaustive] * (not is_chosen)
-    )
+    marks = [pytest.mark.exhaustive] * (not is_chosen)
+    marks += [pytest.mark.core] * (is_chosen and name == "psd")
+    return pytest.param(composition, name, marks=marks)
 
 
 COMPOSITIONS = [reverse_over_reverse, forward_over_reverse, reverse_over_forward]
@@ -173,3 +187,15 @@ def test_reverse_mode_passes_a_vmap_around_the_projection():
     a = jnp.stack([jnp.eye(2), 3 * jnp.eye(2)])  # Each is its own projection.
     gradient = jax.jit(jax.grad(lambda a: jax.vmap(square)(a).sum()))(a)
     np.testing.assert_array_equal(gradient, 2 * a)
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("autodiff", ["reverse", "forward"])
+def test_a_scan_that_loses_the_rules_gives_an_error_not_a_wrong_number(autodiff):
+    def total(a):
+        project = functools.partial(jp.nearest_dd, autodiff=autodiff)
+        return jax.lax.map(project, a[None]).sum()
+
+    refusal = pytest.raises(NotImplementedError, match="Python loop")
+    with contextlib.nullcontext() if scan_keeps_rules() else refusal:
+        assert jax.eval_shape(jax.hessian(total), jnp.eye(2)).shape == (2, 2, 2, 2)

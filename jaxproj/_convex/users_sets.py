@@ -35,11 +35,7 @@ class _Overridden(Set):
 def _overrides_project(candidate: Set) -> bool:
     kind = type(candidate)
     ours = [base for base in kind.__mro__ if base.__module__.startswith("jaxproj.")]
-    # Of two built-in bases, only one can have its projection inherited.
-    return any(
-        base is not Set and issubclass(base, Set) and base.project is not kind.project
-        for base in ours
-    )
+    return any(base is not Set and base.project is not kind.project for base in ours)
 
 
 def as_set(candidate: Any, example: jax.ShapeDtypeStruct) -> Set:

@@ -13,6 +13,7 @@ from .._linalg.arrays import (
     Matrix,
     Vector,
     diagonal,
+    off_diagonal,
     set_diagonal,
     shared_kernels,
 )
@@ -70,7 +71,7 @@ class Dense(Layout):
     copies: ClassVar[int] = 1
 
     def split(self, x: Matrix) -> tuple[Vector, Matrix]:
-        return diagonal(x), set_diagonal(x, jnp.zeros((), x.dtype))
+        return diagonal(x), off_diagonal(x)
 
     def join(self, pivots: Vector, edges: Matrix) -> Matrix:
         return set_diagonal(edges, pivots)

@@ -43,6 +43,11 @@ def status_of(condition: Flag, then: Status, otherwise: Status | Array) -> Array
     return jnp.where(condition, then.value, other).astype(jnp.int32)
 
 
+def blank_history(length: int, like: Array) -> History | None:
+    blank = jnp.full(length, jnp.nan, like.dtype)
+    return History(blank, blank) if length else None
+
+
 class _Carry(NamedTuple):
     state: Any
     steps: Count

@@ -15,9 +15,7 @@ from .solver import Solution
 _Value = TypeVar("_Value")
 
 
-def differentiable(
-    problem: Problem, solution: Solution | None, value: _Value
-) -> _Value:
+def differentiable(problem: Problem, solution: Solution, value: _Value) -> _Value:
     """Return `value`, with the derivatives of the exact solution of `problem`.
 
     `value` is the answer after its rounding repairs, which have no derivative.

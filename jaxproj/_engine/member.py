@@ -5,14 +5,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from .._info import History, Info, Status
+from .._info import Info, Status
 from .._linalg.arrays import Flag, precise
 from .._linalg.loops import counter
 from . import failure
 from .controls import Settings
-from .driver import status_of
+from .driver import blank_history, status_of
 from .implicit import differentiable
 from .operands import Rule, Values
 from .problem import Problem
@@ -75,10 +74,7 @@ def project_member(
 
 
 def _report_without_solving(like: Any, settings: Settings, is_valid: Flag) -> Info:
-    zero, blank = (
-        jnp.zeros((), like.dtype),
-        jnp.full(settings.record, np.nan, like.dtype),
-    )
+    zero = jnp.zeros((), like.dtype)
     return Info(
         converged=is_valid,
         status=status_of(is_valid, Status.CONVERGED, Status.INVALID_INPUT),
@@ -87,5 +83,5 @@ def _report_without_solving(like: Any, settings: Settings, is_valid: Flag) -> In
         distance=zero,
         gap=zero,
         dual=jnp.zeros(0, like.dtype),
-        history=History(blank, blank) if settings.record else None,
+        history=blank_history(settings.record, like),
     )

@@ -9,7 +9,7 @@ from .._linalg.arrays import Flag, Scalar, unfused, unit_of
 from .._linalg.loops import counter
 from . import tolerances
 from .controls import Settings
-from .driver import Outcome, Progress, Search, Tolerance, status_of
+from .driver import Outcome, Progress, Search, Tolerance, blank_history, status_of
 from .problem import Problem
 from .solver import Solution, choose_method
 
@@ -78,13 +78,12 @@ def _start(
         dual = jnp.where(is_usable, init, dual)
     is_empty = problem.is_empty()
     is_solved &= ~is_empty
-    blank = jnp.full(settings.record, jnp.nan, unit.dtype)
     progress = Progress(
         _rescale(guess._replace(dual=jnp.where(is_solved, guess.dual, dual)), 1 / unit),
         residual=jnp.where(is_solved, 0, jnp.full_like(unit, jnp.inf)),
         converged=is_solved,
         steps=counter(),
-        history=History(blank, blank) if settings.record else None,
+        history=blank_history(settings.record, unit),
     )
     status = status_of(is_empty, Status.INFEASIBLE, Status.CONVERGED)
     return Outcome(progress, guess.x, status, is_solved | is_empty | ~is_valid)

@@ -15,7 +15,7 @@ from .._linalg.arrays import (
     Scalar,
     Vector,
     norm,
-    on_diagonal,
+    off_diagonal,
     set_diagonal,
     symmetrize,
 )
@@ -85,9 +85,9 @@ def _improve(x: Matrix, last: _Pass) -> _Pass:
     own, other = values[:, None] / 2, values[None, :] / 2
     # Across a narrow gap, an asymmetry of one rounding would spoil the orthogonality.
     coupling = symmetrize(image - overlaps * (own + other))
-    coupling = jnp.where(on_diagonal(x), 0, coupling)
+    coupling = off_diagonal(coupling)
     slopes = tangent(own - other, coupling)
-    mixing = jnp.where(on_diagonal(x), 0, slopes - overlaps / 2)
+    mixing = off_diagonal(slopes - overlaps / 2)
     turns, sizes = jnp.sum(mixing**2, axis=1), jnp.abs(values)
     scales = jax.lax.rsqrt(lengths + turns)
     return _Pass(

@@ -215,7 +215,7 @@ def _project(problem: Spectral, last: _ProjectionState) -> _ProjectionState:
     """One step of the projection method, which is Dykstra's."""
     x_plus_z = problem.excess + last.correction
     spectrum = decompose(x_plus_z)
-    clipped = spectrum.replace_values(x_plus_z, POSITIVE_PART.values(spectrum))
+    clipped = POSITIVE_PART.image(x_plus_z, spectrum)
     column = lag_means(clipped)
     change = toeplitz(column) - clipped
     size = problem.size(clipped)

@@ -48,8 +48,9 @@ def squared_distance(
     back raw outputs that drift away. This penalty does.
 
     Its gradient in `a` is `2 * (a - x)`, with no linear solve, if the set is unweighted
-    and does not depend on `a`. `weights`, `fixed`, `nearest_covariance`, gradients of
-    parameters, forward mode and your own functions use the implicit derivative.
+    and does not depend on `a`. `weights`, `fixed`, `softness`, `nearest_covariance`,
+    gradients of parameters, forward mode and your own functions use the implicit
+    derivative.
 
     Args:
         fn: A projection, a `functools.partial` of one, or a `jaxproj.nn.Projection`.
@@ -104,6 +105,7 @@ def _envelope_theorem_applies(
         fn in _EUCLIDEAN
         and keywords.get("weights") is None
         and keywords.get("fixed") is None
+        and keywords.get("softness") is None
         and keywords.get("autodiff") != "forward"
         and keywords.get("on_failure") != "last"
         and not keywords.get("return_info")

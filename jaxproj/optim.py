@@ -28,6 +28,7 @@ def keep_params_projected(
     lower: ArrayLike | None = _NOT_GIVEN,
     upper: ArrayLike | None = _NOT_GIVEN,
     weights: ArrayLike | None = _NOT_GIVEN,
+    softness: ArrayLike | None = _NOT_GIVEN,
     **keywords: Any,
 ) -> optax.GradientTransformation:
     """Change each update so that it lands on `fn(parameter + update, **keywords)`.
@@ -64,6 +65,7 @@ def keep_params_projected(
         "lower": lower,
         "upper": upper,
         "weights": weights,
+        "softness": softness,
     }
     # `inject_hyperparams` hands the other keywords over as one dictionary.
     keywords = keywords.pop("keywords", {}) | keywords

@@ -65,11 +65,23 @@ def constrained(
     return x, constraints
 
 
-def nearest(a, weights=1.0, **keywords):
+def nearest(a, weights=1.0, softness=0.0, **keywords):
     a = np.asarray(a, float)
     x, constraints = constrained(a, **keywords)
-    misfit = cp.multiply(np.sqrt(weights), x - np.nan_to_num(a))
-    return minimise(x, cp.sum_squares(misfit), constraints)
+    objective = cp.sum_squares(cp.multiply(np.sqrt(weights), x - np.nan_to_num(a)))
+    if softness:
+        excess = x - keywords.get("min_eigenvalue", 0.0) * np.eye(len(a))
+        objective -= 2 * softness**2 * cp.log_det(excess)
+    return minimise(x, objective, constraints)
+
+
+def max_entropy(a, radius=0.0, ridge=0.0):
+    n = len(a)
+    x, radius = cp.Variable((n, n), symmetric=True), np.broadcast_to(radius, (n, n))
+    constraints = [cp.diag(x) == np.diag(a) + ridge]
+    if (known := np.triu(np.isfinite(radius), 1)).any():
+        constraints.append(cp.abs(x[known] - a[known]) <= radius[known])
+    return minimise(x, -cp.log_det(x), constraints)
 
 
 def least_squares(a, b, **keywords):
@@ -77,7 +89,10 @@ def least_squares(a, b, **keywords):
     return minimise(x, cp.sum_squares(a @ x - b), constraints)
 
 
-def dominant(a, margin=0.0, symmetric=True):
+def dominant(a, margin=0.0, symmetric=True, softness=0.0):
     x = cp.Variable(a.shape, symmetric=symmetric)
     rest = cp.sum(cp.multiply(1 - np.eye(len(a)), cp.abs(x)), axis=1)
-    return minimise(x, cp.sum_squares(x - a), [cp.diag(x) >= rest + margin])
+    objective, slack = cp.sum_squares(x - a), cp.diag(x) - rest - margin
+    if softness:
+        objective -= 2 * softness**2 * cp.sum(cp.log(slack))
+    return minimise(x, objective, [slack >= 0])

@@ -22,6 +22,7 @@ def nearest_psd(
     fixed: ArrayLike | None = None,
     pattern: str | ArrayLike | None = None,
     weights: ArrayLike | None = None,
+    softness: ArrayLike | None = None,
     **controls: Unpack[Controls],
 ) -> Any:
     """Return the symmetric positive semidefinite matrix nearest to `a`.
@@ -40,6 +41,14 @@ def nearest_psd(
         Escalante and Raydan (1998); Tanaka and Nakata (2013).
     """
     operands = matrix_operands(
-        a, min_eigenvalue, max_eigenvalue, max_condition, lower, upper, fixed, weights
+        a,
+        min_eigenvalue,
+        max_eigenvalue,
+        max_condition,
+        lower,
+        upper,
+        fixed,
+        weights,
+        softness,
     )
     return run(pose_toeplitz_or_spectral, operands, controls, ties=Ties.parse(pattern))

@@ -61,7 +61,8 @@ class DouglasRachford(Splitting):
         sets, last, penalty = self.problem, state.splitting, state.penalty
         x_plus_z, memories, points = self._trial(last), list(last.memories), []
         for index, y in enumerate(x_plus_z):
-            point, memories[index] = sets.sets[index]._project_again(y, memories[index])
+            each = sets.sets[index]._at_penalty(penalty)
+            point, memories[index] = each._project_again(y, memories[index])
             points.append(point)
         points = jnp.stack(points)
         reflected = jnp.mean(2 * points - x_plus_z, axis=0)

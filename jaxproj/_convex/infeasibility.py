@@ -40,11 +40,12 @@ def is_infeasible(problem: "Intersection", x: Point, max_steps: Int[Array, ""]) 
     # Where the sets give no bound, the certificate reaches as far as precision allows.
     horizon = size / eps**0.5
     is_bounded = jnp.isfinite(bound)
+    sets = [each._at_penalty(jnp.inf) for each in problem.sets]
 
     def advance(search: _Search) -> _Search:
         start = point = search.accelerator.trial
         separation = width = jnp.zeros_like(size)
-        for each in problem.sets:
+        for each in sets:
             before, point = (
                 point,
                 jnp.where(matters, each._project_again(point, None)[0], 0),

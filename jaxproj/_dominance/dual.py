@@ -7,7 +7,7 @@ from .._engine.solver import Solution
 from .._linalg.arrays import Scalar, Vector, divide_or_zero, epsilon, inner, norm
 from .._linalg.krylov import conjugate_gradients
 
-_MAX_CG_STEPS = 200
+MAX_CG_STEPS = 200
 
 
 class RowDual(SmoothDual):
@@ -19,8 +19,6 @@ class RowDual(SmoothDual):
         pivots, edges = problem.moved(multipliers)
         pivots = pivots - problem.margin
         slack = pivots - problem.layout.working_sums(jnp.abs(edges))
-        # A multiplier moves its whole row, so its slack by up to n times as much.
-        misfit = jnp.minimum(slack.size * multipliers, slack)
         linear = multipliers * (pivots - multipliers / 2)
         energy = problem.layout.copies * inner(edges, edges) / 2
         rounding = (16 + edges.size**0.5) * epsilon(energy)
@@ -29,9 +27,15 @@ class RowDual(SmoothDual):
             value=jnp.sum(linear) + energy,
             rounding_error=rounding * (jnp.sum(jnp.abs(linear)) + energy),
             gradient=slack,
-            residual=divide_or_zero(norm(misfit), problem.size(problem.a)),
+            residual=divide_or_zero(
+                norm(self.misfit(multipliers, slack)), problem.size(problem.a)
+            ),
             factors=None,
         )
+
+    def misfit(self, multipliers: Vector, slack: Vector) -> Vector:
+        # A multiplier moves its whole row, so its slack by up to n times as much.
+        return jnp.minimum(slack.size * multipliers, slack)
 
     def direction(self, point: DualPoint, tol: Scalar) -> Vector:
         problem = self.problem
@@ -40,7 +44,7 @@ class RowDual(SmoothDual):
         return conjugate_gradients(
             rhs=jnp.where(tight, -slack, 0),
             tol=tol,
-            max_steps=_MAX_CG_STEPS,
+            max_steps=MAX_CG_STEPS,
             keep_last=True,
             **problem.hessian(problem.moved(multipliers)[1], tight),
         ).x

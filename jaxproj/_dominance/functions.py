@@ -10,14 +10,19 @@ from .._engine.member import Posed
 from .._engine.operands import FINITE_DATA, NON_NEGATIVE, Operand, as_array, as_square
 from .._engine.run import run
 from .._info import Info
-from .._linalg.arrays import Matrix, Vector, diagonal
+from .._linalg.arrays import Matrix, Scalar, Vector, diagonal
 from ..sets import DiagonallyDominant
 from .problem import DenseDominance
 from .rows import DominantRows
+from .soft import SoftDominance
 
 
 def nearest_sdd(
-    a: ArrayLike, *, margin: ArrayLike = 0.0, **controls: Unpack[Controls]
+    a: ArrayLike,
+    *,
+    margin: ArrayLike = 0.0,
+    softness: ArrayLike | None = None,
+    **controls: Unpack[Controls],
 ) -> Any:
     """Return the symmetric diagonally dominant matrix nearest to `a`.
 
@@ -29,6 +34,8 @@ def nearest_sdd(
         a: Shape `(..., n, n)`. Only its symmetric part matters.
         margin: At least 0; a scalar or one value per row. The smallest is also a floor
             under the eigenvalues.
+        softness: An s >= 0, in the units of the result. It adds `-s**2 * log(slack)`
+            to half the squared distance, for the slack of each row beyond its margin.
         **controls: The controls that all projections share.
 
     Example:
@@ -40,7 +47,8 @@ def nearest_sdd(
     Reference:
         Mendoza, Raydan and Tarazaga (1998).
     """
-    return run(_symmetric, _operands(a, margin), controls)
+    operands = _operands(a, margin) | {"softness": Operand(softness, (), NON_NEGATIVE)}
+    return run(_symmetric, operands, controls)
 
 
 def nearest_dd(
@@ -85,8 +93,11 @@ def _operands(a: ArrayLike, margin: ArrayLike) -> dict[str, Operand]:
     }
 
 
-def _symmetric(a: Matrix, margin: Vector) -> Posed:
-    return Posed(DenseDominance.build(a, margin)) if a.size else Posed.solved(a)
+def _symmetric(a: Matrix, margin: Vector, softness: Scalar | None = None) -> Posed:
+    if a.size == 0:
+        return Posed.solved(a)
+    problem = DenseDominance.build(a, margin)
+    return Posed(problem if softness is None else SoftDominance.of(problem, softness))
 
 
 def _by_rows(a: Matrix, margin: Vector, sign: str) -> Posed:

@@ -86,6 +86,11 @@ class Dominance(Problem):
         shrunk = edges - jnp.where(edges < 0, -threshold, threshold)
         return pivots + multipliers, jnp.where(jnp.abs(edges) >= threshold, shrunk, 0)
 
+    def slack(self, multipliers: Vector) -> Vector:
+        """What each row of that point has beyond its margin."""
+        pivots, edges = self.moved(multipliers)
+        return pivots - self.margin - self.layout.row_sums(jnp.sign(edges) * edges)
+
     def hessian(self, edges: Edges, tight: Rows) -> dict[str, Any]:
         """The Jacobian of the tight rows' slack, I + (D + M)/2, and a preconditioner.
 
@@ -117,20 +122,18 @@ class Dominance(Problem):
         frozen = jax.lax.stop_gradient(self)
         tight = solution.dual > 0
 
-        def moved(multipliers: Vector) -> tuple[Vector, Edges]:
-            return self.moved(jnp.where(tight, multipliers, 0))
+        def acting(multipliers: Vector) -> Vector:
+            return jnp.where(tight, multipliers, 0)
 
         def conditions(multipliers: Vector) -> Vector:
-            pivots, edges = moved(multipliers)
-            slack = pivots - self.margin - self.layout.row_sums(jnp.sign(edges) * edges)
-            return jnp.where(tight, slack, multipliers)
+            return jnp.where(tight, self.slack(acting(multipliers)), multipliers)
 
         hessian = frozen.hessian(frozen.moved(solution.dual)[1], tight)
         return Optimality(
             root=solution.dual,
             conditions=conditions,
             solve=lambda rhs: solve_or_nan(conjugate_gradients, rhs=rhs, **hessian),
-            answer=lambda multipliers: self.layout.join(*moved(multipliers)),
+            answer=lambda root: self.layout.join(*self.moved(acting(root))),
         )
 
 
@@ -150,6 +153,10 @@ class DenseDominance(Dominance):
             for solver, formulate in [ANDERSON, DOUGLAS_RACHFORD, DYKSTRA]
         ]
         return super().methods() + over_sets
+
+    @property
+    def rows(self) -> DiagonallyDominant:
+        return DiagonallyDominant(self.margin, method=self.row_method)
 
     def check_solver(self, solver: Solver) -> None:
         if self.row_method == "sort":
@@ -177,7 +184,7 @@ class DenseDominance(Dominance):
 def _over_two_sets(
     formulate: Callable[..., Formulation], problem: DenseDominance, solver: Solver
 ) -> Formulation:
-    sets = Symmetric(), DiagonallyDominant(problem.margin, method=problem.row_method)
+    sets = Symmetric(), problem.rows
     return formulate(_RowsAndSymmetry(problem.a, problem.offset, sets), solver)
 
 

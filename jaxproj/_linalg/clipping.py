@@ -1,7 +1,6 @@
 """Clipping a symmetric matrix's eigenvalues, with derivatives of every order."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -64,13 +63,11 @@ def clip_spectrum(
     return spectrum.replace_values(x, jnp.clip(spectrum.values, lower.value, top))
 
 
-def clip_jacobian(
-    lower: Level, upper: Level | None, spectrum: Spectrum
-) -> Callable[[Matrix], Matrix]:
-    """Return the derivative of `clip_spectrum` in `x`, which is self-adjoint."""
+def clip_differences(lower: Level, upper: Level | None, spectrum: Spectrum) -> Matrix:
+    """The divided differences of clipping."""
     levels = [lower] if upper is None else [lower, upper]
-    slope = 1 - sum(clipped_share(spectrum.values - at, mask) for at, mask in levels)
-    return lambda dx: spectrum.from_basis(slope * spectrum.to_basis(symmetrize(dx)))
+    shares = sum(clipped_share(spectrum.values - at, mask) for at, mask in levels)
+    return 1 - jnp.asarray(shares)
 
 
 @clip_spectrum.defjvp
@@ -91,7 +88,8 @@ def _clip_tangent(
     dlevels: list[Scalar],
 ) -> Matrix:
     levels = [(lower, 1)] if upper is None else [(lower, 1), (upper, -1)]
-    jacobian = clip_jacobian(*jax.lax.stop_gradient((lower, upper)), spectrum)
+    differences = clip_differences(*jax.lax.stop_gradient((lower, upper)), spectrum)
+    jacobian = spectrum.multiplier(differences)
 
     def fast(tangent: tuple[Matrix, list[Scalar]]) -> Matrix:
         moved = sum(
@@ -128,19 +126,22 @@ def _positive_part_jvp(x: Matrix, dx: Matrix, spectrum: Spectrum) -> Matrix:
     """
     zero = jnp.zeros((), x.dtype)
     positive = clip_spectrum(x, lower_level(spectrum, zero), None, spectrum)
-    modulus = 2 * positive - x
-    size = jnp.abs(spectrum.values)
-    total = size[:, None] + size[None, :]
+    sizes = spectrum._replace(values=jnp.abs(spectrum.values))
+    return (dx + modulus_tangent(2 * positive - x, x @ dx + dx @ x, sizes)) / 2
+
+
+def modulus_tangent(modulus: Matrix, dsquare: Matrix, spectrum: Spectrum) -> Matrix:
+    """The tangent of a semidefinite matrix of this `spectrum`, from its square's."""
+    total = spectrum.values[:, None] + spectrum.values[None, :]
     total = jnp.where(total > 2 * spectrum.rounding(), total, 0)  # A true kink.
-    dmodulus = jax.lax.custom_linear_solve(
+    return jax.lax.custom_linear_solve(
         lambda d: modulus @ d + d @ modulus,
-        x @ dx + dx @ x,
+        dsquare,
         lambda _, rhs: spectrum.from_basis(
             divide_or_zero(spectrum.to_basis(rhs), total)
         ),
         symmetric=True,
     )
-    return (dx + dmodulus) / 2
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))

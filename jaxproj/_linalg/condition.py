@@ -17,13 +17,16 @@ from .arrays import (
     norm,
     shared_kernels,
     unfused,
+    unit_of,
     with_value,
 )
-from .clipping import Level, Mask, clip_jacobian, eigenvalue_sum, upper_level
+from .clipping import Level, Mask, eigenvalue_sum, upper_level
 from .eigen import Spectrum, eigenvalue_rounding
+from .softening import soften
 from .spectral_maps import Interval, finite_level, level_pair
 
 _NO_BOUND = 1.25  # From this power of 1/eps on, a bound acts like an infinite one.
+_SECULAR_STEPS = 8  # Enough for float64, and for the derivative of the iteration.
 _CLEARLY_APART = 1e3  # Roundings. Nearer eigenvalues have no eigenvectors to speak of.
 
 
@@ -44,33 +47,42 @@ class ConditionBound(Interval):
     condition: Scalar
 
     def values(self, spectrum: Spectrum) -> Vector:
-        return _clipped_values(self, spectrum.values)
+        return _clipped_values(self, spectrum)
 
     def jacobian(self, spectrum: Spectrum) -> Callable[[Matrix], Matrix]:
         """That of clipping, plus a term of rank one for the levels that move."""
-        balance = _balance(spectrum.values, self._ratio)
-        lower, upper, is_free = self._placed(balance.level, balance.high, spectrum)
-        shares = jnp.where(
-            balance.low, 1 / self._ratio, balance.high.astype(self.floor.dtype)
-        )
-        shares = jnp.where(is_free & jnp.any(balance.high), shares, 0)
-        direction = spectrum.compose(divide_or_zero(shares, norm(shares)))
-        clipping = clip_jacobian(lower, upper, spectrum)
+        direction = spectrum.compose(self.level_direction(spectrum))
+        clipping = super().jacobian(spectrum)
         return lambda dx: clipping(dx) + inner(direction, dx) * direction
+
+    def level_direction(self, spectrum: Spectrum) -> Vector:
+        """The v for which moving levels add v vᵀ to the eigenvalues' Jacobian."""
+        level, low, high = _balance(self, spectrum)
+        shares = jnp.where(low, 1 / self._ratio, high.astype(level.dtype))
+        shares = jnp.where(self._within_bounds(level)[2] & jnp.any(high), shares, 0)
+        if self.softness is None:
+            return divide_or_zero(shares, norm(shares))
+        # The barrier's curvature at each end resists the move.
+        ends = jnp.where(low, level, level * self._ratio) - self.floor
+        stiffened = shares * jnp.hypot(1, divide_or_zero(self.softness, ends))
+        return divide_or_zero(shares, norm(stiffened))
 
     @property
     def _ratio(self) -> Scalar:
         return jnp.minimum(self.condition, epsilon(self.condition) ** -_NO_BOUND)
 
+    def _fixed_levels(self, spectrum: Spectrum) -> tuple[Level, Level]:
+        level, _, high = _balance(self, spectrum)
+        return self._placed(level, high, spectrum)
+
     def _levels(self, x: Matrix, spectrum: Spectrum) -> tuple[Level, Level]:
-        ratio = self._ratio
-        level, low, high = _balance(spectrum.values, jax.lax.stop_gradient(ratio))
+        level, low, high = _balance(jax.lax.stop_gradient(self), spectrum)
         sums = [
             eigenvalue_sum(x, spectrum, low, 1),
             eigenvalue_sum(x, spectrum, high, -1),
         ]
-        smooth = jnp.where(jnp.any(high), _level(low, high, sums, ratio), 0)
-        return self._placed(with_value(smooth, level), high, spectrum)[:2]
+        smooth = jnp.where(jnp.any(high), _level(self, low, high, sums), 0)
+        return self._placed(with_value(smooth, level), high, spectrum)
 
     def _within_bounds(self, level: Scalar) -> tuple[Scalar, Scalar, Flag]:
         """The two ends for the best `level`, and whether no other bound moved them."""
@@ -83,30 +95,35 @@ class ConditionBound(Interval):
 
     def _placed(
         self, level: Scalar, high: Mask, spectrum: Spectrum
-    ) -> tuple[Level, Level, Flag]:
+    ) -> tuple[Level, Level]:
         bottom, top, is_free = self._within_bounds(level)
-        beyond = jnp.where(is_free, high, upper_level(spectrum, top).beyond)
-        return *level_pair(spectrum, bottom, Level(top, beyond)), is_free
+        softened = self._softened(spectrum)
+        beyond = jnp.where(is_free, high, upper_level(softened, top).beyond)
+        return level_pair(softened, bottom, Level(top, beyond))
 
 
 @shared_kernels
-def _clipped_values(bound: ConditionBound, values: Vector) -> Vector:
-    ends = bound._within_bounds(_best_level(values, bound._ratio))[:2]
-    return jnp.clip(values, *unfused(ends))
+def _clipped_values(bound: ConditionBound, spectrum: Spectrum) -> Vector:
+    ends = bound._within_bounds(_best_level(bound, spectrum.values))[:2]
+    return jnp.clip(bound._softened(spectrum).values, *unfused(ends))
 
 
 @shared_kernels
-def _best_level(values: Vector, condition: Scalar) -> Scalar:
-    low, high = _sides(values, condition)
+def _best_level(bound: ConditionBound, values: Vector) -> Scalar:
+    low, high = _sides(bound, values)
     sums = [jnp.sum(jnp.where(side, values, 0)) for side in (low, high)]
+    if bound.softness is not None:
+        values = bound.floor + soften(values - bound.floor, bound.softness)
     # Any level between these clips nothing from a matrix that is within the bound.
-    unused = (values[0] + values[-1] / condition) / 2
-    return jnp.where(jnp.any(low | high), _level(low, high, sums, condition), unused)
+    unused = (values[0] + values[-1] / bound._ratio) / 2
+    return jnp.where(jnp.any(low | high), _level(bound, low, high, sums), unused)
 
 
 @shared_kernels
-def _balance(values: Vector, condition: Scalar) -> _Balance:
-    level, rounding = _best_level(values, condition), eigenvalue_rounding(values)
+def _balance(bound: ConditionBound, spectrum: Spectrum) -> _Balance:
+    level, condition = _best_level(bound, spectrum.values), bound._ratio
+    values = bound._softened(spectrum).values
+    rounding = eigenvalue_rounding(values)
     # The Jacobian is symmetric only if the level follows just the eigenvalues that the
     # clipping counts as beyond it, which leaves out those within rounding.
     low, top = values < level - rounding, level * condition
@@ -121,25 +138,58 @@ def _balance(values: Vector, condition: Scalar) -> _Balance:
     return _Balance(level, low, jnp.where(condition == 1, ~low, high))
 
 
-def _level(low: Mask, high: Mask, sums: list[Scalar], condition: Scalar) -> Scalar:
+def _level(bound: ConditionBound, low: Mask, high: Mask, sums: list[Scalar]) -> Scalar:
+    """The best level, given which eigenvalues it moves, and their sums."""
     # Dividing through by the condition keeps its square from overflowing.
+    condition = bound._ratio
     raised, lowered = (jnp.sum(side, dtype=condition.dtype) for side in (low, high))
-    total = (sums[0] / condition + sums[1]) / condition
-    return divide_or_zero(total, raised / condition**2 + lowered)
+    total, weight = (sums[0] / condition + sums[1]) / condition, raised / condition**2
+    level = divide_or_zero(total, weight + lowered)
+    if bound.softness is None:
+        return level
+    # The barrier adds s² (raised/u + lowered/(u + d)) to the balance, where u is the
+    # level less the floor. As in a secular equation, the second term is matched by
+    # α + β/u, which leaves a quadratic. That converges from above, quadratically.
+    some = jnp.maximum(raised + lowered * condition**2, 1)
+    excess, s = level - bound.floor, bound.softness / jnp.sqrt(some)
+    d = bound.floor - bound.floor / condition
+    unit = unit_of(jnp.maximum(jnp.maximum(jnp.abs(excess), s), d))
+    excess, s, d = excess / unit, s / unit, d / unit
+
+    def improve(_: int, u: Scalar) -> Scalar:
+        share = jnp.where(u + d > 0, divide_or_zero(u, u + d), 1)
+        alpha = lowered * (1 - share) * divide_or_zero(s**2, u + d)
+        beta = jnp.maximum(raised, 1) + lowered * share**2
+        return soften(excess + alpha, s * jnp.sqrt(beta))
+
+    start = soften(excess, s * jnp.sqrt(jnp.maximum(raised, 1) + lowered))
+    return bound.floor + unit * jax.lax.fori_loop(0, _SECULAR_STEPS, improve, start)
 
 
-def _sides(values: Vector, condition: Scalar) -> tuple[Mask, Mask]:
+def _sides(bound: ConditionBound, values: Vector) -> tuple[Mask, Mask]:
     """Mark the eigenvalues that the best level raises, and those that it lowers.
 
-    Half the slope of the squared distance in μ is g(μ) = Σ(μ − λ)₊ − κ Σ(λ − κμ)₊.
-    It never falls, so its sign at a breakpoint says on which side the root lies.
+    The objective's slope in μ is g(μ) = Σ(μ − λ)₊ − κ Σ(λ − κμ)₊, where with softness μ
+    and κμ stand for the eigenvalues that soften to them. It never falls, so its sign at
+    a breakpoint says on which side the root lies.
     """
+    floor, condition, s = bound.floor, bound._ratio, bound.softness
 
     def slope(level: Scalar, top: Scalar) -> Scalar:
         raised = jnp.sum(jnp.maximum(level - values, 0))
         return raised / condition - jnp.sum(jnp.maximum(values - top, 0))
 
-    low = jax.vmap(slope)(values, values * condition) < 0
-    high = jax.vmap(slope)(values / condition, values) > 0
+    def unsoftened(excess: Vector) -> Vector:
+        assert s is not None
+        return floor + excess - s * divide_or_zero(s, excess)
+
+    tops, levels = values * condition, values / condition
+    if s is not None:
+        excess = soften(values - floor, s)
+        tops = unsoftened(excess * condition + floor * (condition - 1))
+        excess = (floor + excess) / condition - floor
+        levels = jnp.where(excess > 0, unsoftened(excess), -jnp.inf)
+    low = jax.vmap(slope)(values, tops) < 0
+    high = jax.vmap(slope)(levels, values) > 0
     # At a condition of one every eigenvalue is tied to the level, even if it is there.
     return low, jnp.where(condition == 1, ~low, high)

@@ -5,6 +5,7 @@ is frozen, and the spectral maps write their derivatives out.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -40,6 +41,10 @@ class Spectrum(NamedTuple):
 
     def from_basis(self, x: Matrix) -> Matrix:
         return self.vectors @ x @ self.vectors.T
+
+    def multiplier(self, factors: Matrix) -> Callable[[Matrix], Matrix]:
+        """The map D ↦ Q (factors ∘ QᵀDQ) Qᵀ, on the symmetric part of D."""
+        return lambda dx: self.from_basis(factors * self.to_basis(symmetrize(dx)))
 
     def replace_values(
         self, x: Matrix, values: Vector, afresh: ArrayLike = False

@@ -7,18 +7,21 @@ import abc
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 
-from .arrays import Matrix, Scalar, Vector, inner
-from .clipping import (
-    Level,
-    clip_jacobian,
-    clip_spectrum,
-    clipped_share,
-    lower_level,
-    upper_level,
-)
+from .arrays import Matrix, Scalar, Vector, divide_or_zero, inner
+from .clipping import Level, clip_differences, clip_spectrum, lower_level, upper_level
 from .eigen import Spectrum
+from .softening import (
+    log_barrier,
+    soft_differences,
+    soft_slopes,
+    soften,
+    soften_spectrum,
+)
+
+_SHIFT_STEPS = 2  # Of Newton's method. The shift need only come near its goal.
 
 
 class SpectralMap(eqx.Module):
@@ -33,8 +36,12 @@ class SpectralMap(eqx.Module):
         """The image of `x`, differentiable to any order in `x` and the parameters."""
 
     @abc.abstractmethod
+    def divided_differences(self, spectrum: Spectrum) -> Matrix:
+        """Ω, for which the Jacobian at fixed levels is D ↦ Q (Ω ∘ QᵀDQ) Qᵀ."""
+
     def jacobian(self, spectrum: Spectrum) -> Callable[[Matrix], Matrix]:
         """The derivative in x, which is self-adjoint."""
+        return spectrum.multiplier(self.divided_differences(spectrum))
 
     def image(self, x: Matrix, spectrum: Spectrum) -> Matrix:
         """`apply` without a derivative, which is quicker to trace."""
@@ -52,16 +59,11 @@ class Floor(SpectralMap):
     def apply(self, x: Matrix, spectrum: Spectrum) -> Matrix:
         return clip_spectrum(x, self.lower(spectrum), None, spectrum)
 
-    def jacobian(self, spectrum: Spectrum) -> Callable[[Matrix], Matrix]:
-        return clip_jacobian(self.lower(spectrum), None, spectrum)
-
     def lower(self, spectrum: Spectrum) -> Level:
         return lower_level(spectrum, jnp.asarray(self.level, spectrum.values.dtype))
 
     def divided_differences(self, spectrum: Spectrum) -> Matrix:
-        """Ω, for which the Jacobian is D ↦ Q (Ω ∘ QᵀDQ) Qᵀ."""
-        excess = spectrum.values - self.level
-        return clipped_share(excess, excess >= 0)
+        return clip_differences(self.lower(spectrum), None, spectrum)
 
     def potential(self, spectrum: Spectrum) -> Scalar:
         """The convex function of x whose gradient is the map, less `level` times I."""
@@ -81,27 +83,78 @@ class Floor(SpectralMap):
 POSITIVE_PART = Floor(0.0)
 
 
+class SoftFloor(Floor):
+    """The proximal map of −softness² log det(x − level I)."""
+
+    softness: Scalar
+
+    def values(self, spectrum: Spectrum) -> Vector:
+        return self.level + self.excess(spectrum.values)
+
+    def excess(self, values: Vector) -> Vector:
+        """The new eigenvalues less the level, without cancellation."""
+        return soften(values - self.level, self.softness)
+
+    def apply(self, x: Matrix, spectrum: Spectrum) -> Matrix:
+        level = jnp.asarray(self.level, x.dtype)
+        return soften_spectrum(x, level, self.softness, spectrum)
+
+    def divided_differences(self, spectrum: Spectrum) -> Matrix:
+        level = jnp.asarray(self.level, spectrum.values.dtype)
+        return soft_differences(spectrum, level, self.softness)
+
+    def potential(self, spectrum: Spectrum) -> Scalar:
+        excess = self.excess(spectrum.values)
+        return jnp.sum(excess**2 / 2 - log_barrier(excess, self.softness))
+
+    def shift_for_trace(self, spectrum: Spectrum, trace: Scalar) -> Scalar:
+        """Nearly: from above, since the trace is convex in the shift."""
+        excess, s = spectrum.values - self.level, self.softness
+        mean = trace / excess.size - self.level
+        by_jensen = mean - s * divide_or_zero(s, mean) - jnp.mean(excess)
+        shift = jnp.minimum(super().shift_for_trace(spectrum, trace), by_jensen)
+        for _ in range(_SHIFT_STEPS):
+            miss = jnp.mean(soften(excess + shift, s)) - mean
+            shift -= divide_or_zero(miss, jnp.mean(soft_slopes(excess + shift, s)))
+        return shift
+
+
 class Interval(SpectralMap):
-    """Clips to [floor, ceiling]. The ceiling may be infinite."""
+    """Clips to [floor, ceiling], after any `softness`. The ceiling may be infinite."""
 
     floor: Scalar
     ceiling: Scalar
+    softness: Scalar | None
 
     def values(self, spectrum: Spectrum) -> Vector:
-        return jnp.clip(spectrum.values, self.floor, self.ceiling)
+        return jnp.clip(self._softened(spectrum).values, self.floor, self.ceiling)
 
     def apply(self, x: Matrix, spectrum: Spectrum) -> Matrix:
-        return clip_spectrum(x, *self._levels(x, spectrum), spectrum)
+        levels = self._levels(x, spectrum)
+        if self.softness is not None:
+            x = SoftFloor(self.floor, self.softness).apply(x, spectrum)
+        return clip_spectrum(x, *levels, self._softened(spectrum))
 
-    def jacobian(self, spectrum: Spectrum) -> Callable[[Matrix], Matrix]:
-        return clip_jacobian(*self._fixed_levels(spectrum), spectrum)
+    def divided_differences(self, spectrum: Spectrum) -> Matrix:
+        softened = self._softened(spectrum)
+        differences = clip_differences(*self._fixed_levels(spectrum), softened)
+        if self.softness is None:
+            return differences
+        return differences * soft_differences(spectrum, self.floor, self.softness)
+
+    def _softened(self, spectrum: Spectrum) -> Spectrum:
+        """The frozen spectrum that is clipped."""
+        if self.softness is None:
+            return spectrum
+        values = SoftFloor(self.floor, self.softness).values(spectrum)
+        return spectrum._replace(values=jax.lax.stop_gradient(values))
 
     def _levels(self, x: Matrix, spectrum: Spectrum) -> tuple[Level, Level]:
         return self._fixed_levels(spectrum)
 
     def _fixed_levels(self, spectrum: Spectrum) -> tuple[Level, Level]:
-        top = finite_level(self.ceiling)
-        return level_pair(spectrum, self.floor, upper_level(spectrum, top))
+        top, softened = finite_level(self.ceiling), self._softened(spectrum)
+        return level_pair(softened, self.floor, upper_level(softened, top))
 
 
 def finite_level(ceiling: Scalar) -> Scalar:

@@ -24,7 +24,6 @@ from .._linalg.arrays import (
 )
 from .._linalg.eigen import Spectrum, decompose
 from .._linalg.krylov import Operator, conjugate_gradients
-from .._linalg.spectral_maps import POSITIVE_PART
 from .problem import Spectral
 
 _MAX_CG_STEPS = 50
@@ -55,17 +54,18 @@ class AffineDual(SmoothDual):
     def evaluate(self, multipliers: Matrix, last: DualPoint, goal: Scalar) -> DualPoint:
         y, excess = self.project_normal(multipliers), self.problem.excess
         spectrum = decompose(excess + y)
-        kept = POSITIVE_PART.values(spectrum)
+        kept = self.problem.positive_part.values(spectrum)
         change = spectrum.replace_values(excess + y, kept) - excess
         gradient, size = (
             self.project_normal(change),
             self.problem.size(self.problem.a + change),
         )
         terms = largest(spectrum.values) * jnp.sum(kept) + jnp.sum(jnp.abs(y * excess))
+        potential = self.problem.positive_part.potential(spectrum)
         return DualPoint(
             multipliers=y,
-            value=POSITIVE_PART.potential(spectrum) - inner(y, excess),
-            rounding_error=8 * epsilon(kept) * terms,
+            value=potential - inner(y, excess),
+            rounding_error=8 * epsilon(kept) * (terms + jnp.abs(potential)),
             gradient=gradient,
             residual=divide_or_zero(norm(gradient), size),
             factors=(spectrum, change),
@@ -73,7 +73,7 @@ class AffineDual(SmoothDual):
 
     def direction(self, point: DualPoint, tol: Scalar) -> Matrix:
         spectrum = point.factors[0]
-        differences = POSITIVE_PART.divided_differences(spectrum)
+        differences = self.problem.positive_part.divided_differences(spectrum)
         ridge = jnp.minimum(self.damping * point.residual, _LARGEST_RIDGE)
         ridge += epsilon(differences)
 
@@ -111,6 +111,6 @@ class _FixedEntriesDual(AffineDual):
 
     def preconditioner(self, spectrum: Spectrum, ridge: Scalar) -> Operator:
         squares = spectrum.vectors**2
-        differences = POSITIVE_PART.divided_differences(spectrum)
+        differences = self.problem.positive_part.divided_differences(spectrum)
         pivots = symmetrize(squares @ differences @ squares.T) + ridge
         return lambda y: y / pivots

@@ -21,17 +21,22 @@ def spectral_problem(
     kind: type[Spectral] | None = None,
 ) -> Spectral:
     """A family above this one may name its own `kind`, for an unweighted problem."""
-    sets = (psd, entries)
     if weights is not None:
         mirrored = symmetrize(weights)
         mean = a + divide_or_zero(weights.T / 2, mirrored) * (a.T - a)
         mean = jnp.where(weights > 0, mean, a.T)
         mean = symmetrize(jnp.where(weights.T > 0, mean, a))
         offset = frozen_norm(jnp.sqrt(jax.lax.stop_gradient(weights)) * (a - mean))
-        return Spectral(mean, offset, sets, Weighted.build(mean, mirrored))
+        metric = Weighted.build(mean, mirrored)
+        # The metric divides the objective by a typical weight, so any barrier too.
+        return Spectral(
+            mean, offset, (psd._at_penalty(metric.unit**2), entries), metric
+        )
     # What is orthogonal to an affine set cannot influence the nearest point in it.
     reduced = entries.project(a) if entries.is_affine else symmetrize(a)
-    return (kind or _kind(psd, entries))(reduced, frozen_norm(a - reduced), sets)
+    return (kind or _kind(psd, entries))(
+        reduced, frozen_norm(a - reduced), (psd, entries)
+    )
 
 
 def _kind(psd: PSD, entries: Entries) -> type[Spectral]:

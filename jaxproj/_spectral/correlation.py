@@ -22,9 +22,8 @@ from .._linalg.arrays import (
 )
 from .._linalg.eigen import SavedSpectrum
 from .._linalg.krylov import conjugate_gradients
-from .._linalg.spectral_maps import POSITIVE_PART
 from .diagonal_dual import DiagonalDual
-from .diagonal_response import DiagonalResponse
+from .diagonal_response import diagonal_response
 from .problem import Spectral
 
 
@@ -61,11 +60,11 @@ class Correlation(Spectral):
     def optimality(self, solution: Solution) -> Optimality:
         # The factors are relative to the diagonal, which is one in the user's units.
         spectrum = solution.factors.of(self.shifted(solution.dual), 1.0)
-        hessian = DiagonalResponse.build(spectrum, POSITIVE_PART.lower(spectrum).beyond)
-        system = hessian.with_ridge()
+        floor = self.positive_part
+        system = diagonal_response(jax.lax.stop_gradient(floor), spectrum).with_ridge()
 
         def clipped(y: Vector) -> Matrix:
-            return POSITIVE_PART.apply(self.shifted(y), spectrum)
+            return floor.apply(self.shifted(y), spectrum)
 
         return Optimality(
             root=solution.dual,

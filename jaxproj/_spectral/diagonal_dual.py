@@ -28,7 +28,7 @@ from .._linalg.krylov import conjugate_gradients
 from .._linalg.loops import when
 from .._linalg.spectral_maps import POSITIVE_PART
 from . import continuation
-from .diagonal_response import DiagonalResponse
+from .diagonal_response import diagonal_response
 from .tracking import (
     PARTIAL_ORDER,
     Tracked,
@@ -78,7 +78,7 @@ class DiagonalDual(SmoothDual):
             point = self._point(y, _Factors(found, target), potential)
             return point, worked & is_fresh(point.residual, last.residual, goal)
 
-        if y.size < PARTIAL_ORDER:
+        if y.size < PARTIAL_ORDER or problem.psd._softness is not None:
             return in_full(last)
         trial, worked = when(
             has_few_negative(tracked), in_part, (last, jnp.zeros((), bool))
@@ -88,26 +88,27 @@ class DiagonalDual(SmoothDual):
     def _with_trace_met(self, y: Vector, target: Scalar, found: Tracked) -> DualPoint:
         """Add the constant to y that mends the trace. That keeps the eigenvectors."""
         spectrum, final = found.spectrum, self.problem.excess_diagonal
-
-        def shift_to(target: Scalar) -> Scalar:
-            return POSITIVE_PART.shift_for_trace(spectrum, y.size * target)
-
-        first = continuation.first_target(shift_to(final), final)
+        floor = self.problem.positive_part
+        first = continuation.first_target(
+            POSITIVE_PART.shift_for_trace(spectrum, y.size * final), final
+        )
         target = jnp.where(target > 0, target, first)
-        shift = shift_to(target)
+        shift = floor.shift_for_trace(spectrum, y.size * target)
         shifted = spectrum._replace(values=spectrum.values + shift)
         factors = _Factors(found._replace(spectrum=shifted), target)
-        return self._point(y + shift, factors, POSITIVE_PART.potential(shifted))
+        return self._point(y + shift, factors, floor.potential(shifted))
 
     def _point(self, y: Vector, factors: _Factors, potential: Scalar) -> DualPoint:
         (spectrum, error_bound, _), target = factors
         (values, vectors), final = spectrum, self.problem.excess_diagonal
-        kept = POSITIVE_PART.values(spectrum)
+        kept = self.problem.positive_part.values(spectrum)
         # Rounding grows with the part of the spectrum that is summed.
         is_mostly_kept = -values[0] < values[-1]
         summed = jnp.where(is_mostly_kept, kept - values, kept)
         error = vectors**2 @ summed + jnp.where(is_mostly_kept, y, -final)
-        rounding = 8 * epsilon(y) * largest(values) * jnp.sum(kept)
+        rounding = (
+            8 * epsilon(y) * (largest(values) * jnp.sum(kept) + jnp.abs(potential))
+        )
         return DualPoint(
             multipliers=y,
             value=potential - target * jnp.sum(y),
@@ -131,7 +132,7 @@ class DiagonalDual(SmoothDual):
     def direction(self, point: DualPoint, tol: Scalar) -> Vector:
         gradient, (tracked, target) = point.gradient, point.factors
         values, _ = spectrum = tracked.spectrum
-        hessian = DiagonalResponse.build(spectrum, values < 0)
+        hessian = diagonal_response(self.problem.positive_part, spectrum)
         error = jnp.minimum(jnp.abs(gradient), target) / largest(values)
         # In a narrow valley the rows move together, and only the plain step descends.
         is_narrow = target > self.problem.excess_diagonal
@@ -148,7 +149,7 @@ class DiagonalDual(SmoothDual):
     def recover(self, point: DualPoint) -> Solution:
         problem, y = self.problem, point.multipliers
         (spectrum, _, is_whole), final = point.factors.tracked, problem.excess_diagonal
-        kept = POSITIVE_PART.values(spectrum)
+        kept = self.problem.positive_part.values(spectrum)
         # Composed afresh, it is semidefinite whatever the errors of the decomposition.
         raw = spectrum.replace_values(problem.shifted(y), kept, afresh=is_whole)
         x = set_diagonal(rescale_diagonal(raw, final), problem.entries.diagonal)

@@ -1,8 +1,10 @@
 """How the diagonal of x₊ responds to that of x: a correlation problem's Hessian."""
 
+import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
@@ -17,29 +19,73 @@ from .._linalg.arrays import (
 )
 from .._linalg.eigen import Spectrum
 from .._linalg.loops import counter, while_loop
+from .._linalg.spectral_maps import Floor, SoftFloor
 
 Columns = Float[Array, "n half"]
 
 _BLOCK = 32  # Columns. Narrower products run well below full speed.
 
 
-class DiagonalResponse(NamedTuple):
-    """The map y ↦ diag(Q (Ω ∘ Qᵀ Diag(y) Q) Qᵀ), built on the smaller side of Ω.
+class DiagonalResponse(eqx.Module):
+    """The map y ↦ diag(Q (Ω ∘ Qᵀ Diag(y) Q) Qᵀ). `vectors` is Q, and `rows` is Qᵀ."""
+
+    vectors: Matrix
+    rows: Matrix
+
+    @abc.abstractmethod
+    def __call__(self, y: Vector) -> Vector: ...
+
+    @abc.abstractmethod
+    def _diagonal(self) -> Vector: ...
+
+    def with_ridge(self, extra: Vector | float = 0.0) -> dict[str, Any]:
+        """A definite operator and its preconditioner, for conjugate gradients."""
+        pivots = self._diagonal()
+        ridge = extra + epsilon(pivots) * jnp.mean(pivots)
+        inverse = _reciprocal(pivots + ridge)
+        return {
+            "operator": lambda y: self(y) + ridge * y,
+            "precondition": lambda y: y * inverse,
+        }
+
+    def _squares(self) -> Matrix:
+        # Dropping what is negligible also stops XLA from squaring inside the product.
+        return jnp.maximum(self.vectors**2 - epsilon(self.vectors) ** 2, 0)
+
+
+def diagonal_response(floor: Floor, spectrum: Spectrum) -> DiagonalResponse:
+    if isinstance(floor, SoftFloor):
+        differences = floor.divided_differences(spectrum)
+        return _Whole(spectrum.vectors, spectrum.rows(), differences)
+    return _OneSided.build(spectrum, floor.lower(spectrum).beyond)
+
+
+class _Whole(DiagonalResponse):
+    differences: Matrix
+
+    def __call__(self, y: Vector) -> Vector:
+        rotated = self.rows @ (self.vectors * y[:, None])
+        return jnp.sum(self.vectors * (self.vectors @ (self.differences * rotated)), 1)
+
+    @shared_kernels
+    def _diagonal(self) -> Vector:
+        squares = self._squares()
+        return jnp.sum(squares * (squares @ self.differences), axis=1)
+
+
+class _OneSided(DiagonalResponse):
+    """For clipping, built on the smaller side of Ω.
 
     Ω is zero between two negative eigenvalues and 1 − Ω between two positive ones, so a
     product needs only the columns of the smaller side: 4n²k operations for k of them.
 
     Attributes:
-        vectors: Q.
-        rows: Qᵀ.
         side: The half of Q that starts with the smaller side.
         weights: Its columns of Ω or 1 − Ω, with the mirrored block folded in.
         size: The size of the smaller side.
         is_complement: Whether that side is the negative one.
     """
 
-    vectors: Matrix
-    rows: Matrix
     side: Columns
     weights: Columns
     size: Int[Array, ""]
@@ -47,7 +93,7 @@ class DiagonalResponse(NamedTuple):
 
     @staticmethod
     @shared_kernels
-    def build(spectrum: Spectrum, negative: Bool[Array, " n"]) -> "DiagonalResponse":
+    def build(spectrum: Spectrum, negative: Bool[Array, " n"]) -> "_OneSided":
         n, (values, vectors) = negative.size, spectrum
         is_complement = 2 * jnp.sum(negative) <= n
         on_side, size = negative == is_complement, jnp.abs(values)
@@ -61,7 +107,7 @@ class DiagonalResponse(NamedTuple):
         weights = jnp.where(
             on_side[:, None], 1, divide_or_zero(2 * own, own + size[:, None])
         )
-        return DiagonalResponse(
+        return _OneSided(
             vectors,
             spectrum.rows(),
             leading(vectors),
@@ -78,21 +124,9 @@ class DiagonalResponse(NamedTuple):
         )
         return jnp.where(self.is_complement, y - total, total)
 
-    def with_ridge(self, extra: Vector | float = 0.0) -> dict[str, Any]:
-        """A definite operator and its preconditioner, for conjugate gradients."""
-        pivots = self._diagonal()
-        ridge = extra + epsilon(pivots) * jnp.mean(pivots)
-        inverse = _reciprocal(pivots + ridge)
-        return {
-            "operator": lambda y: self(y) + ridge * y,
-            "precondition": lambda y: y * inverse,
-        }
-
     @shared_kernels
     def _diagonal(self) -> Vector:
-        # Dropping what is negligible also stops XLA from squaring inside the product.
-        squares = self.vectors**2
-        squares = jnp.maximum(squares - epsilon(squares) ** 2, 0)
+        squares = self._squares()
         total = self._contract(lambda side, weights: side**2 * (squares @ weights))
         return jnp.maximum(jnp.where(self.is_complement, 1 - total, total), 0)
 

@@ -32,6 +32,7 @@ def nearest_correlation(
     fixed: ArrayLike | None = None,
     pattern: str | ArrayLike | None = None,
     weights: ArrayLike | None = None,
+    softness: ArrayLike | None = None,
     **controls: Unpack[Controls],
 ) -> Any:
     """Return the correlation matrix nearest to `a` in the Frobenius norm.
@@ -51,6 +52,10 @@ def nearest_correlation(
             labels tie entries.
         weights: Minimise `sum(weights * (x - a)**2)` instead. An entry of weight 0 is
             missing, and may be NaN.
+        softness: An s >= 0, in the units of the result. It adds the barrier
+            `-s**2 * logdet(x - min_eigenvalue * I)` to half the squared distance. The
+            result is then strictly inside the floor and unique, and trains better. A
+            valid input moves too. All other constraints stay hard.
         **controls: The controls that all projections share.
 
     Returns:
@@ -74,6 +79,7 @@ def nearest_correlation(
         upper,
         fixed,
         weights,
+        softness,
         unit_diagonal=True,
     )
     return run(_correlation, operands, controls, ties=Ties.parse(pattern))
@@ -89,6 +95,7 @@ def nearest_covariance(
     fixed: ArrayLike | None = None,
     pattern: str | ArrayLike | None = None,
     weights: ArrayLike | None = None,
+    softness: ArrayLike | None = None,
     **controls: Unpack[Controls],
 ) -> Any:
     """Repair the correlations of a covariance matrix, and keep its variances exactly.
@@ -113,6 +120,7 @@ def nearest_covariance(
         upper,
         fixed,
         weights,
+        softness,
         unit_diagonal=True,
     )
     operands["a"] = operands["a"]._replace(rule=_COVARIANCE)

@@ -1,5 +1,6 @@
 """The keywords for spectral and entry constraints, from their checks to their sets."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -24,6 +25,7 @@ from ..sets import PSD
 from ..sets._base import require
 from ..sets._entries import Entries
 from ..sets._patterns import Ties
+from ..sets._psd import SoftPSD
 
 Mask = Bool[Array, "n n"]
 
@@ -71,6 +73,7 @@ def matrix_operands(
     upper: Any,
     fixed: Any,
     weights: Any,
+    softness: Any,
     unit_diagonal: bool = False,
 ) -> dict[str, Operand]:
     a = as_square(a)
@@ -92,6 +95,7 @@ def matrix_operands(
         "max_condition": Operand(max_condition, (), _CONDITION),
         "fixed": Operand(fixed, core, dtype=bool),
         "weights": Operand(weights, core, NON_NEGATIVE),
+        "softness": Operand(softness, (), NON_NEGATIVE),
     }
 
 
@@ -116,6 +120,7 @@ def constraint_sets(
     lower: Matrix | None = None,
     upper: Matrix | None = None,
     fixed: Mask | None = None,
+    softness: Scalar | None = None,
     unit_diagonal: bool = False,
 ) -> tuple[Any, Entries]:
     """Return the spectral set, `None` without a floor, and the set of the entries."""
@@ -132,7 +137,8 @@ def constraint_sets(
     )
     if min_eigenvalue is None:
         return None, entries
-    psd = PSD(
+    kind = PSD if softness is None else functools.partial(SoftPSD, softness)
+    psd = kind(
         min_eigenvalue, max_eigenvalue=max_eigenvalue, max_condition=max_condition
     )
     return psd, entries

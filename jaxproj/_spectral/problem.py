@@ -22,6 +22,8 @@ from .._linalg.arrays import (
     select,
     unfused,
 )
+from .._linalg.loops import when
+from .._linalg.spectral_maps import Floor
 from ..sets import PSD
 from ..sets._entries import Entries
 from .interior import solve_with_unknown_interior
@@ -51,6 +53,11 @@ class Spectral(Intersection):
         return add_diagonal(self.a, -self.psd.min_eigenvalue)
 
     @property
+    def positive_part(self) -> Floor:
+        """What the floor does to the eigenvalues of `excess`."""
+        return self.psd._floor_map()
+
+    @property
     def _meets_entries(self) -> bool:
         """Whether `a` was projected onto the entry constraints when it was reduced."""
         return (
@@ -63,7 +70,7 @@ class Spectral(Intersection):
 
     def magnitude(self) -> Scalar:
         if self._meets_entries:
-            return jnp.maximum(largest(self.a), self.psd.min_eigenvalue)
+            return jnp.maximum(largest(self.a), self.psd._magnitude(self.a))
         return super().magnitude()
 
     def is_empty(self) -> Flag:
@@ -71,6 +78,10 @@ class Spectral(Intersection):
         if entries.diagonal is not None:
             value = entries.diagonal
             empty |= (psd.min_eigenvalue > value) | (psd._ceiling < value)
+        if psd._softness is not None:  # The barrier needs room above the floor.
+            most = entries._envelope(self.a, jnp.full_like(self.a, jnp.inf))[1]
+            is_flat = jnp.any(diagonal(most) <= psd.min_eigenvalue)
+            empty |= (psd._softness > 0) & is_flat
         if entries.bounds is not None:
             # An entry cannot exceed the root of the product of its variances.
             lower, upper = psd._envelope(*entries.bounds)
@@ -92,8 +103,14 @@ class Spectral(Intersection):
             guess, is_nearest = super().shortcut()[0], True
         else:
             guess, is_nearest = self.project_onto_last_set()
-        is_valid = is_strictly_inside(guess.x, self.psd) | self._stays_zero(guess.x)
-        return guess, is_nearest & is_valid
+
+        def is_valid(_: object) -> Flag:
+            return is_strictly_inside(guess.x, self.psd) | self._stays_zero(guess.x)
+
+        if self.psd._softness is None:
+            return guess, is_nearest & is_valid(None)
+        is_hard = self.psd._softness == 0
+        return guess, is_nearest & when(is_hard, is_valid, is_hard)
 
     def solve(self, search: Search, start: Outcome) -> Outcome:
         entries = self.entries
@@ -124,4 +141,4 @@ class Spectral(Intersection):
 
     def _stays_zero(self, x: Matrix) -> Flag:
         """Zero has no scale by which to move it inside, so it counts as valid."""
-        return largest(self.a) + largest(x) + self.psd.min_eigenvalue == 0
+        return largest(self.a) + largest(x) + self.psd._magnitude(x) == 0

@@ -132,7 +132,7 @@ def move_inside(
 def _mend_spectrum(x: Matrix, psd: PSD, entries: Entries) -> Matrix:
     # Composed afresh, the errors of the decomposition cannot cross a bound.
     spectrum = decompose(x)
-    x = symmetrize(spectrum.compose(psd._map(x).values(spectrum)))
+    x = symmetrize(spectrum.compose(psd._at_penalty(jnp.inf)._map(x).values(spectrum)))
     if entries.diagonal is not None:
         x = rescale_diagonal(x, entries.diagonal)
     return entries.project(x)

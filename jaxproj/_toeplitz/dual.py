@@ -5,6 +5,7 @@ The solution is (a + y)₊, for a y that is orthogonal to all Toeplitz matrices.
 
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array
@@ -38,14 +39,16 @@ class ToeplitzDual(AffineDual):
         negative and a positive one, and infinite between negative ones. Each piece is
         an outer product, whose n×n system is one correlation.
         """
-        values = spectrum.values
+        values, softness = spectrum.values, self.problem.psd._softness
         least = jnp.maximum(ridge, _LEAST_CURVATURE.of(values))
-        lost = jnp.maximum(-values, 0)
+        kept = self.problem.positive_part.values(spectrum)
         negative = (values < 0).astype(values.dtype)
-        inverse = divide_or_zero(
-            1 - negative, jnp.maximum(values, least * largest(lost))
-        )
+        lost = negative * (kept - values)
+        inverse = divide_or_zero(1 - negative, jnp.maximum(kept, least * largest(lost)))
         across, within = (2 * lost, inverse), (negative, negative / least)
+        if softness is not None:  # Now 1/V is 1 + s²/(φᵢφⱼ) throughout.
+            capped = jnp.fmin(softness / kept, jax.lax.rsqrt(least))
+            within = (negative * capped,) * 2
         gain = 1 + symmetrize(jnp.outer(*across) + jnp.outer(*within))
         system = lag_products(*map(spectrum.compose, across))
         system += lag_products(*map(spectrum.compose, within))

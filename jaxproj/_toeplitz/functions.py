@@ -25,6 +25,7 @@ def nearest_toeplitz(
     upper: ArrayLike | None = None,
     fixed: ArrayLike | None = None,
     weights: ArrayLike | None = None,
+    softness: ArrayLike | None = None,
     **controls: Unpack[Controls],
 ) -> Any:
     """Return the symmetric positive semidefinite Toeplitz matrix nearest to `a`.
@@ -42,7 +43,15 @@ def nearest_toeplitz(
         Al-Homidan (2000).
     """
     operands = matrix_operands(
-        a, min_eigenvalue, max_eigenvalue, max_condition, lower, upper, fixed, weights
+        a,
+        min_eigenvalue,
+        max_eigenvalue,
+        max_condition,
+        lower,
+        upper,
+        fixed,
+        weights,
+        softness,
     )
     return run(
         pose_toeplitz_or_spectral, operands, controls, ties=Ties.parse("toeplitz")

@@ -1,7 +1,8 @@
 """A primal-dual interior-point method for Toeplitz matrices, in n unknowns.
 
 The result less its floor, x, and its multiplier z are both semidefinite. They satisfy
-lag_sums(x − a − z) = 0 and x z = 0, and the method follows x z = μI as μ falls.
+lag_sums(x − a − z) = 0 and x z = 0, and the method follows x z = μI as μ falls: to
+zero, or to the square of the softness.
 """
 
 from typing import ClassVar, NamedTuple
@@ -36,6 +37,7 @@ _LEAST_GAIN, _NEARLY_THERE = 2, 3
 # The path has done its part once the gap is this small beside the squared distance,
 # or once a step leaves more than `_STALLED` of it.
 _SMALL_GAP, _STALLED = ByPrecision(single=1e-5, double=1e-9), 0.95
+_NEAR_END = 1.0  # Or this many s² from the path's end, where Newton's method is safe.
 # The share of the way to the boundary: the first number, plus the second times the
 # length, since a long step shows that the point is well centred.
 _TO_BOUNDARY = 0.9, 0.08
@@ -48,6 +50,10 @@ _WARM_NEWTON, _PATH, _FINISH = range(3)
 class _Pair(NamedTuple):
     x: Matrix
     z: Matrix
+
+    def gap(self, end: Scalar | float) -> Scalar:
+        """What is left of it, on the way to μ = `end`."""
+        return inner(self.x, self.z) - len(self.x) * end
 
     def moved(self, change: "_Pair", length: Scalar) -> "_Pair":
         return _Pair(self.x + length * change.x, self.z + length * change.z)
@@ -80,9 +86,13 @@ class CentralPath(Formulation):
     def _dual(self) -> ToeplitzDual:
         return ToeplitzDual(self.problem, Newton())
 
+    @property
+    def _softness(self) -> Scalar | float:
+        return 0.0 if self.problem.psd._softness is None else self.problem.psd._softness
+
     def start(self, dual: Array) -> InteriorState:
         a, newton = self.problem.excess, self._dual.start(dual)
-        z = set_diagonal(jnp.zeros_like(a), 2 * norm(a))
+        z = set_diagonal(jnp.zeros_like(a), 2 * (norm(a) + self._softness))
         phase = counter() + _WARM_NEWTON
         return InteriorState(_Pair(a + z, z), newton.point.residual, phase, newton)
 
@@ -92,13 +102,15 @@ class CentralPath(Formulation):
         return when(moved.phase != _PATH, lambda s: self._newton_step(s, goal), moved)
 
     def _path_step(self, state: InteriorState) -> InteriorState:
-        a, pair = self.problem.excess, _follow_path(self.problem.excess, state.pair)
-        gap, earlier = inner(*pair), inner(*state.pair)
+        a, end = self.problem.excess, self._softness**2
+        pair = _follow_path(a, state.pair, end)
+        gap, earlier = pair.gap(end), state.pair.gap(end)
         pair = select(gap < earlier, pair, state.pair)
-        is_far = gap > _SMALL_GAP.of(gap) * norm(pair.x - a) ** 2
+        is_far = gap > _SMALL_GAP.of(gap) * norm(pair.x - a) ** 2 + _NEAR_END * end
         goes_on = is_far & (gap < _STALLED * earlier)
         # On the path, the error is at most the square root of twice the gap.
-        bound = divide_or_zero(jnp.sqrt(2 * gap), self.problem.size(self.problem.a))
+        bound = jnp.sqrt(2 * jnp.abs(gap))
+        bound = divide_or_zero(bound, self.problem.size(self.problem.a))
         phase = jnp.where(goes_on, state.phase, _FINISH)
         # Evaluating the dual projects this onto the multipliers' subspace.
         newton = state.newton.restarted(pair.x - pair.z - a)
@@ -120,12 +132,12 @@ class CentralPath(Formulation):
     def solution(self, state: InteriorState) -> Solution:
         problem, (x, z) = self.problem, state.pair
         result, dual = problem.a + (x - problem.excess), [-z, problem.excess - x + z]
-        gap = problem.relative_gap(inner(x, z), result)
+        gap = problem.relative_gap(state.pair.gap(self._softness**2), result)
         interior = Solution(result, jnp.stack(dual), gap)
         return select(state.phase == _PATH, interior, self._dual.solution(state.newton))
 
 
-def _follow_path(a: Matrix, pair: _Pair) -> _Pair:
+def _follow_path(a: Matrix, pair: _Pair, end: Scalar | float) -> _Pair:
     """One step, in the direction of Helmberg, Kojima and Monteiro."""
     x, z = pair
     n = x.shape[0]
@@ -137,12 +149,10 @@ def _follow_path(a: Matrix, pair: _Pair) -> _Pair:
         dx = toeplitz(cho_solve(schur, lag_sums(a - x + centring_target)))
         return _Pair(dx, symmetrize(centring_target - z - inverse @ dx @ z))
 
-    predictor = direction(jnp.zeros_like(x))
-    gap = inner(x, z)
-    centring = (inner(*pair.moved(predictor, _longest(pair, predictor))) / gap) ** 3
-    corrector = direction(
-        centring * gap / n * inverse - inverse @ predictor.x @ predictor.z
-    )
+    predictor, gap = direction(end * inverse), pair.gap(end)
+    left = pair.moved(predictor, _longest(pair, predictor)).gap(end)
+    target = end + jnp.maximum(left / gap, 0) ** 3 * gap / n
+    corrector = direction(target * inverse - inverse @ predictor.x @ predictor.z)
     length = _longest(pair, corrector)
     return pair.moved(corrector, (_TO_BOUNDARY[0] + _TO_BOUNDARY[1] * length) * length)
 

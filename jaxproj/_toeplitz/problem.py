@@ -15,9 +15,11 @@ class PSDToeplitz(Spectral):
     """An eigenvalue floor and the Toeplitz pattern, which `a` has already."""
 
     def methods(self) -> list[Method]:
+        methods = [Method(InteriorPoint(), CentralPath), *super().methods()]
+        if self.psd._softness is not None:  # The last two search for a rank.
+            return methods
         return [
-            Method(InteriorPoint(), CentralPath),
-            *super().methods(),
+            *methods,
             Method(Hybrid(), ProjectionThenSQP),
             Method(SQP(), RisingRank),
         ]

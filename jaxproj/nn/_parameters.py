@@ -13,7 +13,16 @@ from jaxtyping import Array
 from ..sets._base import on_host
 
 # In order: the range of `max_eigenvalue` depends on the value of `min_eigenvalue`.
-LEARNABLE = ("min_eigenvalue", "max_eigenvalue", "max_condition", "margin", "weights")
+LEARNABLE = (
+    "min_eigenvalue",
+    "max_eigenvalue",
+    "max_condition",
+    "margin",
+    "weights",
+    "softness",
+    "radius",
+    "ridge",
+)
 _LARGEST_EXPONENT = 80.0  # Its exponential is finite in float32.
 
 

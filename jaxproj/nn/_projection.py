@@ -24,9 +24,10 @@ class Projection(eqx.nn.StatefulLayer):
 
     Args:
         fn: A projection such as `jaxproj.nearest_correlation`.
-        learn: Which of `min_eigenvalue`, `max_eigenvalue`, `max_condition`, `margin`
-            and `weights` to train, starting from their values in `params`. They stay in
-            range whatever the optimiser does. Read them from `layer.params`.
+        learn: Which of `min_eigenvalue`, `max_eigenvalue`, `max_condition`, `margin`,
+            `weights`, `softness`, `radius` and `ridge` to train, starting from their
+            values in `params`. They stay in range whatever the optimiser does. Read
+            them from `layer.params`.
         warm_start: The shape of the input, batch axes included. Build the model with
             `eqx.nn.make_with_state`, and each call starts where the last one ended.
         **params: Keywords and controls of `fn`.

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -67,6 +67,10 @@ class Set(eqx.Module):
     def _scaled(self, factor: Scalar) -> "Set":
         """The set multiplied by a power of two."""
         return _Scaled(self, factor)
+
+    def _at_penalty(self, penalty: ArrayLike) -> Self:
+        """For a set with a barrier, divide that by `penalty`. Infinity removes it."""
+        return self
 
     def _envelope(self, lower: Point, upper: Point) -> tuple[Point, Point]:
         """Narrow entrywise bounds, given that the point is in this set too."""

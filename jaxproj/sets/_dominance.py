@@ -1,6 +1,6 @@
 """Diagonally dominant rows (Mendoza, Raydan and Tarazaga, 1998)."""
 
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, Self
 
 import equinox as eqx
 import jax
@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool
 
 from .._linalg.arrays import Flag, Matrix, Scalar, Vector, diagonal, set_diagonal
 from .._linalg.loops import while_loop
+from .._linalg.softening import soften
 from ._base import Set, like, parameter, require, require_shape, require_square
 
 Mask = Bool[Array, " n"]
@@ -54,15 +55,20 @@ class DiagonallyDominant(Set):
     def _project_row(self, row: Vector, pivot: Scalar) -> tuple[Vector, Scalar]:
         """Shrink the row by a threshold, and raise the pivot by the same amount."""
         sizes = jnp.abs(row)
+        frozen = jax.lax.stop_gradient((self, sizes, pivot))
         search = _survivors_by_sorting if self.method == "sort" else _survivors
-        survivors = search(*jax.lax.stop_gradient((sizes, pivot)))
-        threshold = _threshold(sizes, pivot, survivors)
+        survivors = search(*frozen)
+        threshold = self._threshold(sizes, pivot, survivors)
         shrunk = jnp.where(survivors, row - jnp.sign(row) * threshold, 0)
         is_violated = threshold > 0
         return (
             jnp.where(is_violated, shrunk, row),
             jnp.where(is_violated, pivot + threshold, pivot),
         )
+
+    def _threshold(self, sizes: Vector, pivot: Scalar, survivors: Mask) -> Scalar:
+        count = jnp.sum(survivors, dtype=sizes.dtype)
+        return (jnp.sum(jnp.where(survivors, sizes, 0)) - pivot) / (count + 1)
 
     def _check(self, shape: tuple[int, ...]) -> None:
         require_square(self, shape)
@@ -72,19 +78,34 @@ class DiagonallyDominant(Set):
         return jnp.all((self.margin >= 0) & jnp.isfinite(self.margin))
 
     def _scaled(self, factor: Scalar) -> "DiagonallyDominant":
-        return eqx.tree_at(lambda rows: rows.margin, self, self.margin * factor)
+        return jax.tree.map(lambda parameter: parameter * factor, self)
 
 
-def _threshold(sizes: Vector, pivot: Scalar, survivors: Mask) -> Scalar:
-    count = jnp.sum(survivors, dtype=sizes.dtype)
-    return (jnp.sum(jnp.where(survivors, sizes, 0)) - pivot) / (count + 1)
+class SoftRows(DiagonallyDominant):
+    """Its `project` is the proximal map of −softness² Σ log(slack of a row)."""
+
+    softness: Scalar
+    _is_polyhedral: ClassVar[bool] = False
+
+    def __init__(self, softness: Scalar, margin: Vector) -> None:
+        super().__init__(margin)
+        self.softness = softness
+
+    def _threshold(self, sizes: Vector, pivot: Scalar, survivors: Mask) -> Scalar:
+        """The one whose product with the row's slack is softness²."""
+        count = jnp.sum(survivors, dtype=sizes.dtype)
+        hard = super()._threshold(sizes, pivot, survivors)
+        return soften(hard, self.softness * jax.lax.rsqrt(count + 1))
+
+    def _at_penalty(self, penalty: ArrayLike) -> Self:
+        return eqx.tree_at(lambda x: x.softness, self, self.softness / penalty**0.5)
 
 
-def _survivors(sizes: Vector, pivot: Scalar) -> Mask:
+def _survivors(rows: DiagonallyDominant, sizes: Vector, pivot: Scalar) -> Mask:
     """Drop the entries below the threshold until none is left to drop."""
 
     def drop(carry: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
-        return carry[1], _threshold(sizes, pivot, sizes > carry[1])
+        return carry[1], rows._threshold(sizes, pivot, sizes > carry[1])
 
     # The threshold only rises, so it stands for the whole set of survivors.
     start = jnp.zeros_like(pivot)
@@ -94,7 +115,7 @@ def _survivors(sizes: Vector, pivot: Scalar) -> Mask:
     return sizes > threshold
 
 
-def _survivors_by_sorting(sizes: Vector, pivot: Scalar) -> Mask:
+def _survivors_by_sorting(_: DiagonallyDominant, sizes: Vector, pivot: Scalar) -> Mask:
     counts = jnp.arange(2, sizes.size + 2, dtype=sizes.dtype)
     thresholds = (jnp.cumsum(jnp.sort(sizes, descending=True)) - pivot) / counts
     return sizes > jnp.maximum(jnp.max(thresholds, initial=0), -pivot)

@@ -1,7 +1,7 @@
 """Symmetric matrices with bounds on their spectrum."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -14,7 +14,7 @@ from .._linalg.condition import ConditionBound
 from .._linalg.eigen import decompose
 from .._linalg.loops import when
 from .._linalg.partial import Block, cold_block, raise_lowest
-from .._linalg.spectral_maps import Floor, Interval, SpectralMap
+from .._linalg.spectral_maps import Floor, Interval, SoftFloor, SpectralMap
 from ._base import Set, parameter, require, require_shape, require_square
 
 
@@ -79,13 +79,21 @@ class PSD(Set):
         """What the projection does to the eigenvalues."""
         floor = jnp.asarray(self.min_eigenvalue, like.dtype)
         if self._is_floor_only:
-            return Floor(floor)
+            return self._floor_map(floor)
         ceiling = jnp.asarray(self._ceiling, like.dtype)
         if self.max_condition is None:
-            return Interval(floor, ceiling)
-        return ConditionBound(
-            floor, ceiling, jnp.asarray(self.max_condition, like.dtype)
-        )
+            return Interval(floor, ceiling, self._softness)
+        condition = jnp.asarray(self.max_condition, like.dtype)
+        return ConditionBound(floor, ceiling, self._softness, condition)
+
+    def _floor_map(self, level: Scalar | float = 0.0) -> Floor:
+        """That of the floor alone, were it at `level`."""
+        s = self._softness
+        return Floor(level) if s is None else SoftFloor(level, s)
+
+    @property
+    def _softness(self) -> Scalar | None:
+        return None
 
     @property
     def _is_floor_only(self) -> bool:
@@ -149,3 +157,27 @@ class PSD(Set):
         deviations = jnp.sqrt(jnp.maximum(variances, 0))
         reach = deviations[:, None] * deviations[None, :]
         return jnp.fmax(lower, -reach), jnp.fmin(upper, reach)
+
+
+class SoftPSD(PSD):
+    """Its `project` is the proximal map of −softness² log det(x − floor I) on it."""
+
+    softness: Scalar
+
+    def __init__(self, softness: Scalar, *args: Any, **bounds: Any) -> None:
+        super().__init__(*args, **bounds)
+        self.softness = softness
+
+    @property
+    def _softness(self) -> Scalar:
+        return self.softness
+
+    def _at_penalty(self, penalty: ArrayLike) -> Self:
+        return eqx.tree_at(lambda psd: psd.softness, self, self.softness / penalty**0.5)
+
+    def _magnitude(self, x: Matrix) -> Scalar:
+        return jnp.maximum(self.min_eigenvalue, self.softness)
+
+    def _is_empty(self, x: Matrix) -> Flag:
+        is_flat = (self.softness > 0) & (self.min_eigenvalue == self._ceiling)
+        return super()._is_empty(x) | is_flat

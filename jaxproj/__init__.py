@@ -1,6 +1,6 @@
 """Differentiable projections onto sets of structured matrices, for JAX."""
 
-from . import nn, optim, sets
+from . import linalg, nn, optim, sets
 from ._combined.project import project
 from ._combined.psd import nearest_psd
 from ._cones.active_set import ActiveSet
@@ -13,6 +13,7 @@ from ._dominance.membership import is_sdd
 from ._dominance.sparse import nearest_sparse_sdd
 from ._engine.multistart import MultiStart
 from ._engine.newton import Newton
+from ._entropy.functions import max_entropy
 from ._factors.functions import nearest_factor_correlation, nearest_low_rank_correlation
 from ._info import Info, ProjectionError, ProjectionWarning, Status
 from ._penalty import squared_distance
@@ -46,6 +47,8 @@ __all__ = [
     "is_correlation",
     "is_psd",
     "is_sdd",
+    "linalg",
+    "max_entropy",
     "nearest_correlation",
     "nearest_covariance",
     "nearest_dd",

@@ -14,7 +14,17 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import ArrayLike
 
 from . import jacobi
-from .arrays import Flag, Matrix, Scalar, Vector, epsilon, largest, symmetrize
+from .arrays import (
+    Flag,
+    Matrix,
+    Scalar,
+    Vector,
+    epsilon,
+    largest,
+    symmetrize,
+    unfused,
+    unit_of,
+)
 from .jacobi import Eigenpairs, Matrices
 from .loops import when
 
@@ -87,6 +97,13 @@ def decompose(x: Matrix, nearby: Spectrum | None = None) -> Spectrum:
     x, guess = jax.lax.stop_gradient((x, None if nearby is None else nearby.vectors))
     is_tiny = 2 <= len(x) <= jacobi.LARGEST_ORDER
     return Spectrum(*(_tiny if is_tiny else _library)(x, guess))
+
+
+def decompose_any_scale(x: Matrix) -> Spectrum:
+    """For a matrix in the user's units. Some eigensolvers square its entries."""
+    unit = unit_of(largest(x))
+    values, vectors = decompose(unfused(x / unit))
+    return Spectrum(values * unit, vectors)
 
 
 def eigenvalues(x: Matrix) -> Vector:

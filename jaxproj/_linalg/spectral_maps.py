@@ -21,8 +21,6 @@ from .softening import (
     soften_spectrum,
 )
 
-_SHIFT_STEPS = 2  # Of Newton's method. The shift need only come near its goal.
-
 
 class SpectralMap(eqx.Module):
     """x = Q Λ Qᵀ ↦ Q f(Λ) Qᵀ. Each method takes the frozen spectrum of x."""
@@ -113,10 +111,15 @@ class SoftFloor(Floor):
         mean = trace / excess.size - self.level
         by_jensen = mean - s * divide_or_zero(s, mean) - jnp.mean(excess)
         shift = jnp.minimum(super().shift_for_trace(spectrum, trace), by_jensen)
-        for _ in range(_SHIFT_STEPS):
+
+        def newton(shift: Scalar | float) -> Scalar:
             miss = jnp.mean(soften(excess + shift, s)) - mean
-            shift -= divide_or_zero(miss, jnp.mean(soft_slopes(excess + shift, s)))
-        return shift
+            slope = jnp.mean(soft_slopes(excess + shift, s))
+            return jnp.where(slope > 0, shift - miss / slope, jnp.inf)
+
+        # The step from zero makes the error vanish as a solver converges.
+        shift = jnp.fmin(shift, newton(0.0))
+        return jnp.fmin(shift, newton(shift))
 
 
 class Interval(SpectralMap):

@@ -11,8 +11,10 @@ import scipy.sparse
 from .._combined.psd import nearest_psd
 from .._dominance.functions import nearest_sdd
 from .._dominance.sparse import nearest_sparse_sdd
+from .._info import Info
 from .._spectral.functions import nearest_correlation, nearest_covariance
 from .._toeplitz.functions import nearest_toeplitz
+from .completion import complete, start_completion
 from .report import Repair, describe
 from .table import (
     Table,
@@ -64,8 +66,9 @@ def repair(
         table: A square array, a pandas DataFrame or, for "sdd", a SciPy sparse matrix.
             A frame's columns are put in the order of its rows, by label.
         kind: Which `nearest_*` function to apply.
-        missing: With "complete", NaN entries are filled in, and only the others count
-            toward the distance. Where several completions are valid, one is returned.
+        missing: With "complete", NaN entries are filled in. If the others have a
+            definite completion, and the keywords allow the one of largest determinant,
+            that is the result. Otherwise the others move as little as they can.
         **keywords: Keywords and controls of that function. Those given as frames or
             series are aligned with a frame by label.
 
@@ -117,33 +120,24 @@ def _repair_dense(
         names = listing(repr(labels[i]) for i in np.flatnonzero(negative).tolist())
         raise ValueError(f"The variance of {names} is negative.")
 
-    given = a
-    if is_gap.any():
-        given, is_free = _start_completion(a, kind)
-        if is_free.any():
-            weights = np.where(is_free, 0, 1.0 if weights is None else weights)
-            keywords = keywords | {"weights": weights}
-    x, info = KINDS[kind](given, **keywords, **_STRICT)
+    def nearest(given: Values, **extra: Any) -> tuple[Any, Info]:
+        return KINDS[kind](given, **keywords | extra, **_STRICT)
+
+    given, is_free = start_completion(a, kind) if is_gap.any() else (a, is_gap)
+    if not is_free.any():
+        (x, info), notes = nearest(given), []
+    else:
+        weights = np.where(is_free, 0, 1.0 if weights is None else weights)
+        x, info, notes = complete(given, weights, kind, nearest)
     if x.shape != a.shape:
         raise ValueError(
             f"The keywords make a batch {x.shape}; `repair` takes one matrix."
         )
-    notes = []
     if kind == "correlation" and np.any(abs(a.diagonal() - 1) > 1e-3):
         notes.append(
             'The diagonal was not 1. For a covariance, use the kind "covariance".'
         )
     return describe(a, np.array(x), labels, int(info.steps), notes)
-
-
-def _start_completion(a: Values, kind: str) -> tuple[Values, Any]:
-    """Fill the gaps that have an evident answer. Return a mask of the others too."""
-    a = np.where(np.isnan(a), a.T, a)
-    if kind == "sdd":  # Zero asks least of the diagonal.
-        a = np.nan_to_num(a)
-    if kind == "correlation":
-        a = np.where(np.isnan(a) & np.eye(len(a), dtype=bool), 1, a)
-    return a, np.isnan(a)
 
 
 def _repair_sparse(

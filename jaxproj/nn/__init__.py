@@ -1,6 +1,6 @@
 """Equinox layers whose outputs are valid matrices."""
 
-from ._covariance import CovarianceHead, CovarianceRegularizer
+from ._covariance import CovarianceHead, CovarianceRegularizer, to_covariance
 from ._projection import (
     NearestCorrelation,
     NearestPSD,
@@ -17,4 +17,5 @@ __all__ = [
     "NearestSDD",
     "NearestToeplitz",
     "Projection",
+    "to_covariance",
 ]

@@ -1,5 +1,6 @@
 """Layers from features to covariance matrices."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,8 +12,10 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._combined.psd import nearest_psd
 from .._engine.operands import as_array, working_dtype
+from .._spectral.functions import nearest_correlation
 from ._projection import NearestCorrelation, Projection
 
+_FLOOR = 1e-2
 _LARGEST_LOG_DEVIATION = 30.0  # Variances stay finite and positive in float32.
 
 
@@ -22,7 +25,8 @@ class CovarianceRegularizer(eqx.nn.StatefulLayer):
     The features are centred, and their products divided by `samples - 1`.
 
     Args:
-        fn: Chooses the set: `nearest_psd` with `max_condition`, `nearest_sdd` or
+        fn: `max_entropy` with a `radius` and a `ridge` predicts best. Otherwise it
+            chooses the set: `nearest_psd` with `max_condition`, `nearest_sdd` or
             `nearest_toeplitz`. `nearest_covariance` bounds the correlations instead,
             and keeps the variances.
         **params: As for `Projection`. `warm_start` is the shape `(..., d, d)` of the
@@ -80,7 +84,9 @@ class CovarianceHead(eqx.nn.StatefulLayer):
         min_eigenvalue: The floor under the eigenvalues of the correlation matrix. It
             keeps a Gaussian likelihood bounded.
         key: For the initial weights.
-        **params: As for `NearestCorrelation`. `warm_start` is the shape of the output.
+        **params: As for `NearestCorrelation`. Give a `softness`, such as 0.3: it trains
+            better. Every bound, `max_condition` too, is on the correlations.
+            `warm_start` is the shape of the output.
 
     Example:
         >>> head = jp.nn.CovarianceHead(8, 3, key=jax.random.key(0))
@@ -100,7 +106,7 @@ class CovarianceHead(eqx.nn.StatefulLayer):
         size: int,
         *,
         correlation: bool = False,
-        min_eigenvalue: ArrayLike = 1e-2,
+        min_eigenvalue: ArrayLike = _FLOOR,
         key: PRNGKeyArray,
         **params: Any,
     ) -> None:
@@ -122,10 +128,7 @@ class CovarianceHead(eqx.nn.StatefulLayer):
         self, features: Float[ArrayLike, "*batch in_features"]
     ) -> Float[Array, "*batch size size"]:
         """The predicted correlations, for `squared_distance(head.projection, ...)`."""
-        pairs = _apply(self.correlations, features)
-        rows, columns = np.triu_indices(self.size, 1)
-        ones = jnp.ones((*pairs.shape[:-1], self.size, self.size), pairs.dtype)
-        return ones.at[..., rows, columns].set(pairs).at[..., columns, rows].set(pairs)
+        return _unit_diagonal(_apply(self.correlations, features), self.size)
 
     def __call__(
         self,
@@ -137,12 +140,55 @@ class CovarianceHead(eqx.nn.StatefulLayer):
         result = self.projection(self.unprojected(features), state, **overrides)
         if self.log_deviations is None:
             return result
-        logs = _apply(self.log_deviations, features)
-        deviations = jnp.exp(logs.clip(-_LARGEST_LOG_DEVIATION, _LARGEST_LOG_DEVIATION))
-        # The matrix is the first leaf, whether or not `info` and `state` follow it.
-        (matrix, *rest), structure = jax.tree.flatten(result)
-        scales = deviations[..., :, None] * deviations[..., None, :]
-        return structure.unflatten([matrix * scales, *rest])
+        return _with_deviations(result, _apply(self.log_deviations, features))
+
+
+def to_covariance(
+    outputs: Float[ArrayLike, "*batch outputs"],
+    *,
+    correlation: bool = False,
+    **keywords: Any,
+) -> Any:
+    """`CovarianceHead` without its weights, for Flax, NumPyro or any other framework.
+
+    Args:
+        outputs: Any real numbers, of shape `(..., n * (n + 1) // 2)`: the correlations,
+            pairs i < j row by row, and then the n log standard deviations.
+        correlation: Return the correlation matrix. `outputs` then has the pairs alone.
+        **keywords: Keywords and controls of `nearest_correlation`. They constrain the
+            correlations, and `min_eigenvalue` is 0.01 by default.
+
+    Example:
+        >>> x = jp.nn.to_covariance(jnp.array([5.0, 0.0, jnp.log(2.0)]))
+        >>> print(np.array(x).round(3))
+        [[1.   1.98]
+         [1.98 4.  ]]
+    """
+    x = _as_features(outputs, "outputs")
+    count = x.shape[-1] if x.ndim else -1
+    side = math.isqrt(max(2 * count, 0))
+    if side * (side + 1) != 2 * count:
+        sizes = "n(n − 1)/2" if correlation else "n(n + 1)/2"
+        raise ValueError(f"`outputs` must have shape (..., {sizes}), not {x.shape}.")
+    n = side + 1 if correlation else side
+    pairs, logs = jnp.split(x, [n * (n - 1) // 2], axis=-1)
+    keywords = {"min_eigenvalue": _FLOOR} | keywords
+    result = nearest_correlation(_unit_diagonal(pairs, n), **keywords)
+    return result if correlation else _with_deviations(result, logs)
+
+
+def _unit_diagonal(pairs: Float[Array, "*batch pairs"], n: int) -> Array:
+    rows, columns = np.triu_indices(n, 1)
+    ones = jnp.ones((*pairs.shape[:-1], n, n), pairs.dtype)
+    return ones.at[..., rows, columns].set(pairs).at[..., columns, rows].set(pairs)
+
+
+def _with_deviations(result: Any, logs: Float[Array, "*batch n"]) -> Any:
+    deviations = jnp.exp(logs.clip(-_LARGEST_LOG_DEVIATION, _LARGEST_LOG_DEVIATION))
+    # The matrix is the first leaf, whether or not `info` and `state` follow it.
+    (matrix, *rest), structure = jax.tree.flatten(result)
+    scales = deviations[..., :, None] * deviations[..., None, :]
+    return structure.unflatten([matrix * jnp.broadcast_to(scales, matrix.shape), *rest])
 
 
 def _small_linear(inputs: int, outputs: int, key: PRNGKeyArray) -> eqx.nn.Linear:
@@ -150,9 +196,9 @@ def _small_linear(inputs: int, outputs: int, key: PRNGKeyArray) -> eqx.nn.Linear
     return jax.tree.map(lambda x: x / 10, eqx.nn.Linear(inputs, outputs, key=key))
 
 
-def _as_features(features: ArrayLike) -> Array:
+def _as_features(features: ArrayLike, name: str = "features") -> Array:
     """In the dtype that a projection would choose: half precision overflows here."""
-    x = as_array(features, "features")
+    x = as_array(features, name)
     return jnp.asarray(x, working_dtype(x))
 
 

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.linalg
 import scipy.sparse
 
 import jaxproj as jp
@@ -145,3 +146,38 @@ def test_a_sparse_matrix_too_large_to_make_dense_is_reported_on():
 def test_bad_input_names_its_cause(table, keywords, message):
     with pytest.raises((ValueError, TypeError), match=message):
         jp.repair(table, **keywords)
+
+
+def star(a12=0.5):
+    """Variables 1, 2 and 3, 4 are known together only through variable 0."""
+    a = np.where(np.eye(5), 1, np.nan)
+    a[0], a[1, 2], a[3, 4] = [1, 0.8, 0.7, 0.75, 0.6], a12, 0.4
+    return a
+
+
+@pytest.mark.parametrize("kind", ["correlation", "covariance", "psd"])
+@pytest.mark.parametrize("keywords", [{}, {"min_eigenvalue": 0.01}])
+def test_a_completion_has_the_largest_determinant(kind, keywords):
+    result = jp.repair(star(), kind, missing="complete", **keywords)
+    expected = [[0.6, 0.48], [0.525, 0.42]]
+    np.testing.assert_allclose(result.matrix[1:3, 3:], expected, atol=1e-8)
+    assert result.distance == 0 and "is the one of largest" in str(result)
+
+
+def test_a_toeplitz_completion_is_burgs():
+    a = scipy.linalg.toeplitz([2, 1.6, np.nan, np.nan])
+    x = jp.repair(a, "toeplitz", missing="complete").matrix
+    np.testing.assert_allclose(x[0], 2 * 0.8 ** np.arange(4), atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("a", "keywords", "cause"),
+    [
+        (star(-0.9), {}, "no definite completion"),
+        (star(), {"min_eigenvalue": 0.2}, "The constraints exclude"),
+    ],
+)
+def test_the_report_says_why_a_completion_is_only_nearest(a, keywords, cause):
+    result = jp.repair(a, missing="complete", **keywords)
+    assert cause in str(result) and "moves the given entries least" in str(result)
+    assert result.min_eigenvalue_after >= keywords.get("min_eigenvalue", 0)

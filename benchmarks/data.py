@@ -1,0 +1,96 @@
+"""Real data sets that load offline, each split three ways by a seed."""
+
+import importlib.util
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from sklearn.datasets import load_breast_cancer, load_digits
+from statsmodels.datasets import macrodata
+
+from .peers import Missing
+
+SECTORS = [
+    ["AAPL", "AMD", "MSFT"],
+    ["BAC", "JPM"],
+    ["BBY", "HD"],
+    ["CVX", "RRC", "XOM"],
+    ["GE"],
+    ["JNJ", "LLY", "MRK", "PFE", "UNH"],
+    ["KO", "PEP", "PG", "WMT"],
+]
+
+
+class Part(NamedTuple):
+    features: np.ndarray  # (cases, features)
+    outcomes: np.ndarray  # (cases, draws, n), of mean zero
+
+
+def stock_returns() -> pd.DataFrame:
+    """skfolio's daily prices of 20 stocks. It need not be importable: SP500 names them."""
+    path = os.environ.get("SP500")
+    if path is None:
+        spec = importlib.util.find_spec("skfolio")
+        if spec is None or spec.origin is None:
+            raise Missing("skfolio, or SP500")
+        path = Path(spec.origin).parent / "datasets/data/sp500_dataset.csv.gz"
+    prices = pd.read_csv(path, index_col=0)[sum(SECTORS, [])]
+    return np.log(prices).diff().dropna()
+
+
+def sector_bounds() -> dict[str, np.ndarray]:
+    sector = np.repeat(np.arange(len(SECTORS)), list(map(len, SECTORS)))
+    is_same = sector[:, None] == sector[None, :]
+    return {"lower": np.where(is_same, 0.2, 0.0), "upper": np.where(is_same, 0.9, 0.5)}
+
+
+def _split(x: np.ndarray, y: np.ndarray, seed: int, block: int = 1) -> list[Part]:
+    """Half for training and a quarter each for the rest, in blocks of neighbours."""
+    blocks = np.arange(len(x)) // block
+    place = np.random.default_rng(seed).permutation(blocks[-1] + 1)[blocks] % 4
+    masks = [place < 2, place == 2, place == 3]
+    x = (x - x[masks[0]].mean(axis=0)) / x[masks[0]].std(axis=0)
+    y = y - y[masks[0]].mean(axis=(0, 1))
+    return [Part(x[mask], y[mask] / y[masks[0]].std(axis=(0, 1))) for mask in masks]
+
+
+def breast_cancer(seed: int) -> list[Part]:
+    """The errors of a regression of the ten worst measurements on the ten means."""
+    rows = np.sqrt(load_breast_cancer().data)
+    parts = _split(rows[:, :10], rows[:, None, 20:], seed)
+    slopes = np.linalg.lstsq(parts[0].features, parts[0].outcomes[:, 0])[0]
+    errors = [y - (x @ slopes)[:, None] for x, y in parts]
+    scale = errors[0].std(axis=(0, 1))
+    return [Part(x, y / scale) for (x, _), y in zip(parts, errors, strict=True)]
+
+
+def stocks(seed: int, count: int = 10) -> list[Part]:
+    """The next five days' returns, from each stock's volatility over the last twenty."""
+    returns = stock_returns().to_numpy()[:, :: 20 // count]
+    days = range(20, len(returns) - 5, 5)
+    x = np.array([np.log(returns[t - 20 : t].std(axis=0) + 1e-3) for t in days])
+    return _split(x, np.array([returns[t : t + 5] for t in days]), seed, block=13)
+
+
+def economy(seed: int) -> list[Part]:
+    """A quarter's growth in eight US series, from the size of the last four."""
+    names = "realgdp realcons realinv realgovt realdpi cpi m1 unemp".split()
+    growth = np.log(macrodata.load_pandas().data[names]).diff().dropna()
+    x = np.log((growth - growth.mean()).abs().rolling(4).mean()).to_numpy()[3:-1]
+    return _split(x, growth.to_numpy()[4:, None], seed, block=4)
+
+
+def few_rows(name: str, seed: int, count: int) -> list[np.ndarray]:
+    """`count` rows to estimate from, as many to tune on, and up to 2,000 to score."""
+    rows = {
+        "Breast cancer": lambda: np.sqrt(load_breast_cancer().data),
+        "20 stocks": lambda: stock_returns().to_numpy(),
+        "Digits": lambda: load_digits().data,
+    }[name]()
+    rows = np.random.default_rng(seed).permutation(rows)[:2000]
+    rows = rows - rows[:count].mean(axis=0)
+    # Pixels share a unit, and some never vary.
+    rows = rows / rows[:count].std(axis=None if name == "Digits" else 0)
+    return np.split(rows, [count, 2 * count])

@@ -1,0 +1,1 @@
+"""The matrix of largest determinant within bounds on its entries."""

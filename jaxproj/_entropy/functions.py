@@ -1,0 +1,120 @@
+"""The graphical lasso, covariance selection and the maximum-determinant completion."""
+
+from typing import Any, NamedTuple, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .._engine.controls import Controls
+from .._engine.member import Posed
+from .._engine.operands import NON_NEGATIVE, Operand, Rule, Values, as_square, is_finite
+from .._engine.run import run
+from .._info import Info
+from .._linalg.arrays import (
+    Matrix,
+    Vector,
+    add_diagonal,
+    diagonal,
+    divide_or_zero,
+    frozen_norm,
+    off_diagonal,
+    symmetrize,
+    with_value,
+)
+from .._spectral.covariance import Covariance
+from ..sets import Box
+from .problem import MaxEntropy
+
+
+class Gaussian(NamedTuple):
+    matrix: Float[Array, "*batch n n"]
+    precision: Float[Array, "*batch n n"]
+
+
+def max_entropy(
+    a: ArrayLike,
+    radius: ArrayLike = 0.0,
+    *,
+    ridge: ArrayLike = 0.0,
+    return_factors: bool = False,
+    **controls: Unpack[Controls],
+) -> Any:
+    """Return the covariance of largest determinant within `radius` of `a`.
+
+    A scalar radius gives the graphical lasso with that penalty. Radii of 0 and `inf`
+    give the maximum-determinant completion, which is also covariance selection and
+    Burg's extension. The result has a Cholesky factor in its own dtype; if no such
+    matrix fits, the status is `INFEASIBLE`.
+
+    Args:
+        a: Shape `(..., n, n)`. An entry and its mirror are averaged, or the one with
+            the smaller radius stands for both.
+        radius: How far each off-diagonal entry may move, in the units of `a`. An entry
+            of infinite radius is unknown, and may be NaN.
+        ridge: What is added to each diagonal entry, of core shape `(n,)`.
+        return_factors: Return the named tuple `(matrix, precision)`, both
+            differentiable. The precision is the inverse of the matrix, and exactly
+            zero wherever the bound does not bind.
+        **controls: The controls that all projections share. The solver is `ADMM()`.
+
+    Example:
+        >>> a = jnp.array([[1.0, 0.8, 0.5], [0.8, 1.0, 0.7], [0.5, 0.7, 1.0]])
+        >>> x, precision = jp.max_entropy(a, 0.1, return_factors=True)
+        >>> print(np.array(x[0]).round(3), np.array(precision[0]).round(3))
+        [1.   0.7  0.42] [ 1.961 -1.373  0.   ]
+
+    Reference:
+        Dempster (1972); Banerjee, El Ghaoui and d'Aspremont (2008).
+    """
+    a = as_square(a)
+    core = a.shape[-2:]
+    operands = {
+        "a": Operand(a, core, _KNOWN),
+        "radius": Operand(radius, core, _RADIUS),
+        "ridge": Operand(ridge, core[:1], NON_NEGATIVE),
+    }
+    return run(_pose, operands, controls, return_factors=bool(return_factors))
+
+
+def _is_known(a: Any, values: Values) -> Any:
+    is_unknown = values["radius"] == np.inf
+    is_pair = ~np.eye(a.shape[-1], dtype=bool)
+    shape = np.broadcast_shapes(a.shape, is_unknown.shape)
+    return is_finite(a) | (is_unknown & np.broadcast_to(is_pair, shape))
+
+
+_KNOWN = Rule("finite, but for pairs of infinite radius", _is_known, is_data=True)
+_RADIUS = Rule("at least 0", lambda x, _: x >= 0)
+
+
+def _pose(a: Matrix, radius: Matrix, ridge: Vector, return_factors: bool) -> Posed:
+    if a.size == 0:
+        return Posed.solved(Gaussian(a, a) if return_factors else a)
+    radius = off_diagonal(radius)
+    given = a = jnp.where(radius < jnp.inf, a, 0)
+    a = jnp.where(
+        radius == radius.T, symmetrize(a), jnp.where(radius < radius.T, a, a.T)
+    )
+    is_given, radius = radius < jnp.inf, jnp.minimum(radius, radius.T)
+    covariance = Covariance.standardise(add_diagonal(a, ridge))
+
+    def standardised(x: Matrix) -> Matrix:
+        return x / covariance.units * divide_or_zero(1, covariance.scales)
+
+    # No correlation lies beyond ±1, so such a bound may stand in for a wider one.
+    centre = covariance.correlation
+    is_tight = jax.lax.stop_gradient(standardised(radius) < 2 + jnp.abs(centre))
+    reach = standardised(jnp.where(is_tight, radius, 0))
+    reach = jnp.where(is_tight, reach, jnp.inf)
+    box = Box(centre - reach, centre + reach)
+    problem = MaxEntropy.build(box, jnp.all(diagonal(covariance.a) > 0))
+
+    def present(answer: tuple[Matrix, Matrix], info: Info) -> tuple[Any, Info]:
+        x = covariance.with_correlation(answer[0], box)
+        x = with_value(x, jnp.clip(x, covariance.a - radius, covariance.a + radius))
+        info = info._replace(distance=frozen_norm(jnp.where(is_given, x - given, 0)))
+        return Gaussian(x, standardised(answer[1])) if return_factors else x, info
+
+    return Posed(problem, present)

@@ -1,0 +1,123 @@
+"""Any scalar function of a symmetric matrix, with two derivatives.
+
+Those are Daleckii and Krein's formulas, in divided differences of the eigenvalues.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .arrays import (
+    Matrix,
+    Vector,
+    divide_or_zero,
+    epsilon,
+    largest,
+    precise,
+    symmetrize,
+    with_value,
+)
+from .eigen import Spectrum
+from .linear_maps import evaluate_as
+
+Elementwise = Callable[[Array], Array]
+
+_ROUNDINGS = 4  # What the evaluation of a function may lose.
+
+
+@precise
+def apply_function(x: Matrix, spectrum: Spectrum, fn: Elementwise) -> Matrix:
+    """Q fn(Λ) Qᵀ, differentiable in symmetric `x` and in what `fn` closes over."""
+    differences = _divided_differences(spectrum.values, fn)
+    curvatures = _slope(_slope(fn))(spectrum.values)
+    frozen = jax.lax.stop_gradient(_Curvature(spectrum, differences, curvatures))
+    value = symmetrize(spectrum.compose(fn(spectrum.values)))
+    linear = spectrum.multiplier(differences)(x - jax.lax.stop_gradient(x))
+    return with_value(value + linear + _quadratic(x, frozen), value)
+
+
+def _slope(fn: Elementwise) -> Elementwise:
+    return lambda x: jax.jvp(fn, (x,), (jnp.ones_like(x),))[1]
+
+
+def _divided_differences(values: Vector, fn: Elementwise) -> Matrix:
+    """Across a narrow gap the quotient cancels, and Simpson's rule on fn′ is exact."""
+    eps, images, slopes = epsilon(values), fn(values), _slope(fn)(values)
+    gaps = values[:, None] - values[None, :]
+    rises = images[:, None] - images[None, :]
+    middle = _slope(fn)((values[:, None] / 2 + values[None, :] / 2).ravel())
+    middle = middle.reshape(gaps.shape)
+    simpson = (slopes[:, None] + slopes[None, :]) / 6 + middle * (2 / 3)
+    rounding = _ROUNDINGS * eps * (jnp.abs(images[:, None]) + jnp.abs(images[None, :]))
+    agrees = jnp.abs(simpson * gaps - rises) <= rounding
+    # A function that cancels inside, like exp(x) − 1, loses more than that.
+    is_straight = jnp.abs(simpson - middle) < eps**0.5 * jnp.abs(middle)
+    is_straight &= jnp.abs(gaps) < eps**0.25 * largest(values)
+    is_narrow = agrees | is_straight | (gaps == 0)
+    return jnp.where(is_narrow, simpson, divide_or_zero(rises, gaps))
+
+
+class _Curvature(NamedTuple):
+    spectrum: Spectrum
+    differences: Matrix
+    curvatures: Vector
+
+    def second_differences(self) -> Float[Array, "n n n"]:
+        values, eps = self.spectrum.values, epsilon(self.differences)
+        low, mid, high = jnp.sort(jnp.indices((len(values),) * 3), axis=0)
+        upper, gaps = self.differences[mid, high], values[high] - values[low]
+        rises = upper - self.differences[low, mid]
+        mean = (self.curvatures[low] + self.curvatures[mid] + self.curvatures[high]) / 6
+        is_narrow = gaps <= eps**0.25 * jnp.abs(values[mid])
+        is_narrow |= jnp.abs(mean * gaps - rises) <= eps**0.75 * jnp.abs(upper)
+        return jnp.where(is_narrow, mean, divide_or_zero(rises, gaps))
+
+    def __call__(self, first: Matrix, second: Matrix) -> Matrix:
+        """The second derivative, along two symmetric directions."""
+        first, second = self.spectrum.to_basis(first), self.spectrum.to_basis(second)
+        half = jnp.einsum("ikj,ik,kj->ij", self.second_differences(), first, second)
+        return self.spectrum.from_basis(half + half.T)
+
+
+@jax.custom_jvp
+def _quadratic(x: Matrix, curvature: _Curvature) -> Matrix:
+    """The second term of the Taylor series. It costs a first derivative nothing."""
+    return x - x  # A constant would not be batched like its tangent.
+
+
+@_quadratic.defjvp
+@precise
+def _quadratic_jvp(primals: Any, tangents: Any) -> tuple[Matrix, Matrix]:
+    x, curvature = primals
+    change = _increment(x)
+    return _quadratic(*primals), evaluate_as(
+        jnp.zeros_like,
+        jnp.zeros_like,
+        lambda dx: curvature(change, dx),
+        tangents[0],
+        x.shape,
+    )
+
+
+@jax.custom_jvp
+def _increment(x: Matrix) -> Matrix:
+    """x less its value, with one derivative only: the series has no cubic term."""
+    return x - x
+
+
+@_increment.defjvp
+def _increment_jvp(primals: Any, tangents: Any) -> tuple[Matrix, Matrix]:
+    return _last_order(*primals), tangents[0]
+
+
+@jax.custom_jvp
+def _last_order(x: Matrix) -> Matrix:
+    return x - x
+
+
+@_last_order.defjvp
+def _last_order_jvp(primals: Any, tangents: Any) -> Any:
+    raise NotImplementedError("`jaxproj.linalg` has derivatives up to the second only.")

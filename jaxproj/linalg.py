@@ -1,0 +1,134 @@
+"""Functions of symmetric matrices, with derivatives that are right at tied eigenvalues.
+
+They take `(..., n, n)`, and use its symmetric part. A matrix outside the function's
+domain gives NaN, and so does its gradient; the rest of the batch is not affected.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from ._engine.batching import over_batch
+from ._engine.lost_rules import unless_rules_are_lost
+from ._engine.operands import (
+    Operand,
+    as_array,
+    as_square,
+    batch_shape,
+    cast,
+    working_dtype,
+)
+from ._linalg.arrays import Matrix, Scalar, epsilon, largest, symmetrize
+from ._linalg.eigen import decompose_any_scale
+from ._linalg.functions import apply_function
+
+__all__ = ["funm", "logm", "powm", "sqrtm"]
+
+Matrices = Float[Array, "*batch n n"]
+
+
+def funm(x: ArrayLike, fn: Callable[[Array], Array]) -> Matrices:
+    """Apply `fn` to the eigenvalues of `x`.
+
+    Args:
+        x: Shape `(..., n, n)`.
+        fn: An elementwise JAX function. Arrays that it closes over have gradients.
+            Define it once: a new function object compiles anew.
+
+    Example:
+        >>> x = jp.linalg.funm(jnp.array([[0.0, 1.0], [1.0, 0.0]]), jnp.exp)
+        >>> print(np.array(x[0]).round(3))
+        [1.543 1.175]
+    """
+    if not callable(fn):
+        raise TypeError(f"`fn` must be a function such as `jnp.exp`, not {fn!r}.")
+    return _run(fn, x)
+
+
+def logm(x: ArrayLike) -> Matrices:
+    """The logarithm of a positive definite matrix.
+
+    Example:
+        >>> print(jax.grad(lambda x: jp.linalg.logm(x)[0, 1])(2 * jnp.eye(2))[0])
+        [0.   0.25]
+    """
+    return _run(jnp.log, x)
+
+
+def sqrtm(x: ArrayLike) -> Matrices:
+    """The semidefinite square root. At a singular matrix it has no derivative.
+
+    An eigenvalue that is negative by mere rounding counts as zero.
+
+    Example:
+        >>> x = jp.linalg.sqrtm(jnp.array([[5.0, 4.0], [4.0, 5.0]]))
+        >>> print(np.array(x[0]).round(3))
+        [2. 1.]
+    """
+    return powm(x, 0.5)
+
+
+def powm(x: ArrayLike, p: ArrayLike) -> Matrices:
+    """The power `p`, which broadcasts against the batch and may be learned.
+
+    A fractional power needs a semidefinite matrix, and a negative one an inverse.
+
+    Example:
+        >>> x = jp.linalg.powm(jnp.diag(jnp.array([4.0, 16.0])), -0.5)
+        >>> print(np.array(x.diagonal()).round(3))
+        [0.5  0.25]
+    """
+    if isinstance(p, int):
+        return _run(_integer_power(p), x)
+    return _run(None, x, p=as_array(p, "p"))
+
+
+@functools.cache
+def _integer_power(p: int) -> Callable[[Array], Array]:
+    return lambda values: values**p
+
+
+def _run(fn: Any, x: ArrayLike, **scalars: Any) -> Matrices:
+    matrices = as_square(x, "x")
+    dtype = working_dtype(matrices)
+    values = {name: cast(v, dtype) for name, v in ({"x": matrices} | scalars).items()}
+    return _run_batch(fn, values)
+
+
+@eqx.filter_jit
+def _run_batch(fn: Any, values: dict[str, Array]) -> Matrices:
+    cores = dict.fromkeys(values, ()) | {"x": values["x"].shape[-2:]}
+    ordered = {"x": values["x"]} | values
+    batch = batch_shape(ordered, {k: Operand(None, core) for k, core in cores.items()})
+    return over_batch(
+        lambda one, *_: _member(fn, **one), (ordered, None, None), batch, cores, None
+    )
+
+
+def _member(fn: Any, x: Matrix, p: Scalar | None = None) -> Matrix:
+    if x.size == 0:
+        return x
+    x = symmetrize(x)
+    spectrum = decompose_any_scale(x)
+    if p is not None:
+        values = spectrum.values
+        slack = (8 + len(x) ** 0.5) * epsilon(x) * largest(values)
+        is_zero = (values < 0) & (values >= -slack) & (p != jnp.round(p))
+        spectrum = spectrum._replace(values=jnp.where(is_zero, 0, values))
+        fn = functools.partial(pow, exp=p)
+    image = jax.eval_shape(lambda values: fn(values), spectrum.values)
+    if (image.shape, image.dtype) != (spectrum.values.shape, x.dtype):
+        raise ValueError(
+            f"`fn` must act entry by entry and keep the dtype {spectrum.values.dtype}, "
+            f"but gives {image.dtype} of shape {image.shape} for {len(x)} eigenvalues."
+        )
+    result = apply_function(x, spectrum, fn)
+    # `eigh` can lose a NaN, so the input is checked too.
+    is_defined = jnp.all(jnp.isfinite(x)) & jnp.all(jnp.isfinite(result))
+    is_defined = unless_rules_are_lost(is_defined, x)
+    return result * jnp.where(is_defined, jnp.ones((), x.dtype), jnp.nan)

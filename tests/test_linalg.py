@@ -1,0 +1,117 @@
+"""Matrix functions, against SciPy and its Fréchet derivative."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+from probe import errors
+from support import central_difference, symmetric
+
+import jaxproj as jp
+
+BASIS = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0]
+GAPS = [0, *10.0 ** -np.arange(1, 16)]
+MATRICES = np.array([(BASIS * [0.1, 0.1 + g, 1, 1 + 3 * g]) @ BASIS.T for g in GAPS])
+DIRECTION = symmetric(np.random.default_rng(1).normal(size=(4, 4)))
+
+
+def inverse_root(a):
+    return scipy.linalg.expm(-scipy.linalg.logm(a) / 2)
+
+
+FUNCTIONS = {
+    "logm": (jp.linalg.logm, scipy.linalg.logm),
+    "sqrtm": (jp.linalg.sqrtm, lambda a: a @ inverse_root(a)),
+    "powm": (lambda x: jp.linalg.powm(x, -0.5), inverse_root),
+    "cube": (lambda x: jp.linalg.powm(x, 3), lambda a: a @ a @ a),
+    "funm": (lambda x: jp.linalg.funm(x, jnp.sin), scipy.linalg.sinm),
+}
+
+
+@pytest.mark.filterwarnings("ignore:logm result")
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_values_and_gradients_at_every_gap(dtype, name):
+    """The function of [[a, e], [0, a]] holds its value and its derivative along e."""
+    ours, reference = FUNCTIONS[name]
+    blocks = [np.block([[a, DIRECTION], [0 * a, a]]) for a in MATRICES]
+    expected = np.array([reference(block).real for block in blocks])
+    x, pull = jax.vjp(ours, MATRICES.astype(dtype))
+    (gradient,) = pull(np.broadcast_to(DIRECTION, x.shape).astype(dtype))
+    limit = {np.float32: 2e-5, np.float64: 1e-11}[dtype]
+    assert x.dtype == dtype and np.array_equal(x, x.mT)
+    assert errors(x, *[expected[:, :4, :4]] * 2).max() < limit
+    assert errors(gradient, *[expected[:, :4, 4:]] * 2).max() < limit
+
+
+def test_a_log_after_a_floor_has_the_gradient_of_differences(dtype):
+    a = (BASIS * [0.001, 0.002, 0.5, 1]) @ BASIS.T
+
+    def reference(a):
+        values, vectors = np.linalg.eigh(a)
+        return (vectors * np.log(np.maximum(values, 0.1))) @ vectors.T
+
+    _, pull = jax.vjp(
+        lambda a: jp.linalg.logm(jp.nearest_psd(a, min_eigenvalue=0.1)), a.astype(dtype)
+    )
+    expected = central_difference(reference, a, DIRECTION)
+    np.testing.assert_allclose(pull(DIRECTION.astype(dtype))[0], expected, atol=1e-4)
+
+
+def test_second_derivatives_also_in_the_power(x64, rng):
+    def total(packed):
+        x = jp.linalg.powm(packed[:-1].reshape(4, 4), packed[-1])
+        return jnp.sum(DIRECTION * x)
+
+    forward = jax.jit(lambda x, v: jax.jvp(jax.grad(total), (x,), (v,)))
+    reverse = jax.jit(jax.grad(lambda x, v: jax.grad(total)(x) @ v))
+    for a in MATRICES:
+        point, v = np.append(a, 0.7), rng.normal(size=17)
+        slope = central_difference(lambda x: forward(x, x)[0], point, v, 1e-4)
+        np.testing.assert_allclose(forward(point, v)[1], slope, atol=1e-6)
+        np.testing.assert_allclose(reverse(point, v), slope, atol=1e-6)
+
+
+def test_a_third_derivative_is_an_error():
+    def entry(t):
+        return jp.linalg.logm(t * jnp.eye(2))[0, 0]
+
+    with pytest.raises(NotImplementedError, match="up to the second"):
+        jax.grad(jax.grad(jax.grad(entry)))(2.0)
+
+
+def test_what_a_function_closes_over_has_a_gradient():
+    def trace(rate):
+        return jnp.trace(jp.linalg.funm(2 * jnp.eye(3), lambda x: jnp.exp(rate * x)))
+
+    np.testing.assert_allclose(jax.grad(trace)(0.5), 6 * np.e, rtol=1e-6)
+
+
+@pytest.mark.parametrize("fn", [jp.linalg.logm, jp.linalg.sqrtm])
+def test_a_matrix_outside_the_domain_is_nan_alone(fn):
+    x = np.stack([np.eye(30, dtype=np.float32)] * 4)
+    x[1, 0, 0], x[2, 1, 0], x[3, 0, 0] = -1e-3, np.nan, np.inf
+    value, pull = jax.vjp(fn, x)
+    for result in (value, pull(np.ones_like(x))[0]):
+        assert np.isfinite(result[0]).all() and np.isnan(result[1:]).all()
+
+
+def test_the_root_of_a_singular_matrix_and_extreme_scales(rng):
+    v = rng.normal(size=6)
+    for scale in (1e-30, 1.0, 1e30):
+        root = np.float64(jp.linalg.sqrtm(np.float32(scale * np.outer(v, v))))
+        np.testing.assert_allclose(root @ root / scale, np.outer(v, v), atol=1e-5)
+
+
+def test_powers_broadcast_and_whole_ones_take_any_sign():
+    a = np.diag(np.float32([-2, 4]))
+    x = jp.linalg.powm(a, np.float32([2, -1, 0.5]))
+    np.testing.assert_allclose(x[:2], [np.diag([4, 16]), np.diag([-0.5, 0.25])])
+    assert np.isnan(x[2]).all()
+
+
+def test_bad_arguments_are_named():
+    with pytest.raises(ValueError, match="`x` must have shape"):
+        jp.linalg.logm(np.ones((2, 3)))
+    with pytest.raises(ValueError, match="`fn` must act entry by entry"):
+        jp.linalg.funm(np.eye(2), jnp.sum)

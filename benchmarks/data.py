@@ -76,7 +76,16 @@ def stocks(seed: int, count: int = 10) -> list[Part]:
 
 def economy(seed: int) -> list[Part]:
     """A quarter's growth in eight US series, from the size of the last four."""
-    names = "realgdp realcons realinv realgovt realdpi cpi m1 unemp".split()
+    names = [
+        "realgdp",
+        "realcons",
+        "realinv",
+        "realgovt",
+        "realdpi",
+        "cpi",
+        "m1",
+        "unemp",
+    ]
     growth = np.log(macrodata.load_pandas().data[names]).diff().dropna()
     x = np.log((growth - growth.mean()).abs().rolling(4).mean()).to_numpy()[3:-1]
     return _split(x, growth.to_numpy()[4:, None], seed, block=4)

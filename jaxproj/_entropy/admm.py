@@ -11,10 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._convex.acceleration import Accelerator
-from .._engine import tolerances
 from .._engine.solver import Formulation, Solution
 from .._linalg.arrays import (
-    ByPrecision,
     Count,
     Flag,
     Matrix,
@@ -33,12 +31,16 @@ from .._linalg.loops import counter, when
 from .._linalg.softening import soften
 from .newton import newton_step
 
-_LEAST_CHANGE = (
-    2  # Of the penalty. A smaller one is not worth the accelerator's memory.
-)
+_PENALTY = 0.7  # Over the least and the median eigenvalue. Tuned on real covariances.
+_LEAST_CHANGE = 2  # Of the penalty. Less is not worth the accelerator's memory.
 _LARGEST_CHANGE = 30
 _SLACK = 5  # An error itself may be this many times what is asked of a residual.
 _STEPS_PER_REVIEW = 8  # The wait for the next review is the steps so far over this.
+_HIDDEN = 10  # Goals. A larger error in the free entries is worth a Newton step.
+# The error outgrows the residual with the largest eigenvalue over the median.
+_HARMLESS_SPREAD, _LARGEST_MARGIN = 8, 3
+
+_SPLIT, _FINISH, _NO_FINISH = range(3)
 
 
 class _State(NamedTuple):
@@ -46,7 +48,7 @@ class _State(NamedTuple):
     precision: Matrix
     residual: Scalar
     is_singular: Flag
-    is_finishing: Flag
+    phase: Count
     accelerator: Accelerator
     penalty: Scalar
     steps: Count
@@ -55,7 +57,6 @@ class _State(NamedTuple):
 
 class BarrierAndBox(Formulation):
     patience: ClassVar[int] = 10
-    tolerance_factor: ClassVar[ByPrecision] = tolerances.SPLITTING_FACTOR
 
     def start(self, dual: Array) -> _State:
         x, precision = dual
@@ -68,7 +69,7 @@ class BarrierAndBox(Formulation):
             precision,
             residual,
             unproven,
-            unproven,
+            counter() + _SPLIT,
             accelerator,
             penalty,
             counter(),
@@ -76,13 +77,27 @@ class BarrierAndBox(Formulation):
         )
 
     def step(self, state: _State, goal: Scalar) -> _State:
-        def finish(state: _State) -> _State:
-            is_wanted = state.is_finishing & (goal < jnp.inf)
-            x, precision, error = newton_step(state.x, self.problem.box, is_wanted)
-            return state._replace(x=x, precision=precision, residual=error / _SLACK)
+        def is_finishing(state: _State) -> Flag:
+            return (state.phase == _FINISH) & (goal < jnp.inf)
 
-        state = when(~state.is_finishing, lambda s: self._split(s, goal), state)
-        return when(state.is_finishing & (goal < jnp.inf), finish, state)
+        def finish(state: _State) -> _State:
+            step = newton_step(state.x, self.problem.box, is_finishing(state))
+            # Bounds that cut a step short can jam the method. A completion has none.
+            phase = jnp.where(
+                step.is_full | self._is_completion, state.phase, _NO_FINISH
+            )
+            residual = step.error / _SLACK
+            return state._replace(
+                x=step.x, precision=step.precision, residual=residual, phase=phase
+            )
+
+        state = when(state.phase != _FINISH, lambda s: self._split(s, goal), state)
+        return when(is_finishing(state), finish, state)
+
+    @property
+    def _is_completion(self) -> Flag:
+        box = self.problem.box
+        return jnp.all((box.lower == box.upper) | (box.upper == jnp.inf))
 
     def _split(self, state: _State, goal: Scalar) -> _State:
         trial, penalty = symmetrize(state.accelerator.trial), state.penalty
@@ -91,7 +106,9 @@ class BarrierAndBox(Formulation):
         spectrum = decompose(reflected)
         values = soften(spectrum.values, jax.lax.rsqrt(penalty))
         move = spectrum.replace_values(reflected, values) - x
-        residual = norm(move) / norm(x)
+        middle = values[len(values) // 2]
+        spread = jnp.clip(values[-1] / middle / _HARMLESS_SPREAD, 1, _LARGEST_MARGIN)
+        residual = spread * norm(move) / norm(x)
 
         accelerator, accepted = state.accelerator.update(trial + move)
         if not self.solver.memory:
@@ -100,17 +117,13 @@ class BarrierAndBox(Formulation):
         x, precision, residual = select(accepted, (x, precision, residual), state[:3])
 
         # A high penalty hides errors in the free entries. Newton's method finds them.
-        box, middle = self.problem.box, values[len(values) // 2]
-        hidden = (
-            penalty * middle**2 * norm(jnp.where(precision == 0, move, 0)) / norm(x)
-        )
-        is_doubtful = (residual <= _SLACK * goal) & (hidden > _SLACK**2 * goal)
-        is_completion = jnp.all((box.lower == box.upper) | (box.upper == jnp.inf))
-        is_finishing = (is_doubtful | is_completion) & (goal < jnp.inf)
-        is_finishing = when(is_finishing, lambda _: has_cholesky(x), is_finishing)
+        hidden = penalty * middle**2 * norm(jnp.where(precision == 0, move, 0))
+        is_doubtful = (residual <= _SLACK * goal) & (hidden > _HIDDEN * goal * norm(x))
+        finishes = (is_doubtful | self._is_completion) & (state.phase == _SPLIT)
+        finishes = when(finishes, lambda _: has_cholesky(x), finishes)
 
         # The barrier's curvatures are 1/(λᵢλⱼ). This one is central among the stiff.
-        factor = 1 / (values[0] * middle * penalty)
+        factor = _PENALTY / (values[0] * middle * penalty)
         factor = factor.clip(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
         changes = accepted & (state.steps >= state.next_review)
         changes &= jnp.maximum(factor, 1 / factor) > _LEAST_CHANGE
@@ -126,7 +139,7 @@ class BarrierAndBox(Formulation):
             precision,
             jnp.where(is_singular, 0, residual),
             is_singular,
-            is_finishing,
+            jnp.where(finishes, _FINISH, state.phase),
             select(changes, restarted, accelerator),
             jnp.where(changes, changed, penalty),
             steps,

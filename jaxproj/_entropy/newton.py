@@ -1,4 +1,4 @@
-"""Projected Newton steps on log det x (Bertsekas, 1982), from a definite x in the box."""
+"""Projected Newton steps on log det x (Bertsekas, 1982), from a definite x."""
 
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from .._linalg.krylov import Operator, conjugate_gradients
 from .._linalg.loops import while_loop
 from ..sets import Box
 
-_CG_TOL, _CG_STEPS_PER_ORDER = 1e-3, 50
+_CG_TOL, _CG_STEPS_PER_ORDER = 0.01, 50
 _SHORTEST = 1e-4
 _SAFE_DECREMENT = 0.25  # Below it a full step gains, though rounding may hide that.
 
@@ -20,6 +20,7 @@ class NewtonStep(NamedTuple):
     x: Matrix
     precision: Matrix
     error: Scalar  # The length of the full step that led here, relative to x.
+    is_full: Flag
 
 
 def congruence(factor: Matrix, mask: Bool[Array, "n n"]) -> Operator:
@@ -29,7 +30,11 @@ def congruence(factor: Matrix, mask: Bool[Array, "n n"]) -> Operator:
 
 def newton_step(x: Matrix, box: Box, is_wanted: Flag) -> NewtonStep:
     precision = inverse(x)
-    is_free = jnp.where(precision > 0, x < box.upper, x > box.lower)
+    # An entry binds if a step along that entry alone would cross its bound.
+    pivots = diagonal(precision)
+    aim = x + precision / jnp.outer(pivots, pivots)
+    is_free = (aim > box.lower) & (aim < box.upper)
+    to_bounds = jnp.where(is_free, 0, box.project(aim) - x)
     gradient = jnp.where(is_free, precision, 0)
     direction = conjugate_gradients(
         congruence(precision, is_free),
@@ -39,7 +44,8 @@ def newton_step(x: Matrix, box: Box, is_wanted: Flag) -> NewtonStep:
         precondition=congruence(x, is_free),
         keep_last=True,
     ).x
-    is_safe = inner(gradient, direction) < _SAFE_DECREMENT**2
+    direction += to_bounds
+    is_safe = inner(precision, direction) < _SAFE_DECREMENT**2
     least = jnp.where(is_safe, -jnp.inf, _log_det(x))
 
     def shorten(last: tuple[Scalar, Matrix, Flag]) -> tuple[Scalar, Matrix, Flag]:
@@ -47,13 +53,15 @@ def newton_step(x: Matrix, box: Box, is_wanted: Flag) -> NewtonStep:
         gains = _log_det(trial) > least
         return last[0] / 2, jnp.where(gains, trial, x), gains
 
-    _, moved, _ = while_loop(
+    length, moved, gains = while_loop(
         lambda last: is_wanted & ~last[2] & (last[0] > _SHORTEST),
         shorten,
         (jnp.ones_like(least), x, jnp.zeros((), bool)),
     )
     precision = jnp.where(is_free, 0, inverse(moved))
-    return NewtonStep(moved, precision, norm(direction) / norm(x))
+    return NewtonStep(
+        moved, precision, norm(direction) / norm(x), gains & (length == 0.5)
+    )
 
 
 def _log_det(x: Matrix) -> Scalar:

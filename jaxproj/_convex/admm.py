@@ -19,6 +19,8 @@ _LEAST_LOG_CHANGE = 0.5  # A smaller change is not worth that loss.
 _LARGEST_CHANGE = 10  # One review sees too little to justify a larger factor.
 _PENALTY_RANGE = 1e-4, 1e8
 _LEAST_TRAVEL = 100  # Roundings. Less than that says nothing about the penalty.
+_LEAST_OFFSET = 16  # Roundings.
+_HARMLESS_PENALTY = 4.0  # It does not lift those to the tolerance.
 
 
 class ADMMState(NamedTuple):
@@ -87,8 +89,8 @@ class DouglasRachford(Splitting):
 
         The rule is that of PDLP (Applegate and others, 2021).
         """
-        _, points, increments = state.splitting.cycle
-        points, increments = (x[: len(state.reviewed[0])] for x in (points, increments))
+        x, points, increments = state.splitting.cycle
+        points, increments = (y[: len(state.reviewed[0])] for y in (points, increments))
         travel = norm(increments - state.reviewed[1]), norm(points - state.reviewed[0])
         # Points that stand still, as at the apex of a cone, call for a higher penalty.
         ratio = jnp.where(travel[1] > 0, divide_or_zero(*travel), jnp.inf)
@@ -103,6 +105,14 @@ class DouglasRachford(Splitting):
         )
         changes = is_due & (jnp.abs(jnp.log(factor)) > _LEAST_LOG_CHANGE)
         changes &= travel[0] + state.penalty * travel[1] > rounding
+        # The residual is the penalty times an offset. Once that is rounding, it can fall
+        # only with the penalty.
+        offset = divide_or_zero(norm(points - x[None]), norm(x))
+        is_too_high = (offset < _LEAST_OFFSET * epsilon(x)) & (
+            state.penalty > _HARMLESS_PENALTY
+        )
+        factor = jnp.where(is_too_high, 1 / _HARMLESS_PENALTY, factor)
+        changes |= is_due & is_too_high
         penalty = jnp.clip(
             state.penalty * jnp.where(changes, factor, 1), *_PENALTY_RANGE
         )

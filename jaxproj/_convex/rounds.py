@@ -23,7 +23,7 @@ def conclude(
     """Look for a certificate of infeasibility, unless the sets are known to meet."""
     cycles = jnp.minimum(_CYCLES_PER_STEP * progress.steps, _MAX_CYCLES)
     is_separated = is_infeasible(
-        search.scaled, progress.solution.x, jnp.where(is_feasible, 0, cycles)
+        search.scaled, progress.solution, jnp.where(is_feasible, 0, cycles)
     )
     status = status_of(is_done, Status.CONVERGED, Status.MAX_STEPS)
     status = status_of(is_separated, Status.INFEASIBLE, status)

@@ -10,9 +10,20 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._engine.backward import solve_or_nan
-from .._linalg.arrays import Point, epsilon, norm, scaled_norm
+from .._linalg.arrays import (
+    ByPrecision,
+    Flag,
+    Point,
+    Scalar,
+    epsilon,
+    norm,
+    scaled_norm,
+)
 from .._linalg.krylov import Operator, conjugate_gradients, minimal_residual
+from .._linalg.loops import while_loop
 from .metrics import Metric
+
+_FIRST_RIDGE, _RIDGE_GROWTH = ByPrecision(single=1e-3, double=1e-6), 32
 
 
 def invert_pair(jacobian: Operator, free: Operator, rhs: Array) -> Array:
@@ -49,12 +60,11 @@ def invert_saddle(
         damped = multiply(unknowns[0], lambda h: jax.lax.rsqrt(h + len(jacobians)))
         return jnp.concatenate([damped[None], unknowns[1:]])
 
-    def system(unknowns: Array) -> Array:
+    def system(unknowns: Array, ridge: Scalar) -> Array:
         x, x_plus_z = unknowns[0], unknowns[1:]
-        pull = multiply(x, lambda h: h) + jnp.sum(x_plus_z - x[None], axis=0)
-        return jnp.stack(
-            [pull, *(x - f(y) for f, y in zip(jacobians, x_plus_z, strict=True))]
-        )
+        pull = multiply(x, lambda h: jnp.where(h == 0, ridge, h))
+        misses = [x - f(y) for f, y in zip(jacobians, x_plus_z, strict=True)]
+        return jnp.stack([pull + jnp.sum(x_plus_z - x[None], axis=0), *misses])
 
     def binding(residual: Array) -> Array:
         """The part to solve for. Along a flat of the objective the result stays put."""
@@ -62,13 +72,25 @@ def invert_saddle(
         is_free = norm(residual[0] - curved) > norm(curved)
         return jnp.where(is_free, jnp.zeros_like(residual).at[0].set(curved), residual)
 
-    is_flat = metric is not None and metric.curvature == 0
-    return balance(
-        solve_or_nan(
+    is_flat = jnp.any(jnp.array(metric is not None and metric.curvature == 0))
+
+    def attempt(last: tuple[Scalar, Array, Flag]) -> tuple[Scalar, Array, Flag]:
+        ridge = last[0]
+        solved = solve_or_nan(
             minimal_residual,
-            lambda u: balance(system(balance(u))),
-            balance(rhs),
-            may_be_flat=jnp.any(jnp.array(is_flat)),
+            lambda u: balance(system(balance(u), ridge)),
+            balance(jnp.where(last[2], 0, rhs)),
+            may_be_flat=is_flat & (ridge == 0),
             binding=binding,
         )
-    )
+        is_final = jnp.all(jnp.isfinite(solved)) | ~is_flat | ~(ridge < 1)
+        is_final |= ~jnp.all(jnp.isfinite(rhs))
+        return (
+            jnp.maximum(_RIDGE_GROWTH * ridge, _FIRST_RIDGE.of(rhs)),
+            solved,
+            is_final,
+        )
+
+    # On a kink, a direction may be neither flat nor curved. A little weight settles it.
+    start = jnp.zeros((), rhs.dtype), rhs, jnp.zeros((), bool)
+    return balance(while_loop(lambda last: ~last[2], attempt, start)[1])

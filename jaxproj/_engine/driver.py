@@ -71,19 +71,19 @@ class Search(NamedTuple):
         """Go on from `earlier` until convergence, `max_steps` in all, or `max_idle`."""
         formulation = self.method.formulate(self.scaled, self.method.solver)
         tol, limit = self.tolerance
-        sensitivity = jnp.asarray(self.scaled.sensitivity(), tol.dtype)
-        sensitivity = jnp.maximum(sensitivity, formulation.tolerance_factor.of(tol))
 
         def judged(
             state: Any, steps: Count, best: Scalar, idle: Count, history: Any
         ) -> _Carry:
             residual, count = formulation.residual(state), steps.astype(tol.dtype)
             slowness = jnp.maximum(count / tolerances.SLOW_AFTER_STEPS, 1)
-            magnification = sensitivity * slowness
+            sensitivity = jnp.asarray(formulation.sensitivity(state), tol.dtype)
+            least = formulation.tolerance_factor.of(tol)
+            magnification = jnp.maximum(sensitivity, least) * slowness
             goal = jnp.maximum(tol / magnification, jnp.minimum(tol, epsilon(tol)))
             # The larger the error may still be, the longer it is worth waiting.
             excess = jnp.clip(residual * magnification / limit, 1, _MOST_PATIENCE)
-            wait = formulation.patience * excess + count / _STEPS_PER_PATIENCE
+            wait = formulation.wait(state) * excess + count / _STEPS_PER_PATIENCE
             is_stalled = (idle.astype(tol.dtype) >= wait) & (residual <= limit)
             goes_on = ~(residual <= goal) & ~is_stalled
             goes_on &= (steps < self.max_steps) & ~jnp.isnan(residual)
@@ -106,7 +106,7 @@ class Search(NamedTuple):
                 carry.history and _record(carry, formulation, state, earlier.steps),
             )
 
-        state = formulation.start(earlier.solution.dual)
+        state = formulation.resume(earlier.solution.dual, earlier.steps)
         steps = earlier.steps - formulation.setup_steps
         residual = formulation.residual(state)
         start = judged(state, steps, residual, counter(), earlier.history)

@@ -82,6 +82,10 @@ class SmoothDual(Formulation):
     def direction(self, point: DualPoint, tol: Scalar) -> Array:
         """Newton's step, solved to a relative tolerance."""
 
+    def rise(self, point: DualPoint, trial: DualPoint) -> tuple[Scalar, Scalar]:
+        """The change in the value, and its rounding error."""
+        return trial.value - point.value, point.rounding_error
+
     def after_step(self, point: DualPoint) -> DualPoint:
         """Lets a continuation method move its target, once a step is accepted."""
         return point
@@ -112,7 +116,7 @@ class SmoothDual(Formulation):
         trial = self.evaluate(point.multipliers + change, point, goal)
 
         slope = jnp.minimum(inner(point.gradient, change), 0)
-        rise, rounding = trial.value - point.value, point.rounding_error
+        rise, rounding = self.rise(point, trial)
         # Near the solution the value drowns in rounding, and the residual decides.
         accepted = (rise < _ARMIJO * slope - rounding) | (
             (rise <= rounding) & ((trial.residual < point.residual) | is_fallback)

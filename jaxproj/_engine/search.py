@@ -31,9 +31,9 @@ def find_solution(
     # Left to itself XLA regroups products with constants, and squares the factor.
     scaled = unfused(problem.scaled(1 / unit))
     steps = settings.max_steps
-    steps = jnp.asarray(
-        method.solver.default_steps if steps is None else steps, jnp.int32
-    )
+    if steps is None:
+        steps = method.default_steps or method.solver.default_steps
+    steps = jnp.asarray(steps, jnp.int32)
     search = Search(scaled, unit, method, _tolerance(settings.tol, unit), steps)
     end = problem.solve(search, _start(problem, settings, unit, is_valid))
     progress, history = end.progress, end.progress.history

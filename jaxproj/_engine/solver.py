@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
-from .._linalg.arrays import ByPrecision, Point, Scalar
+from .._linalg.arrays import ByPrecision, Count, Point, Scalar
 
 # An inner solve aims this factor below the goal, so that the outer step reaches it.
 INNER_MARGIN = 4
@@ -57,8 +57,20 @@ class Formulation(eqx.Module):
     def solution(self, state: Any) -> Solution:
         """The current point, with multipliers in the problem's own layout."""
 
+    def resume(self, dual: Array, steps: Count) -> Any:
+        """`start`, after earlier runs that took `steps`."""
+        return self.start(dual)
+
+    def wait(self, state: Any) -> ArrayLike:
+        """`patience`, if that depends on the state."""
+        return self.patience
+
     def residual(self, state: Any) -> Scalar:
         return state.residual
+
+    def sensitivity(self, state: Any) -> ArrayLike:
+        """How much the residual may be magnified into an error."""
+        return self.problem.sensitivity()
 
 
 class Method(NamedTuple):
@@ -66,6 +78,7 @@ class Method(NamedTuple):
 
     solver: Solver
     formulate: Callable[[Any, Any], Formulation]
+    default_steps: int | None = None  # If not the solver's.
 
 
 def choose_method(methods: list[Method], solver: Solver | None) -> Method:

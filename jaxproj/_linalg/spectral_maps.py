@@ -41,6 +41,15 @@ class SpectralMap(eqx.Module):
         """The derivative in x, which is self-adjoint."""
         return spectrum.multiplier(self.divided_differences(spectrum))
 
+    def potential_of(self, spectrum: Spectrum, values: Vector) -> Scalar:
+        """The convex function of x whose gradient is the map, given its `values`."""
+        return inner(values, spectrum.values - values / 2) - self._barrier(
+            spectrum, values
+        )
+
+    def _barrier(self, spectrum: Spectrum, values: Vector) -> Scalar | float:
+        return 0.0
+
     def image(self, x: Matrix, spectrum: Spectrum) -> Matrix:
         """`apply` without a derivative, which is quicker to trace."""
         return spectrum.replace_values(x, self.values(spectrum))
@@ -105,6 +114,9 @@ class SoftFloor(Floor):
         excess = self.excess(spectrum.values)
         return jnp.sum(excess**2 / 2 - log_barrier(excess, self.softness))
 
+    def _barrier(self, spectrum: Spectrum, values: Vector) -> Scalar:
+        return jnp.sum(log_barrier(self.excess(spectrum.values), self.softness))
+
     def shift_for_trace(self, spectrum: Spectrum, trace: Scalar) -> Scalar:
         """Nearly: from above, since the trace is convex in the shift."""
         excess, s = spectrum.values - self.level, self.softness
@@ -144,6 +156,16 @@ class Interval(SpectralMap):
         if self.softness is None:
             return differences
         return differences * soft_differences(spectrum, self.floor, self.softness)
+
+    def _barrier(self, spectrum: Spectrum, values: Vector) -> Scalar | float:
+        if self.softness is None:
+            return 0.0
+        soft = SoftFloor(self.floor, self.softness)
+        is_clipped = values != soft.values(spectrum)
+        excess = jnp.where(
+            is_clipped, values - self.floor, soft.excess(spectrum.values)
+        )
+        return jnp.sum(log_barrier(excess, self.softness))
 
     def _softened(self, spectrum: Spectrum) -> Spectrum:
         """The frozen spectrum that is clipped."""

@@ -7,7 +7,7 @@ from .._convex.metrics import Weighted
 from .._linalg.arrays import Matrix, divide_or_zero, frozen_norm, symmetrize
 from ..sets import PSD
 from ..sets._entries import Entries
-from .affine import FixedEntries
+from .bounded import Bounded
 from .closed_form import SpectrumOnly
 from .correlation import Correlation
 from .problem import Spectral
@@ -29,7 +29,7 @@ def spectral_problem(
         offset = frozen_norm(jnp.sqrt(jax.lax.stop_gradient(weights)) * (a - mean))
         metric = Weighted.build(mean, mirrored)
         # The metric divides the objective by a typical weight, so any barrier too.
-        return Spectral(
+        return (Spectral if entries.ties.name else Bounded)(
             mean, offset, (psd._at_penalty(metric.unit**2), entries), metric
         )
     # What is orthogonal to an affine set cannot influence the nearest point in it.
@@ -42,6 +42,6 @@ def spectral_problem(
 def _kind(psd: PSD, entries: Entries) -> type[Spectral]:
     if entries.is_symmetry_only:
         return SpectrumOnly
-    if psd._is_floor_only and entries.is_affine and entries.ties.name is None:
-        return Correlation if entries.is_diagonal_only else FixedEntries
-    return Spectral
+    if entries.ties.name is not None:
+        return Spectral
+    return Correlation if psd._is_floor_only and entries.is_diagonal_only else Bounded

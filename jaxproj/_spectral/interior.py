@@ -26,6 +26,7 @@ _FIRST_MARGIN = 2e-3  # As a share of a typical eigenvalue.
 _THINNING = ByPrecision(single=6.0, double=100.0)
 _ROUGHNESS = 4  # An interior point is needed only to this fraction of its margin.
 _LEAST_STEPS = 50  # What an attempt gets, beyond a share of the steps so far.
+_HASTE = 8
 _GUESS_TOLS = 20  # At a loose `tol` the repair may move the result by this many of it.
 
 
@@ -37,7 +38,9 @@ def solve_with_unknown_interior(
         seeks_interior = earlier.converged  # Solved, but not repaired.
         margin = jnp.where(seeks_interior, _margin(search, earlier, attempts), 0)
         run = _inward(search, earlier, seeks_interior, margin, attempts)
-        latest = run.drive(earlier, idle_limit(earlier))
+        # An interior that is too thin shows as a stall, and needs no proof.
+        waited = jnp.where(seeks_interior, earlier.steps // _HASTE, earlier.steps)
+        latest = run.drive(earlier, idle_limit(earlier._replace(steps=waited)))
         # An interior point serves the repair, and never replaces the solution.
         solved = earlier._replace(steps=latest.steps, history=latest.history)
         progress = select(seeks_interior, solved, latest)

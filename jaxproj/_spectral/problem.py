@@ -58,6 +58,20 @@ class Spectral(Intersection):
         return self.psd._floor_map()
 
     @property
+    def weights(self) -> Matrix:
+        return jnp.ones_like(self.a) if self.metric is None else self.metric.curvature
+
+    @property
+    def entry_bounds(self) -> tuple[Matrix, Matrix]:
+        endless = jnp.full_like(self.a, jnp.inf)
+        return self.entries._envelope(-endless, endless)
+
+    @property
+    def envelope(self) -> tuple[Matrix, Matrix]:
+        """Bounds on the entries of every feasible matrix."""
+        return self.psd._envelope(*self.entry_bounds)
+
+    @property
     def _meets_entries(self) -> bool:
         """Whether `a` was projected onto the entry constraints when it was reduced."""
         return (

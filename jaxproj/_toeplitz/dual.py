@@ -22,7 +22,7 @@ from .._linalg.arrays import (
 from .._linalg.eigen import Spectrum
 from .._linalg.krylov import Operator
 from .._linalg.toeplitz import lag_counts, lag_products, lag_sums, toeplitz
-from .._spectral.affine import AffineDual
+from .affine import AffineDual
 
 # Stands in for zero in V, no smaller than the dtype can factorise.
 _LEAST_CURVATURE = ByPrecision(single=3e-3, double=1e-6)

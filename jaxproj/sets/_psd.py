@@ -11,7 +11,7 @@ from jaxtyping import ArrayLike
 
 from .._linalg.arrays import Flag, Matrix, Scalar, diagonal, precise, symmetrize
 from .._linalg.condition import ConditionBound
-from .._linalg.eigen import decompose
+from .._linalg.eigen import Spectrum, decompose
 from .._linalg.loops import when
 from .._linalg.partial import Block, cold_block, raise_lowest
 from .._linalg.spectral_maps import Floor, Interval, SoftFloor, SpectralMap
@@ -85,6 +85,10 @@ class PSD(Set):
             return Interval(floor, ceiling, self._softness)
         condition = jnp.asarray(self.max_condition, like.dtype)
         return ConditionBound(floor, ceiling, self._softness, condition)
+
+    def _decompose(self, x: Matrix) -> tuple[Matrix, Spectrum]:
+        """What the map is applied to for symmetric `x`, and its spectrum."""
+        return x, decompose(x)
 
     def _floor_map(self, level: Scalar | float = 0.0) -> Floor:
         """That of the floor alone, were it at `level`."""

@@ -10,8 +10,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._engine.newton import DualPoint, Newton, SmoothDual
-from .._engine.solver import Method, Solution
+from .._engine.newton import DualPoint, SmoothDual
+from .._engine.solver import Solution
 from .._linalg.arrays import (
     Matrix,
     Scalar,
@@ -20,11 +20,9 @@ from .._linalg.arrays import (
     inner,
     largest,
     norm,
-    symmetrize,
 )
 from .._linalg.eigen import Spectrum, decompose
 from .._linalg.krylov import Operator, conjugate_gradients
-from .problem import Spectral
 
 _MAX_CG_STEPS = 50
 _LARGEST_RIDGE = 1e-2  # Beside a Hessian of norm one.
@@ -95,22 +93,3 @@ class AffineDual(SmoothDual):
         x = problem.entries.project(problem.a + change)
         gap = problem.relative_gap(inner(y, point.gradient), x)
         return Solution(x, jnp.stack([y - change, -y]), gap)
-
-
-class FixedEntries(Spectral):
-    """An eigenvalue floor, and prescribed entries that `a` has already."""
-
-    def methods(self) -> list[Method]:
-        return [Method(Newton(), _FixedEntriesDual), *super().methods()]
-
-
-class _FixedEntriesDual(AffineDual):
-    def project_normal(self, x: Matrix) -> Matrix:
-        lower, upper = self.problem.entries.bounds
-        return jnp.where(lower == upper, symmetrize(x), 0)
-
-    def preconditioner(self, spectrum: Spectrum, ridge: Scalar) -> Operator:
-        squares = spectrum.vectors**2
-        differences = self.problem.positive_part.divided_differences(spectrum)
-        pivots = symmetrize(squares @ differences @ squares.T) + ridge
-        return lambda y: y / pivots

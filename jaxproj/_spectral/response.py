@@ -1,0 +1,47 @@
+"""The linear system behind Newton's step and the derivative, under bounds and weights.
+
+It is (V + F/m) d = r. V is the Jacobian of the spectral map, F marks the entries that no
+bound holds, and m ≥ 0 is an entry's weight beyond one. Where F/m is infinite, d is zero.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._linalg.arrays import Matrix, Scalar, divide_or_zero, symmetrize, unfused
+from .._linalg.eigen import Spectrum
+from .._linalg.spectral_maps import SpectralMap
+
+_LEAST_PIVOT = 1e-3  # As a share of the mean.
+
+
+class Response(NamedTuple):
+    jacobian: Callable[[Matrix], Matrix]
+    pivots: Matrix  # Nearly the diagonal of V.
+    is_free: Bool[Array, "n n"]
+    surplus: Matrix  # m
+
+    @staticmethod
+    def build(
+        spectral_map: SpectralMap,
+        spectrum: Spectrum,
+        is_free: Bool[Array, "n n"],
+        surplus: Matrix,
+    ) -> "Response":
+        squares = spectrum.vectors**2
+        pivots = squares @ spectral_map.divided_differences(spectrum) @ squares.T
+        pivots = symmetrize(pivots) + _LEAST_PIVOT * jnp.mean(pivots)
+        return Response(spectral_map.jacobian(spectrum), pivots, is_free, surplus)
+
+    def system(self, rhs: Matrix, ridge: Scalar | float) -> dict[str, Any]:
+        """The arguments of conjugate gradients."""
+        is_zero = self.is_free & (self.surplus == 0)
+        extra = jnp.where(self.is_free, divide_or_zero(1, self.surplus), 0) + ridge
+        extra, inverse = unfused((extra, 1 / (self.pivots + extra)))
+        return {
+            "operator": lambda d: jnp.where(is_zero, 0, self.jacobian(d) + extra * d),
+            "rhs": jnp.where(is_zero, 0, symmetrize(rhs)),
+            "precondition": lambda r: inverse * r,
+        }

@@ -9,7 +9,15 @@ from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # It is read when NumPy is first imported.
 
-SECTIONS = ("against_peers", "costs", "first_call", "scaling", "cones", "low_rank")
+SECTIONS = (
+    "learning",
+    "against_peers",
+    "costs",
+    "first_call",
+    "scaling",
+    "cones",
+    "low_rank",
+)
 
 INTRODUCTION = """\
 # Performance

@@ -29,7 +29,7 @@ class Part(NamedTuple):
 
 
 def stock_returns() -> pd.DataFrame:
-    """skfolio's daily prices of 20 stocks. It need not be importable: SP500 names them."""
+    """From skfolio's daily prices of 20 stocks, or the file that SP500 names."""
     path = os.environ.get("SP500")
     if path is None:
         spec = importlib.util.find_spec("skfolio")

@@ -210,23 +210,24 @@ def report() -> str:
             bounded = bounded_heads()
         except Missing as missing:
             bounded = [[f"missing {missing}"]]
+    rivals = ["Jitter", "Ledoit–Wolf", "Ledoit–Wolf, twice the rows"]
     return f"""\
 ### Held-out loss
 
 The Gaussian negative log-likelihood of test data, in nats per row, in float32; lower is
-better. The first figure of a comparison is a loss, and the others are differences from it,
-with standard errors over {len(SEEDS)} paired seeds. A seed draws the split and the weights.
-Splits overlap, so those errors understate the uncertainty. `benchmarks/data.py` has the
-tasks. The data are UCI's through scikit-learn, skfolio's and statsmodels'.
+better. The first figure of a comparison is a loss, and the others are differences from
+it, with standard errors over {len(SEEDS)} paired seeds. A seed draws the split and the
+weights. Splits overlap, so those errors understate the uncertainty. The tasks are in
+`benchmarks/data.py`, on UCI's data through scikit-learn, skfolio's and statsmodels'.
 
 **Heads.** A network of {WIDTH} hidden units predicts a covariance. Each head gets six
-trials of {ROUNDS * STEPS_PER_ROUND} Adam steps: six rates, or for the soft one two rates by
-three softnesses. Validation data choose the trial and the step.
+trials of {ROUNDS * STEPS_PER_ROUND} Adam steps: six rates, or for the soft one two
+rates by three softnesses. Validation data choose the trial and the step.
 
 {table(["Data", "Cholesky", "Hard head", "Soft head"], free)}
 
-**Bounds.** The same on 20 stocks, whose correlations must lie in [0.2, 0.9] within a sector
-and in [0, 0.5] between sectors.
+**Bounds.** The same on 20 stocks, whose correlations must lie in [0.2, 0.9] within a
+sector and in [0, 0.5] between sectors.
 
 {table(["Head", "Loss", "Forecasts that break a bound"], bounded)}
 
@@ -234,4 +235,4 @@ and in [0, 0.5] between sectors.
 `ridge`, each get {TUNING_STEPS} Adam steps on {ROWS} validation rows. Ledoit–Wolf needs
 none, so it is also shown with those rows added to its sample.
 
-{table(["Data", "`max_entropy`", "Jitter", "Ledoit–Wolf", "Ledoit–Wolf, twice the rows"], few)}"""
+{table(["Data", "`max_entropy`", *rivals], few)}"""

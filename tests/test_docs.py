@@ -5,6 +5,7 @@ import importlib
 import pkgutil
 import re
 import runpy
+import sys
 from pathlib import Path
 
 import jax
@@ -51,6 +52,8 @@ def test_docstring(default_promotion, example):
     ids=lambda p: p.name,
 )
 def test_page(default_promotion, page, tmp_path, monkeypatch):
+    if page.stem == "frameworks" and sys.version_info < (3, 12):
+        pytest.skip("On Python 3.11, Flax and NumPyro need a JAX that is excluded")
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
     for block in re.findall(r"^```python\n(.*?)^```", text_of(page), re.S | re.M):

@@ -31,12 +31,13 @@ from .._linalg.krylov import conjugate_gradients
 from .._linalg.spectral_maps import SpectralMap
 from .response import Response
 
-_MAX_CG_STEPS = 50
+# Far from the solution a rough direction will do. Near it, only an exact one gains.
+_ROUGH_CG_STEPS, _EXACT_CG_STEPS, _NEAR = 30, 500, 1e-4
 # The Hessian, of norm one, may be singular. It gets this many errors as a ridge.
 _DAMPING, _LARGEST_RIDGE = 0.01, 1e-2
 # Rounding grows with what is decomposed. From this many times the problem's size on, so
 # does the residual's unit, up to the given factor.
-_HARMLESS_SIZE, _MOST_ROUNDING = 8, 4
+_HARMLESS_SIZE, _MOST_ROUNDING = 4, 8
 
 
 class Split(NamedTuple):
@@ -142,9 +143,8 @@ class BoundedDual(SmoothDual):
         system = response.system(
             response.jacobian(release) - gradient, ridge + epsilon(x)
         )
-        solved = conjugate_gradients(
-            **system, tol=tol, max_steps=_MAX_CG_STEPS, keep_last=True
-        )
+        steps = jnp.where(point.residual < _NEAR, _EXACT_CG_STEPS, _ROUGH_CG_STEPS)
+        solved = conjugate_gradients(**system, tol=tol, max_steps=steps, keep_last=True)
         return solved.x - release
 
     def recover(self, point: DualPoint) -> Solution:

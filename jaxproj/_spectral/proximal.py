@@ -30,7 +30,7 @@ _FIRST_PENALTY = 0.03  # Beside a typical weight, if the least is smaller still.
 _LOWERING = 4
 # The reach is the spectral multiplier over the penalty, relative to x. It starts short,
 # so that the dual is no narrow valley, and a long one would drown x in rounding.
-_FIRST_REACH, _LONGEST_REACH = 4, ByPrecision(single=30.0, double=1e4)
+_FIRST_REACH, _LONGEST_REACH = 4, ByPrecision(single=100.0, double=1e4)
 _NEAR = 0.5  # The centre moves at a residual of this share of its pull,
 _ROUNDINGS = 100  # or if a step fails at a residual of so many roundings.
 # ADMM takes over after so many steps, or at once from an input this far out.
@@ -106,6 +106,14 @@ class NewtonThenADMM(Formulation):
             self.problem, ADMM()
         )
 
+    @property
+    def _has_missing(self) -> Flag:
+        return jnp.any(self.problem.weights == 0)
+
+    @property
+    def _newton_steps(self) -> Array:
+        return jnp.where(self._has_missing, _LONG_RUN, _NEWTON_STEPS.of(self.problem.a))
+
     def start(self, dual: Array) -> _Either:
         return self.resume(dual, counter())
 
@@ -114,7 +122,7 @@ class NewtonThenADMM(Formulation):
         state = newton.start(dual)
         penalty = state.newton.point.factors.split.penalty
         uses_admm = penalty * _FIRST_REACH > _FURTHEST.of(penalty)
-        uses_admm |= steps >= _NEWTON_STEPS.of(penalty)
+        uses_admm |= steps >= self._newton_steps
         return _Either(state, admm.start(dual), steps, uses_admm)
 
     def step(self, state: _Either, goal: Scalar) -> _Either:
@@ -125,7 +133,7 @@ class NewtonThenADMM(Formulation):
             lambda last: newton.step(last, jnp.where(uses_admm, jnp.inf, goal)),
             state.newton,
         )
-        switches = ~uses_admm & (steps > _NEWTON_STEPS.of(goal))
+        switches = ~uses_admm & (steps > self._newton_steps)
 
         def split(last: ADMMState) -> ADMMState:
             return admm.step(select(switches, admm.start(first.best.dual), last), goal)
@@ -159,7 +167,7 @@ class NewtonThenADMM(Formulation):
             state.uses_admm, DouglasRachford.patience, BoundedDual.patience
         )
         # Missing entries can make convergence sublinear, with nothing left to gain.
-        is_flat = jnp.any(self.problem.weights == 0) & (state.steps > _LONG_RUN)
+        is_flat = self._has_missing & (2 * state.steps > _LONG_RUN)
         return jnp.where(is_flat, -state.steps, steps).astype(
             state.newton.residual.dtype
         )

@@ -1,4 +1,4 @@
-"""`to_covariance`, and the examples that use it from Flax and NumPyro."""
+"""`to_covariance`. Its Flax and NumPyro examples run with docs/frameworks.md."""
 
 import jax
 import jax.numpy as jnp

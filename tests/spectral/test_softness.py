@@ -141,3 +141,19 @@ def test_no_room_above_the_floor_is_infeasible():
 def test_negative_softness_is_refused():
     with pytest.raises(ValueError, match="`softness` must be finite and at least 0"):
         jp.nearest_sdd(np.eye(2), softness=-0.1)
+
+
+@pytest.mark.parametrize("name", ["NearestPSD", "NearestSDD"])
+def test_a_layer_learns_its_softness(name):
+    layer = getattr(jp.nn, name)(softness=1.0, learn="softness")
+    a = np.float32(inputs()[0])
+    target = layer(a, softness=0.25)
+
+    @jax.jit
+    def step(layer):
+        gradient = jax.grad(lambda layer: jnp.sum((layer(a) - target) ** 2))(layer)
+        return jax.tree.map(lambda u, g: u - jnp.clip(g, -0.3, 0.3), layer, gradient)
+
+    for _ in range(200):
+        layer = step(layer)
+    assert layer.params["softness"] == pytest.approx(0.25, rel=0.01)

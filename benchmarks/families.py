@@ -134,3 +134,10 @@ def least_squares(
         observed,
         {"lower": np.full((n, n), -0.5), "upper": np.full((n, n), 3.0)},
     )
+
+
+def hermitian(rng: Generator, a: np.ndarray) -> np.ndarray:
+    """Turn each variable's phase: at random, or steadily, which keeps it Toeplitz."""
+    steady = rng.uniform(-np.pi, np.pi) * np.arange(len(a))
+    turns = np.exp(1j * (steady if rng.integers(2) else rng.uniform(0, 7, len(a))))
+    return a * np.outer(turns, turns.conj())

@@ -1,70 +1,23 @@
 """Differentiable projections onto sets of structured matrices, for JAX."""
 
-from . import linalg, nn, optim, sets
-from ._combined.project import project
-from ._combined.psd import nearest_psd
-from ._cones.active_set import ActiveSet
-from ._cones.functions import project_cone, project_cut_cone
-from ._cones.morillas import Morillas
-from ._convex.admm import ADMM
-from ._convex.splitting import Anderson, Dykstra
-from ._dominance.functions import nearest_dd, nearest_sdd
-from ._dominance.membership import is_sdd
-from ._dominance.sparse import nearest_sparse_sdd
-from ._engine.multistart import MultiStart
-from ._engine.newton import Newton
-from ._entropy.functions import max_entropy
-from ._factors.functions import nearest_factor_correlation, nearest_low_rank_correlation
-from ._info import Info, ProjectionError, ProjectionWarning, Status
-from ._penalty import squared_distance
-from ._spectral.functions import nearest_correlation, nearest_covariance
-from ._spectral.least_squares import constrained_lstsq
-from ._spectral.membership import is_correlation, is_psd
-from ._tables.repair import repair
-from ._tables.report import Repair
-from ._toeplitz.functions import nearest_low_rank_toeplitz, nearest_toeplitz
-from ._toeplitz.hybrid import Hybrid
-from ._toeplitz.interior_point import InteriorPoint
-from ._toeplitz.sqp import SQP
+import importlib
+from typing import TYPE_CHECKING, Any
 
-__all__ = [
-    "ADMM",
-    "ActiveSet",
-    "Anderson",
-    "Dykstra",
-    "Hybrid",
-    "Info",
-    "InteriorPoint",
-    "Morillas",
-    "MultiStart",
-    "Newton",
-    "ProjectionError",
-    "ProjectionWarning",
-    "Repair",
-    "SQP",
-    "Status",
-    "constrained_lstsq",
-    "is_correlation",
-    "is_psd",
-    "is_sdd",
-    "linalg",
-    "max_entropy",
-    "nearest_correlation",
-    "nearest_covariance",
-    "nearest_dd",
-    "nearest_factor_correlation",
-    "nearest_low_rank_correlation",
-    "nearest_low_rank_toeplitz",
-    "nearest_psd",
-    "nearest_sdd",
-    "nearest_sparse_sdd",
-    "nearest_toeplitz",
-    "nn",
-    "optim",
-    "project",
-    "project_cone",
-    "project_cut_cone",
-    "repair",
-    "sets",
-    "squared_distance",
-]
+if TYPE_CHECKING:
+    from . import optim as optim
+    from ._public import *  # noqa: F403
+else:
+    # Loaded on first use, so that the command line starts without JAX.
+
+    def __getattr__(name: str) -> Any:
+        if name == "__all__":
+            return [*importlib.import_module("._public", __name__).__all__, "optim"]
+        if name == "optim":  # Optax is slow to import.
+            return importlib.import_module(".optim", __name__)
+        if name.startswith("_") or name not in __getattr__("__all__"):
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        value = getattr(importlib.import_module("._public", __name__), name)
+        return globals().setdefault(name, value)
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__getattr__("__all__")})

@@ -1,21 +1,14 @@
-"""The `jaxproj` command: read a file, call `repair`, write the result."""
+"""The options of the `jaxproj` command. Parsing them imports nothing heavy."""
 
 import argparse
-import contextlib
 import importlib.metadata
 import signal
 import sys
-import threading
-import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
-from ._tables import files
-from ._tables.repair import KINDS, MissingEntriesError, repair
-from ._tables.table import Table
+from ._tables.limits import MAX_BYTES, MAX_ORDER
 
-_SECONDS_BETWEEN_SIGNS_OF_LIFE = 10.0
 _SUMMARIES = {
     "correlation": "positive semidefinite, with a unit diagonal",
     "covariance": "positive semidefinite, with the same variances",
@@ -23,7 +16,6 @@ _SUMMARIES = {
     "sdd": "symmetric and diagonally dominant",
     "toeplitz": "positive semidefinite and Toeplitz",
 }
-_KEYWORDS = ("missing", "min_eigenvalue", "max_condition", "margin", "tol", "max_steps")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -35,96 +27,59 @@ def _parser() -> argparse.ArgumentParser:
     version = importlib.metadata.version("jaxproj")
     parser.add_argument("--version", action="version", version=f"jaxproj {version}")
     commands = parser.add_subparsers(dest="kind", required=True)
-    limits = f"at most {files.MAX_BYTES // 10**6} MB and {files.MAX_ORDER} rows"
-    for kind in KINDS:
-        summary = f"make it {_SUMMARIES[kind]}"
-        command = commands.add_parser(kind, help=summary, description=summary)
-        add = command.add_argument
-        add("input", help=f"a CSV or .npy file of {limits}; - for standard input")
-        add("-o", "--output", type=Path, help=".csv, .tsv or .npy (default: print CSV)")
-        if kind == "sdd":
-            add("--margin", type=float, help="least excess of the diagonal in each row")
-        else:
-            add("--min-eigenvalue", type=float, help="floor under the eigenvalues")
-            add("--max-condition", type=float, help="bound on the condition number")
-        add("--missing", choices=["raise", "complete"], help="refuse or fill in gaps")
-        add("--tol", type=float, help="relative residual to reach")
-        add("--max-steps", type=int, help="limit on the solver's steps")
-        add = command.add_argument_group("if the file is ambiguous").add_argument
-        add("--decimal", choices=["point", "comma"], help="the decimal mark")
-        add(
-            "--labels",
-            choices=["both", "rows", "columns", "none"],
-            help="which have any",
-        )
-        add("--triangle", choices=["lower", "upper", "both"], help="which to read")
-        add("--encoding", help="such as cp1250 (default: Unicode, else cp1252)")
+    for kind, result in _SUMMARIES.items():
+        summary = f"make it {result}"
+        _add_options(commands.add_parser(kind, help=summary, description=summary), kind)
     return parser
 
 
-def _tell(message: object) -> None:
-    print(message, file=sys.stderr, flush=True)
+def _add_options(command: argparse.ArgumentParser, kind: str) -> None:
+    limits = f"at most {MAX_BYTES // 10**6} MB and {MAX_ORDER} rows"
+    add = command.add_argument
+    add("input", help=f"a CSV, .xlsx or .npy file of {limits}; - for standard input")
+    add("-o", "--output", type=Path, help=".csv, .tsv, .xlsx or .npy (default: print)")
+    add("--json", type=Path, metavar="FILE", help="also write the report as JSON")
+    add("--sheet", help="the workbook's sheet, if it has several")
+    add("--missing", choices=["raise", "complete"], help="refuse or fill in gaps")
+    add("--tol", type=float, help="relative residual to reach")
+    add("--max-steps", type=int, help="limit on the solver's steps")
 
-
-@contextlib.contextmanager
-def _signs_of_life(task: str) -> Iterator[None]:
-    start, done = time.monotonic(), threading.Event()
-
-    def report() -> None:
-        while not done.wait(_SECONDS_BETWEEN_SIGNS_OF_LIFE):
-            _tell(f"Still {task} ({time.monotonic() - start:.0f} s)...")
-
-    thread = threading.Thread(target=report, daemon=True)
-    thread.start()
-    try:
-        yield
-    finally:
-        done.set()
-        thread.join()
-
-
-def _repair_file(options: Any) -> None:
-    if options.output:
-        files.check_destination(options.output)
-    notes: list[str] = []
-    with _signs_of_life("reading"):
-        values, labels = files.parse_table(
-            files.read_bytes(options.input),
-            notes,
-            unit_diagonal=options.kind == "correlation",
-            encoding=options.encoding,
-            decimal={"point": ".", "comma": ","}.get(options.decimal),
-            labels=options.labels,
-            triangle=options.triangle,
-        )
-    n = len(values)
-    _tell("\n".join([f"Read a {n} x {n} matrix.", *notes]))
-
-    keywords = {
-        k: v for k, v in vars(options).items() if k in _KEYWORDS and v is not None
-    }
-    with _signs_of_life("repairing"):
-        # Messages count rows from 1, as a spreadsheet does.
-        result = repair(
-            Table(values, labels or range(1, n + 1)), options.kind, **keywords
-        )
-        suffix = options.output.suffix.lower() if options.output else ""
-        content = files.format_table(Table(result.matrix, labels), suffix)
-    if options.output:
-        files.write_whole(options.output, content)
+    hint = "A FILE is read like the input. For a sheet, write book.xlsx:SHEET."
+    add = command.add_argument_group(
+        "constraints", None if kind == "sdd" else hint
+    ).add_argument
+    if kind == "sdd":
+        add("--margin", type=float, help="least excess of the diagonal in each row")
     else:
-        sys.stdout.buffer.write(content)
-        sys.stdout.buffer.flush()
-    _tell(result)
-    if labels and suffix == ".npy":
-        _tell("A .npy file holds no labels. Its rows are in the order of the input's.")
+        add("--min-eigenvalue", type=float, help="floor under the eigenvalues")
+        add("--max-condition", type=float, help="bound on the condition number")
+        add("--fixed", metavar="FILE", help="1 marks an entry to keep")
+        add("--lower", metavar="FILE|NUMBER", help="lower bounds on the entries")
+        add("--upper", metavar="FILE|NUMBER", help="upper bounds on the entries")
+        add("--weights", metavar="FILE", help="how far each entry is trusted")
+    if kind not in ("sdd", "toeplitz"):
+        add("--variable-weights", metavar="FILE", help="how far each variable is")
+        shrink = "move all entries by one share toward a target (default: the diagonal)"
+        add("--shrink", nargs="?", const=True, metavar="FILE", help=shrink)
+    if kind == "covariance":
+        add("--min-variance", type=float, help="raise smaller variances to this")
+
+    add = command.add_argument_group("if a file is ambiguous").add_argument
+    add("--decimal", choices=["point", "comma"], help="the decimal mark")
+    add("--labels", choices=["both", "rows", "columns", "none"], help="which have any")
+    add("--triangle", choices=["lower", "upper", "both"], help="which to read")
+    add("--layout", choices=["matrix", "pairs"], help="or one pair on each line")
+    add("--encoding", help="such as cp1250 (default: Unicode or cp1252)")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     options = _parser().parse_args(arguments)
+    from ._tables import command
+    from ._tables.gaps import MissingEntriesError
+
     try:
-        _repair_file(options)
+        command.repair_file(options)
     except MissingEntriesError as error:
         cause = f"{error.cause} Pass --missing complete to fill them in."
     except OSError as error:
@@ -133,11 +88,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         cause = "There is not enough memory for this matrix."
     except (ValueError, TypeError, RuntimeError, EOFError) as error:
         cause = str(error)
-        for name in _KEYWORDS:
+        for name in command.NUMBERS + command.FILES:
             cause = cause.replace(f"`{name}`", "--" + name.replace("_", "-"))
     else:
         return 0
-    _tell(f"jaxproj: error: {cause}")
+    command.tell(f"jaxproj: error: {cause}")
     return 1
 
 

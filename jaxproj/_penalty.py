@@ -33,6 +33,7 @@ _EUCLIDEAN = (
     project,
     *_ON_VECTORS,
 )
+_NOT_EUCLIDEAN = ("weights", "variable_weights", "fixed", "softness")
 
 
 def squared_distance(
@@ -74,7 +75,7 @@ def squared_distance(
     if fn is project:
         keywords["ndim"] = ndim
 
-    a = jnp.asarray(as_array(a, "a"))
+    a = jnp.asarray(as_array(a, "a", may_be_complex=True))
     if _envelope_theorem_applies(fn, keywords):
         x = _project_without_solve((a, keywords), fn)
     else:
@@ -87,13 +88,17 @@ def squared_distance(
 
     weights = keywords.get("weights")
     weights = jnp.broadcast_to(
-        jnp.asarray(1 if weights is None else weights, x.dtype), x.shape
+        jnp.asarray(1 if weights is None else weights, x.real.dtype), x.shape
     )
+    if (w := keywords.get("variable_weights")) is not None:
+        w = jnp.broadcast_to(jnp.asarray(w, weights.dtype), x.shape[:-1])
+        weights *= w[..., :, None] * w[..., None, :]
     is_missing = (weights == 0) & ~jnp.isfinite(a)
     offset = jnp.where(is_missing, 0, a.astype(x.dtype) - x)
     # A failure enters linearly, so masking it leaves a zero cotangent, not 0 * NaN.
     failed = jnp.isnan(offset)
-    squares = jnp.where(failed, offset, weights * jnp.where(failed, 0, offset) ** 2)
+    kept = jnp.where(failed, 0, offset)
+    squares = jnp.where(failed, offset.real, weights * (kept * kept.conj()).real)
     return squares.sum(axis=tuple(range(-ndim, 0)))
 
 
@@ -103,9 +108,7 @@ def _envelope_theorem_applies(
     """Whether `x` is known to move only at right angles to `a - x` when `a` moves."""
     return (
         fn in _EUCLIDEAN
-        and keywords.get("weights") is None
-        and keywords.get("fixed") is None
-        and keywords.get("softness") is None
+        and all(keywords.get(name) is None for name in _NOT_EUCLIDEAN)
         and keywords.get("autodiff") != "forward"
         and keywords.get("on_failure") != "last"
         and not keywords.get("return_info")

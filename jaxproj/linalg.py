@@ -1,7 +1,7 @@
-"""Functions of symmetric matrices, with derivatives that are right at tied eigenvalues.
+"""Functions of matrices, with derivatives that are right at tied eigenvalues.
 
-They take `(..., n, n)`, and use its symmetric part. A matrix outside the function's
-domain gives NaN, and so does its gradient; the rest of the batch is not affected.
+They take `(..., n, n)`, and use its symmetric or Hermitian part. A matrix outside the
+function's domain gives NaN, as does its gradient; the rest of the batch is not affected.
 """
 
 import functools
@@ -26,6 +26,7 @@ from ._engine.operands import (
 from ._linalg.arrays import Matrix, Scalar, epsilon, largest, symmetrize
 from ._linalg.eigen import decompose_any_scale
 from ._linalg.functions import apply_function
+from ._linalg.hermitian import embed, extract, is_complex
 
 __all__ = ["funm", "logm", "powm", "sqrtm"]
 
@@ -94,7 +95,7 @@ def _integer_power(p: int) -> Callable[[Array], Array]:
 
 
 def _run(fn: Any, x: ArrayLike, **scalars: Any) -> Matrices:
-    matrices = as_square(x, "x")
+    matrices = as_square(x, "x", may_be_complex=True)
     dtype = working_dtype(matrices)
     values = {name: cast(v, dtype) for name, v in ({"x": matrices} | scalars).items()}
     return _run_batch(fn, values)
@@ -113,8 +114,14 @@ def _run_batch(fn: Any, values: dict[str, Array]) -> Matrices:
 def _member(fn: Any, x: Matrix, p: Scalar | None = None) -> Matrix:
     if x.size == 0:
         return x
+    if is_complex(x):
+        return extract(_real_member(fn, embed(x), p, is_embedding=True))
+    return _real_member(fn, x, p, is_embedding=False)
+
+
+def _real_member(fn: Any, x: Matrix, p: Scalar | None, is_embedding: bool) -> Matrix:
     x = symmetrize(x)
-    spectrum = decompose_any_scale(x)
+    spectrum = decompose_any_scale(x, is_embedding)
     if p is not None:
         values = spectrum.values
         slack = (8 + len(x) ** 0.5) * epsilon(x) * largest(values)

@@ -38,12 +38,15 @@ def constrained(
     upper=np.inf,
     fixed=None,
     pattern=None,
+    trace=None,
 ):
     """A symmetric variable shaped like `a`, and the constraints on it."""
     n = len(a)
     x, eye = cp.Variable((n, n), symmetric=True), np.eye(n)
     applies = eye == 0 if unit_diagonal else np.ones((n, n), bool)
     constraints = [cp.diag(x) == 1] if unit_diagonal else []
+    if trace is not None:
+        constraints.append(cp.trace(x) == trace)
     if min_eigenvalue is not None:
         constraints.append(x >> min_eigenvalue * eye)
     if max_eigenvalue is not None:
@@ -72,6 +75,41 @@ def nearest(a, weights=1.0, softness=0.0, **keywords):
     if softness:
         excess = x - keywords.get("min_eigenvalue", 0.0) * np.eye(len(a))
         objective -= 2 * softness**2 * cp.log_det(excess)
+    return minimise(x, objective, constraints)
+
+
+def nearest_within(a, basis, fixed):
+    """Among the matrices whose range `basis` spans."""
+    inner = cp.Variable((basis.shape[1],) * 2, PSD=True)
+    x = basis @ inner @ basis.T
+    return minimise(x, cp.sum_squares(x - a), [x[fixed] == a[fixed]])
+
+
+def hermitian(a, kind, weights=1.0, softness=0.0, min_eigenvalue=0.0, **keywords):
+    x, eye, p = (
+        cp.Variable(a.shape, hermitian=True),
+        np.eye(len(a)),
+        keywords.get("channels", 1),
+    )
+    excess, level = x - min_eigenvalue * eye, cp.Variable()
+    turn = np.roll(eye, 1, axis=0)
+    conditions = {
+        "correlation": lambda _: [cp.diag(x) == 1],
+        "toeplitz": lambda _: [x[p:, p:] == x[:-p, :-p]],
+        "pattern": lambda _: [x @ turn == turn @ x],  # Circulant.
+        "trace": lambda trace: [cp.trace(x) == trace],
+        "fixed": lambda mask: [cp.multiply(mask, x - a) == 0],
+        "max_eigenvalue": lambda top: [x << top * eye],
+        "max_condition": lambda ratio: [x >> level * eye, x << ratio * level * eye],
+    }
+    constraints = [excess >> 0]
+    for name in (keywords.keys() | {kind}) - {"psd", "channels"}:
+        constraints += conditions[name](keywords.get(name))
+    miss = cp.multiply(np.sqrt(weights), x - a)
+    objective = cp.sum_squares(cp.real(miss)) + cp.sum_squares(cp.imag(miss))
+    if softness:  # The real form has each eigenvalue twice.
+        u, v = cp.real(excess), cp.imag(excess)
+        objective -= softness**2 * cp.log_det(cp.bmat([[u, -v], [v, u]]))
     return minimise(x, objective, constraints)
 
 

@@ -12,6 +12,7 @@ LAYERS = [
     {"__main__"},
     {"_cli"},
     {"__init__"},
+    {"_public"},
     {"_tables", "optim", "_penalty", "linalg"},
     {"nn"},
     {"_combined"},

@@ -5,10 +5,12 @@ from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import ArrayLike
 
+from .._convex.complex_sets import embed_set
 from .._convex.intersection import Intersection
-from .._convex.users_sets import as_set
+from .._convex.users_sets import as_set, check_image
 from .._dominance.problem import DenseDominance
 from .._engine.controls import Controls
 from .._engine.member import Posed
@@ -17,11 +19,14 @@ from .._engine.operands import (
     NON_NEGATIVE,
     Operand,
     as_array,
+    cast,
     working_dtype,
 )
 from .._engine.problem import Problem
 from .._engine.run import run
 from .._linalg.arrays import Point
+from .._linalg.hermitian import doubled, embed, is_complex
+from .._spectral.hermitian import extracting
 from .._spectral.keywords import GIVEN, without_missing
 from .._spectral.problem import Spectral
 from .._toeplitz.problem import toeplitz_or_spectral_problem
@@ -45,7 +50,9 @@ def project(
     Without one, the last set holds exactly. All others hold to `tol`.
 
     Args:
-        a: Shape `(*batch, *core)`.
+        a: Shape `(*batch, *core)`. A complex one needs `ndim=2`. For it `Symmetric`
+            means Hermitian, equalities are complex, and `Box` and `DiagonallyDominant`
+            are refused.
         sets: Members of `jaxproj.sets`, subclasses of its `Set`, or differentiable
             functions that project one point. The whole batch shares them.
         weights: Minimise `sum(weights * (x - a)**2)` instead. An entry of weight 0 is
@@ -62,7 +69,7 @@ def project(
     Reference:
         Boyle and Dykstra (1986).
     """
-    points = as_array(a, "a")
+    points = as_array(a, "a", may_be_complex=True)
     if not isinstance(ndim, int) or not 1 <= ndim <= points.ndim:
         raise ValueError(
             f"`ndim` must be between 1 and the number of axes of `a`, whose shape is "
@@ -71,9 +78,12 @@ def project(
     if not isinstance(sets, Sequence) or len(sets) == 0:
         raise ValueError(f"`sets` must be a list of at least one set, not {sets!r}.")
     core = points.shape[-ndim:]
-    example = jax.ShapeDtypeStruct(core, working_dtype(points))
+    dtype = cast(np.zeros((), points.dtype), working_dtype(points)).dtype
+    example = jax.ShapeDtypeStruct(core, dtype)
     operands = {
-        "a": Operand(points, core, FINITE_DATA if weights is None else GIVEN),
+        "a": Operand(
+            points, core, FINITE_DATA if weights is None else GIVEN, may_be_complex=True
+        ),
         "weights": Operand(weights, core, NON_NEGATIVE),
     }
     checked = [as_set(each, example) for each in sets]
@@ -83,15 +93,14 @@ def project(
 def _project(a: Point, sets: list[Set], weights: Point | None = None) -> Posed:
     if a.size == 0:
         return Posed.solved(a)
+    if is_complex(a):
+        sets = [embed_set(each, a) for each in sets]
+        weights = None if weights is None else doubled(weights)
+        return extracting(_project(embed(a), sets, weights))
     is_well_formed = jnp.all(jnp.array([each._is_well_formed() for each in sets]))
     sets = [each._prepared(a) for each in sets]
     for each in sets:
-        image = jax.eval_shape(lambda x, each=each: each.project(x), a)
-        if (image.shape, image.dtype) != (a.shape, a.dtype):
-            raise ValueError(
-                f"A projection in `sets` must keep the shape {a.shape} and the dtype "
-                f"{a.dtype}, but one gives {image.shape} and {image.dtype}."
-            )
+        check_image(each, a)
     problem = _problem(without_missing(a, weights), sets, weights)
     return Posed(problem, is_valid=is_well_formed)
 

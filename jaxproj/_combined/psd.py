@@ -22,7 +22,9 @@ def nearest_psd(
     fixed: ArrayLike | None = None,
     pattern: str | ArrayLike | None = None,
     weights: ArrayLike | None = None,
+    variable_weights: ArrayLike | None = None,
     softness: ArrayLike | None = None,
+    trace: ArrayLike | None = None,
     **controls: Unpack[Controls],
 ) -> Any:
     """Return the symmetric positive semidefinite matrix nearest to `a`.
@@ -30,6 +32,9 @@ def nearest_psd(
     The result has a Cholesky factor in its own dtype, unless `a` is zero. The keywords
     are those of `nearest_correlation`, but here they apply to the diagonal too, the
     floor may exceed 1, and `max_eigenvalue` is a ceiling over the eigenvalues.
+
+    `trace` fixes the sum of the eigenvalues: `trace=1` gives the nearest density
+    matrix. It holds to rounding, or to `tol` beside bounds on the diagonal.
 
     Example:
         >>> a = jnp.diag(jnp.array([1.0, 10.0]))
@@ -42,13 +47,15 @@ def nearest_psd(
     """
     operands = matrix_operands(
         a,
-        min_eigenvalue,
-        max_eigenvalue,
-        max_condition,
-        lower,
-        upper,
-        fixed,
-        weights,
-        softness,
+        min_eigenvalue=min_eigenvalue,
+        max_condition=max_condition,
+        lower=lower,
+        upper=upper,
+        fixed=fixed,
+        weights=weights,
+        softness=softness,
+        max_eigenvalue=max_eigenvalue,
+        variable_weights=variable_weights,
+        trace=trace,
     )
     return run(pose_toeplitz_or_spectral, operands, controls, ties=Ties.parse(pattern))

@@ -26,7 +26,9 @@ from .metrics import Metric
 _FIRST_RIDGE, _RIDGE_GROWTH = ByPrecision(single=1e-3, double=1e-6), 32
 
 
-def invert_pair(jacobian: Operator, free: Operator, rhs: Array) -> Array:
+def invert_pair(
+    jacobian: Operator, free: Operator, rhs: Array, precondition: Operator | None = None
+) -> Array:
     """With V = `jacobian` and the projector E = I − `free`, solve (E V E) w = E(…)."""
 
     def project_normal(x: Point) -> Point:
@@ -39,7 +41,7 @@ def invert_pair(jacobian: Operator, free: Operator, rhs: Array) -> Array:
         lambda w: project_normal(jacobian(w)) + ridge * w,
         project_normal(jacobian(source) + rhs[1] - rhs[2]),
         source_size=scaled_norm(rhs),
-        precondition=project_normal,
+        precondition=precondition or project_normal,
     )
     x = jacobian(source - w) + rhs[1]
     x = free(x) + project_normal(rhs[2])  # Entries that cannot move get exactly zero.

@@ -7,7 +7,8 @@ import jax
 from jax.core import eval_jaxpr
 
 from .._linalg.arrays import Flag, Point, precise
-from ..sets import Set
+from .._linalg.hermitian import is_complex
+from ..sets import Hyperplane, LinearEqualities, Set
 
 
 class _Function(Set):
@@ -41,6 +42,10 @@ def _overrides_project(candidate: Set) -> bool:
 def as_set(candidate: Any, example: jax.ShapeDtypeStruct) -> Set:
     if isinstance(candidate, Set):
         candidate._check(example.shape)
+        is_equality = isinstance(candidate, Hyperplane | LinearEqualities)
+        has_complex = is_equality and any(map(is_complex, jax.tree.leaves(candidate)))
+        if has_complex and not is_complex(example):
+            raise TypeError("Complex equalities need a complex `a`.")
         return _Overridden(candidate) if _overrides_project(candidate) else candidate
     if isinstance(candidate, type) or not callable(candidate):
         raise TypeError(
@@ -49,3 +54,12 @@ def as_set(candidate: Any, example: jax.ShapeDtypeStruct) -> Set:
         )
     traced = precise(jax.make_jaxpr(candidate))(example)
     return _Function(list(traced.consts), traced.jaxpr)
+
+
+def check_image(candidate: Set, a: Point) -> None:
+    image = jax.eval_shape(lambda x: candidate.project(x), a)
+    if (image.shape, image.dtype) != (a.shape, a.dtype):
+        raise ValueError(
+            f"A projection in `sets` must keep the shape {a.shape} and the dtype "
+            f"{a.dtype}, but one gives {image.shape} and {image.dtype}."
+        )

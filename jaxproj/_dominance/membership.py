@@ -5,7 +5,8 @@ from jaxtyping import ArrayLike
 
 from .._engine.membership import Verdicts, judge_batch, with_tolerance
 from .._engine.operands import as_array, cast
-from .._linalg.arrays import Flag, Matrix, Scalar, Vector
+from .._linalg.arrays import Flag, Matrix, Scalar, Vector, diagonal, set_diagonal
+from .._linalg.hermitian import is_complex
 from .symmetric_storage import Dense
 
 
@@ -15,16 +16,17 @@ def is_sdd(
     """Whether `a` is finite, symmetric and diagonally dominant by at least `margin`.
 
     `tol` is relative to each row's diagonal entry. The sums have no error to speak of,
-    so `tol=0` is meaningful.
+    so `tol=0` is meaningful. A complex matrix must be Hermitian.
     """
     matrices, tol = with_tolerance(a, tol)
     return judge_batch(
-        _is_sdd, matrices, tol, cast(as_array(margin, "margin"), matrices.dtype)
+        _is_sdd, matrices, tol, cast(as_array(margin, "margin"), tol.dtype)
     )
 
 
 def _is_sdd(a: Matrix, tol: Scalar, margin: Vector) -> Flag:
-    pivots, edges = Dense().split(a)
+    sizes = set_diagonal(jnp.abs(a), diagonal(a.real)) if is_complex(a) else a
+    pivots, edges = Dense().split(sizes)
     slack = tol * jnp.abs(pivots)
-    is_symmetric = jnp.all(jnp.abs(a - a.T) <= slack[:, None])
+    is_symmetric = jnp.all(jnp.abs(a - a.conj().T) <= slack[:, None])
     return is_symmetric & jnp.all(Dense().slack(pivots, edges) >= margin - slack)

@@ -65,5 +65,6 @@ def _in_chunks(
 def _varying_alike(tree: Any) -> Any:
     """Inside `shard_map`, a gradient must vary over devices as its input does."""
     floats, others = eqx.partition(tree, eqx.is_inexact_array)
-    zero = sum(jnp.zeros_like(x, shape=()) for x in jax.tree.leaves(floats))
-    return eqx.combine(jax.tree.map(lambda x: x + zero, floats), others)
+    zero = sum(jnp.zeros_like(x, shape=()).real for x in jax.tree.leaves(floats))
+    floats = jax.tree.map(lambda x: x + jnp.asarray(zero, x.dtype), floats)
+    return eqx.combine(floats, others)

@@ -17,8 +17,9 @@ from jaxtyping import Array
 from .._info import Info, ProjectionError, ProjectionWarning, Status
 from .._linalg.arrays import Flag, select, with_value
 from .controls import Settings
+from .explanation import explain
 from .lost_rules import unless_rules_are_lost
-from .operands import Rule, Values, first_breach
+from .operands import Rule, Values
 
 _BACKWARD_FAILED = (
     "jaxproj: the derivative's linear solve did not converge. The constraints may "
@@ -119,49 +120,24 @@ _guarded.defvjp(_forward, _backward)
 
 
 def report(
-    result: Any, info: Info, on_failure: str, values: Values, rules: Mapping[str, Rule]
+    result: Any,
+    info: Info,
+    settings: Settings,
+    values: Values,
+    rules: Mapping[str, Rule],
 ) -> Any:
     """Warn or raise as far as tracing allows, and return `result`."""
+    on_failure = settings.on_failure
     if isinstance(info.status, Tracer):
         if on_failure == "raise":
             return eqx.error_if(result, ~info.converged, _FORWARD_FAILED)
         return result
     if info.status.is_fully_addressable and np.any(np.asarray(info.status)):
-        message = _explain(info, values, rules)
+        message = explain(info, settings, values, rules)
         if on_failure == "raise":
             raise ProjectionError(message)
         warnings.warn(message, ProjectionWarning, stacklevel=_depth_of_caller())
     return result
-
-
-def _explain(info: Info, values: Values, rules: Mapping[str, Rule]) -> str:
-    statuses = np.asarray(info.status)
-    sentences = []
-    for status in map(Status, np.unique(statuses[statuses != Status.CONVERGED])):
-        members = np.argwhere(statuses == status)
-        first = tuple(int(i) for i in members[0])
-        count = f" for {len(members)} of {statuses.size}, first at batch index {first}"
-        if status == Status.MAX_STEPS:
-            cause = (
-                f"the residual is {np.asarray(info.residual)[first]:.1e} after "
-                f"{np.asarray(info.steps)[first]} steps. Raise `max_steps` or `tol`, "
-                "or loosen constraints that leave no interior."
-            )
-        elif status == Status.INFEASIBLE:
-            cause = "nothing meets all the constraints. Loosen or drop one of them."
-        else:
-            cause = _name_invalid_input(values, rules)
-        sentences.append(f"{status.name}{count if first else ''}: {cause}")
-    return "The projection failed. " + " ".join(sentences)
-
-
-def _name_invalid_input(values: Values, rules: Mapping[str, Rule]) -> str:
-    values = {name: jax.lax.stop_gradient(value) for name, value in values.items()}
-    if not any(isinstance(value, Tracer) for value in values.values()):
-        for name, rule in rules.items():
-            if breach := first_breach(name, rule, values):
-                return f"{breach} Correct the input."
-    return "an argument is NaN, infinite or out of range. Correct the input."
 
 
 def _depth_of_caller() -> int:

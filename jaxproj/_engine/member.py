@@ -74,7 +74,7 @@ def project_member(
 
 
 def _report_without_solving(like: Any, settings: Settings, is_valid: Flag) -> Info:
-    zero = jnp.zeros((), like.dtype)
+    zero = jnp.zeros((), like.real.dtype)
     return Info(
         converged=is_valid,
         status=status_of(is_valid, Status.CONVERGED, Status.INVALID_INPUT),
@@ -82,6 +82,6 @@ def _report_without_solving(like: Any, settings: Settings, is_valid: Flag) -> In
         residual=zero,
         distance=zero,
         gap=zero,
-        dual=jnp.zeros(0, like.dtype),
-        history=blank_history(settings.record, like),
+        dual=jnp.zeros(0, zero.dtype),
+        history=blank_history(settings.record, zero),
     )

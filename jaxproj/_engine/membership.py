@@ -16,10 +16,10 @@ Verdicts = Bool[Array, "*batch"]
 
 
 def with_tolerance(a: ArrayLike, tol: Any) -> tuple[Any, Any]:
-    matrices = as_square(a)
+    matrices = as_square(a, may_be_complex=True)
     dtype = working_dtype(matrices)
     if tol is None:
-        is_float = jnp.issubdtype(matrices.dtype, jnp.floating)
+        is_float = jnp.issubdtype(matrices.dtype, jnp.inexact)
         given = float(jnp.finfo(matrices.dtype).eps) if is_float else 0.0
         tol = max((8 + matrices.shape[-1] ** 0.5) * float(jnp.finfo(dtype).eps), given)
     tol = as_array(tol, "tol")

@@ -19,7 +19,7 @@ _LOOSEST_SOLVE = 0.05  # Any rougher, and a direction is not worth its evaluatio
 class Newton(Solver):
     """Newton's method on the multipliers, with conjugate gradients inside.
 
-    It fits correlation matrices and `fixed` entries, with at most a floor, and SDD.
+    It fits SDD, and PSD, correlation and covariance matrices without a `pattern`.
     A step is one trial point, so the line search counts toward `max_steps`.
     """
 

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from .._info import Info
 from .._linalg.arrays import Matrix, Point, Scalar
 from .._linalg.krylov import Operator, conjugate_gradients
 from .._linalg.loops import when
@@ -44,6 +45,10 @@ class LowRank(Problem):
     def answer(self, solution: Solution, x: Point) -> Any:
         """The named tuple of the matrix and its factors."""
 
+    def present(self, fit: Any) -> Any:
+        """That tuple in the form of the user's input."""
+        return fit
+
 
 def run_low_rank(
     build: Callable[[Matrix, int], LowRank],
@@ -51,11 +56,14 @@ def run_low_rank(
     rank: tuple[str, Any],
     return_factors: bool,
     controls: Controls,
+    may_be_complex: bool = False,
 ) -> Any:
     """Solve `build(a, rank)`. The rank comes with the name of its argument."""
-    square = as_square(a)
+    square = as_square(a, "a", may_be_complex)
     n = square.shape[-1]
-    operands = {"a": Operand(square, (n, n), FINITE_DATA)}
+    operands = {
+        "a": Operand(square, (n, n), FINITE_DATA, may_be_complex=may_be_complex)
+    }
     static = {"rank": as_rank(rank[1], rank[0], n), "whole": bool(return_factors)}
     return run(_pose_low_rank, operands, controls, build=build, **static)
 
@@ -63,7 +71,13 @@ def run_low_rank(
 def _pose_low_rank(
     a: Matrix, build: Callable[[Matrix, int], LowRank], rank: int, whole: bool
 ) -> Posed:
-    return Posed(build(a, rank), lambda fit, info: (fit if whole else fit.matrix, info))
+    problem = build(a, rank)
+
+    def present(fit: Any, info: Info) -> tuple[Any, Info]:
+        fit = problem.present(fit)
+        return fit if whole else fit.matrix, info
+
+    return Posed(problem, present)
 
 
 def solve_hessian(hessian: Operator, rhs: Point, **options: Any) -> Point:

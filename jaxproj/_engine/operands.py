@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
+from .._linalg.hermitian import is_complex
 from ..sets._base import is_real, on_host
 
 Values = Mapping[str, Any]
@@ -44,10 +45,11 @@ class Operand(NamedTuple):
     core: tuple[int, ...]
     rule: Rule | None = None
     dtype: Any = None  # If not the floating-point type of the computation.
+    may_be_complex: bool = False
 
 
-def as_array(value: Any, name: str) -> Any:
-    """A real array. Concrete values stay on the host, where checks are cheap."""
+def as_array(value: Any, name: str, may_be_complex: bool = False) -> Any:
+    """An array of numbers. Concrete ones stay on the host, where checks are cheap."""
     if not isinstance(value, jax.Array):
         try:
             value = on_host(value)
@@ -55,13 +57,14 @@ def as_array(value: Any, name: str) -> Any:
             value = jnp.asarray(value)
         except ValueError as error:
             raise ValueError(f"`{name}` must be a rectangular array: {error}") from None
-    if not is_real(value):
-        raise TypeError(f"`{name}` must hold real numbers, not {value.dtype}.")
-    return value
+    if is_real(value) or (may_be_complex and is_complex(value)):
+        return value
+    reason = ": it has no complex form here" if is_complex(value) else ""
+    raise TypeError(f"`{name}` must hold real numbers, not {value.dtype}{reason}.")
 
 
-def as_square(value: Any, name: str = "a") -> Any:
-    value = as_array(value, name)
+def as_square(value: Any, name: str = "a", may_be_complex: bool = False) -> Any:
+    value = as_array(value, name, may_be_complex)
     if value.ndim < 2 or value.shape[-1] != value.shape[-2]:
         raise ValueError(f"`{name}` must have shape (..., n, n), not {value.shape}.")
     return value
@@ -77,12 +80,15 @@ def as_rank(rank: Any, name: str, n: int) -> int:
 
 def working_dtype(*data: Any) -> Any:
     """Float32 or float64, following the data. Integers get JAX's default."""
-    floats = [x.dtype for x in data if jnp.issubdtype(x.dtype, jnp.floating)]
-    is_double = not floats or any(dtype.itemsize > 4 for dtype in floats)
+    floats = [x.dtype for x in data if jnp.issubdtype(x.dtype, jnp.inexact)]
+    is_double = not floats or any(jnp.finfo(dtype).bits > 32 for dtype in floats)
     return jax.dtypes.canonicalize_dtype(np.float64 if is_double else np.float32)
 
 
 def cast(value: Any, dtype: Any) -> Any:
+    """A complex value stays so, and takes the precision of `dtype`."""
+    if is_complex(value):
+        dtype = np.result_type(dtype, np.complex64)
     with np.errstate(over="ignore"):
         return value if value.dtype == dtype else value.astype(dtype)
 

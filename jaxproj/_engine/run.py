@@ -39,7 +39,9 @@ def run(
     """
     operands = {name: x for name, x in operands.items() if x.value is not None}
     rules = {name: x.rule for name, x in operands.items() if x.rule is not None}
-    values = {name: as_array(x.value, name) for name, x in operands.items()}
+    values = {
+        name: as_array(x.value, name, x.may_be_complex) for name, x in operands.items()
+    }
     dtype = working_dtype(*(values[name] for name in rules if rules[name].is_data))
     values = {
         name: cast(x, operands[name].dtype or dtype) for name, x in values.items()
@@ -50,14 +52,14 @@ def run(
 
     def as_parameter(leaf: Any) -> Any:
         is_float = isinstance(leaf, float) or eqx.is_inexact_array(leaf)
-        return cast(as_array(leaf, "sets"), dtype) if is_float else leaf
+        return cast(as_array(leaf, "sets", True), dtype) if is_float else leaf
 
     dynamic, static = eqx.partition(jax.tree.map(as_parameter, shared), eqx.is_array)
     leaves, structure = jax.tree.flatten(static)
     cores = tuple((name, x.core) for name, x in operands.items())
     plan = _Plan(pose, batch, cores, tuple(rules.items()), tuple(leaves), structure)
     result, info = _run_batch(plan, values, dynamic, settings)
-    result = failure.report(result, info, settings.on_failure, values, rules)
+    result = failure.report(result, info, settings, values, rules)
     return (result, info) if settings.return_info else result
 
 

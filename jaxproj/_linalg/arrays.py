@@ -66,7 +66,7 @@ class ByPrecision(NamedTuple):
     single: float
     double: float
 
-    def of(self, x: Array) -> float:
+    def of(self, x: Array | np.ndarray) -> float:
         return self.double if x.dtype == jnp.float64 else self.single
 
 

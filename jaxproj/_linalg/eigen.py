@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike, Complex
 
 from . import jacobi
 from .arrays import (
@@ -25,6 +25,7 @@ from .arrays import (
     unfused,
     unit_of,
 )
+from .hermitian import doubled, embed, extract
 from .jacobi import Eigenpairs, Matrices
 from .loops import when
 
@@ -99,16 +100,26 @@ def decompose(x: Matrix, nearby: Spectrum | None = None) -> Spectrum:
     return Spectrum(*(_tiny if is_tiny else _library)(x, guess))
 
 
-def decompose_any_scale(x: Matrix) -> Spectrum:
+def decompose_any_scale(x: Matrix, is_embedding: bool = False) -> Spectrum:
     """For a matrix in the user's units. Some eigensolvers square its entries."""
     unit = unit_of(largest(x))
-    values, vectors = decompose(unfused(x / unit))
-    return Spectrum(values * unit, vectors)
+    x = unfused(jax.lax.stop_gradient(x) / unit)
+    if not is_embedding:
+        values, vectors = decompose(x)
+        return Spectrum(values * unit, vectors)
+    values, vectors = decompose_complex(extract(x))  # That takes half the time.
+    return Spectrum(doubled(values) * unit, embed(vectors))
+
+
+def decompose_complex(x: Complex[Array, "n n"]) -> Eigenpairs:
+    """Of a Hermitian matrix."""
+    return _library(jax.lax.stop_gradient(x).T, None)
 
 
 def eigenvalues(x: Matrix) -> Vector:
     """For checks, which should see what a user's `eigvalsh` sees."""
-    return _library(jax.lax.stop_gradient(x), None)[0]
+    unit = unit_of(largest(x))
+    return _library(unfused(jax.lax.stop_gradient(x) / unit), None)[0] * unit
 
 
 def _library(x: Matrices, guess: Matrices | None) -> Eigenpairs:

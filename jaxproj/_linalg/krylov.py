@@ -18,6 +18,7 @@ Operator = Callable[[Point], Point]
 
 # A residual may rise for a while. It gets as many steps as its best took, plus these.
 _PATIENCE = 100
+_STRIDE = 8  # About what a Newton direction takes.
 # MINRES that misses its tolerance by `_OVERSHOOT` runs again, looser by `_LOOSENING`,
 # until the tolerance is `_LOOSEST` times the first.
 _OVERSHOOT, _LOOSENING, _LOOSEST = 100, 8, 64
@@ -86,7 +87,7 @@ def conjugate_gradients(
     state = _Conjugate(
         zero, rhs, direction, inner(rhs, direction), start, counter(), counter()
     )
-    end = while_loop(proceed, advance, state)
+    end = while_loop(proceed, advance, state, _STRIDE)
     return end.best._replace(x=end.x) if keep_last else end.best
 
 
@@ -201,4 +202,4 @@ def _minres(
         sines=(nought, nought),
         steps=counter(),
     )
-    return while_loop(proceed, advance, state).x
+    return while_loop(proceed, advance, state, _STRIDE).x

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 
+from . import backend
 from .arrays import Count, Flag, select, unfused
 
 _Carry = TypeVar("_Carry")
@@ -16,19 +17,26 @@ def while_loop(
     proceed: Callable[[_Carry], Flag],
     advance: Callable[[_Carry], _Carry],
     carry: _Carry,
+    stride: int = 1,
 ) -> _Carry:
-    """`lax.while_loop`, with the whole carry batched and sharded like the condition."""
+    """`lax.while_loop`, with the whole carry batched and sharded like the condition.
+
+    Off the CPU the host tests the condition once in `stride` turns, of which those
+    beyond the end are discarded.
+    """
 
     def with_condition(carry: _Carry, like: Flag | None = None) -> tuple[Flag, _Carry]:
         goes_on = proceed(carry)
         return _like(goes_on if like is None else like, (goes_on, carry))
 
-    start = with_condition(carry)
-    return jax.lax.while_loop(
-        lambda last: last[0],
-        lambda last: with_condition(advance(last[1]), last[0]),
-        start,
-    )[1]
+    def turn(last: tuple[Flag, _Carry]) -> tuple[Flag, _Carry]:
+        return with_condition(advance(last[1]), last[0])
+
+    def turns(last: tuple[Flag, _Carry]) -> tuple[Flag, _Carry]:
+        return jax.lax.fori_loop(0, stride, lambda _, x: select(x[0], turn(x), x), last)
+
+    body = turn if stride == 1 or backend.is_cpu() else turns
+    return jax.lax.while_loop(lambda last: last[0], body, with_condition(carry))[1]
 
 
 def when(needed: Flag, compute: Callable[[_Carry], _Carry], value: _Carry) -> _Carry:

@@ -1,10 +1,11 @@
 """Symmetric Toeplitz matrices, as their first column."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from .arrays import Matrix, Vector, shared_kernels
+from .arrays import Matrix, Vector, shared_kernels, symmetrize
 
 
 def lags(n: int) -> Int[Array, "n n"]:
@@ -14,19 +15,27 @@ def lags(n: int) -> Int[Array, "n n"]:
 
 @shared_kernels
 def toeplitz(column: Vector) -> Matrix:
-    """Build the matrix by shifting rows, which is faster than a gather."""
-    n = column.shape[0]
-    row = jnp.concatenate([column, column[:1], column[:0:-1]])
+    return from_edges(column, column)
+
+
+def from_edges(row: Vector, column: Vector) -> Matrix:
+    """Build a Toeplitz matrix by shifting rows, which is faster than a gather."""
+    n = row.shape[0]
+    row = jnp.concatenate([row, row[:1], column[:0:-1]])
     return jnp.tile(row, n)[: n * (2 * n - 1)].reshape(n, 2 * n - 1)[:, :n]
 
 
 @shared_kernels
 def lag_sums(x: Matrix) -> Vector:
     """Sum the entries at each distance from the diagonal: the adjoint of `toeplitz`."""
+    return upper_sums(x + jnp.triu(x.T, 1))
+
+
+def upper_sums(x: Matrix) -> Vector:
+    """Sum each diagonal of the upper triangle."""
     n = x.shape[0]
-    upper = jnp.triu(x) + jnp.triu(x.T, 1)
     # With one more column per row, the diagonals line up as columns.
-    sheared = jnp.pad(upper.ravel(), (0, n)).reshape(n, n + 1)
+    sheared = jnp.pad(jnp.triu(x).ravel(), (0, n)).reshape(n, n + 1)
     return jnp.sum(sheared[:, :n], axis=0)
 
 
@@ -41,6 +50,21 @@ def lag_means(x: Matrix) -> Vector:
     """The first column of the nearest Toeplitz matrix, exact if `x` is one already."""
     first = x[0]
     return first + lag_sums(x - toeplitz(first)) / lag_counts(first)
+
+
+def block_means(x: Matrix, p: int) -> Matrix:
+    """The nearest symmetric block Toeplitz matrix, exact if `x` is one already."""
+    count = len(x) // p
+    # For each pair of channels, a Toeplitz matrix.
+    pairs = symmetrize(x).reshape(count, p, count, p).transpose(1, 3, 0, 2)
+
+    def build(rows: Array) -> Array:
+        return jax.vmap(jax.vmap(from_edges))(rows, rows.swapaxes(0, 1))
+
+    first = pairs[:, :, 0]
+    counts = jnp.arange(count, 0, -1, dtype=x.dtype)[None, None]
+    means = first + jax.vmap(jax.vmap(upper_sums))(pairs - build(first)) / counts
+    return symmetrize(build(means).transpose(2, 0, 3, 1).reshape(x.shape))
 
 
 def lag_products(x: Matrix, y: Matrix) -> Matrix:

@@ -16,7 +16,6 @@ from .._linalg.arrays import (
     epsilon,
     scaled_norm,
     symmetrize,
-    unit_of,
 )
 from .._linalg.krylov import conjugate_gradients
 from .._linalg.loops import when
@@ -51,10 +50,9 @@ class Bounded(Spectral):
     def inverse(self, root: Array) -> Callable[[Array], Array]:
         """Eliminate all but the change in the spectral set's argument."""
         (lower, upper), m = self.entry_bounds, jnp.maximum(self.weights - 1, 0)
-        aim, unit = symmetrize(root[2]), unit_of(self.magnitude())
+        aim, psd = symmetrize(root[2]), self.psd
         is_free = (aim >= lower) & (aim <= upper) & (lower < upper)
-        psd = self.psd._scaled(1 / unit)
-        spectrum = psd._decompose(symmetrize(root[1]) / unit)[1]
+        spectrum = psd._decompose(symmetrize(root[1]))[1]
         response = Response.build(psd._map(aim), spectrum, is_free, m)
 
         def reduced(rhs: Array, is_wanted: Flag) -> Array:

@@ -3,12 +3,12 @@
 import jax
 import jax.numpy as jnp
 
-from .._convex.metrics import Weighted
-from .._linalg.arrays import Matrix, divide_or_zero, frozen_norm, symmetrize
+from .._convex.metrics import Weighted, typical_size
+from .._linalg.arrays import Matrix, Vector, divide_or_zero, frozen_norm, symmetrize
 from ..sets import PSD
 from ..sets._entries import Entries
 from .bounded import Bounded
-from .closed_form import SpectrumOnly
+from .closed_form import ScaledSpectrum, SpectrumOnly
 from .correlation import Correlation
 from .problem import Spectral
 
@@ -37,6 +37,17 @@ def spectral_problem(
     return (kind or _kind(psd, entries))(
         reduced, frozen_norm(a - reduced), (psd, entries)
     )
+
+
+def scaled_problem(a: Matrix, psd: PSD, entries: Entries, w: Vector) -> Spectral | None:
+    """That for the weights wᵢwⱼ, if scaling the variables removes them."""
+    if not psd._is_floor_only or entries.ties.name or entries.bounds:
+        return None
+    unit, reduced = typical_size(w), entries.project(a)
+    metric = Weighted(jnp.outer(w / unit, w / unit), reduced, unit)
+    offset = unit * frozen_norm(jnp.sqrt(metric.curvature) * (a - reduced))
+    kind = ScaledSpectrum if entries.diagonal is None else Correlation
+    return kind(reduced, offset, (psd._at_penalty(unit**2), entries), metric)
 
 
 def _kind(psd: PSD, entries: Entries) -> type[Spectral]:

@@ -1,17 +1,21 @@
 """Bounds on the spectrum alone, which one eigendecomposition meets."""
 
 import warnings
+from collections.abc import Callable
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._convex.admm import DOUGLAS_RACHFORD
 from .._convex.splitting import ANDERSON, Dykstra
+from .._engine.newton import Newton
 from .._engine.problem import Optimality
 from .._engine.solver import Formulation, Method, Solution, Solver
-from .._linalg.arrays import Scalar, unit_of
-from .._linalg.eigen import SavedSpectrum, decompose
+from .._linalg.arrays import Matrix, Scalar, add_diagonal, unit_of
+from .._linalg.eigen import SavedSpectrum
+from .._linalg.spectral_maps import SpectralMap
 from .problem import Spectral
 
 
@@ -31,10 +35,32 @@ class SpectrumOnly(Spectral):
     def blank_factors(self) -> SavedSpectrum:
         return SavedSpectrum.blank(self.a)
 
+    def decomposed(self) -> Matrix:
+        """The matrix that the spectral map is applied to."""
+        return self.a
+
+    def mapped(self, apply: Callable[[SpectralMap], Matrix]) -> Matrix:
+        """The result, given how to `apply` a map to that matrix."""
+        return apply(self.psd._map(self.a))
+
     def optimality(self, solution: Solution) -> Optimality:
-        unit = unit_of(self.magnitude())
-        spectrum = solution.factors.of(self.a, unit)
-        return Optimality.closed_form(self.psd._map(self.a).apply(self.a, spectrum))
+        x = self.decomposed()
+        spectrum = solution.factors.of(x, unit_of(self.magnitude()))
+        return Optimality.closed_form(self.mapped(lambda f: f.apply(x, spectrum)))
+
+
+class ScaledSpectrum(SpectrumOnly):
+    """A floor, under weights wᵢwⱼ. Those are no weights for the entries √(wᵢwⱼ) xᵢⱼ."""
+
+    def methods(self) -> list[Method]:
+        return [Method(Newton(), OneCycle), DOUGLAS_RACHFORD]
+
+    def decomposed(self) -> Matrix:
+        return self.excess * jnp.sqrt(self.weights)
+
+    def mapped(self, apply: Callable[[SpectralMap], Matrix]) -> Matrix:
+        excess = apply(self.positive_part) * jax.lax.rsqrt(self.weights)
+        return add_diagonal(excess, self.psd.min_eigenvalue)
 
 
 class OneCycle(Formulation):
@@ -52,8 +78,9 @@ class OneCycle(Formulation):
         return state
 
     def solution(self, state: Scalar) -> Solution:
-        a = self.problem.a
-        spectrum = decompose(a)
-        x = self.problem.psd._map(a).image(a, spectrum)
+        problem = self.problem
+        given, spectrum = problem.psd._decompose(problem.decomposed())
+        x = problem.mapped(lambda f: f.image(given, spectrum))
+        increments = jnp.stack([problem.weights * (problem.a - x), jnp.zeros_like(x)])
         saved = SavedSpectrum(spectrum, jnp.ones((), bool))
-        return Solution(x, jnp.stack([a - x, jnp.zeros_like(a)]), state, saved)
+        return Solution(x, problem.pack(x, increments), state, saved)

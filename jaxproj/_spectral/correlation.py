@@ -2,6 +2,7 @@
 
 The solution is (a + Diag y)₊ for the y that gives it a unit diagonal, where ₊ clips
 the eigenvalues at the floor. A cycle of Dykstra's algorithm is a gradient step on y.
+Weights wᵢwⱼ are no weights for the entries √(wᵢwⱼ) xᵢⱼ, whose diagonal must be w.
 """
 
 import jax
@@ -28,7 +29,10 @@ from .problem import Spectral
 
 
 class Correlation(Spectral):
-    """An eigenvalue floor and a constant diagonal, which `a` has already."""
+    """An eigenvalue floor and a constant diagonal, which `a` has already.
+
+    Any metric has weights of the form wᵢwⱼ.
+    """
 
     def methods(self) -> list[Method]:
         return [Method(Newton(), DiagonalDual), *super().methods()]
@@ -39,17 +43,31 @@ class Correlation(Spectral):
         assert self.entries.diagonal is not None
         return self.entries.diagonal - self.psd.min_eigenvalue
 
+    @property
+    def scales(self) -> Matrix | float:
+        """√(wᵢwⱼ)."""
+        return 1.0 if self.metric is None else jnp.sqrt(self.weights)
+
+    @property
+    def shares(self) -> Vector | float:
+        """w."""
+        return 1.0 if self.metric is None else jnp.sqrt(diagonal(self.weights))
+
     def shifted(self, y: Vector) -> Matrix:
-        """a + Diag y, less the floor."""
-        return set_diagonal(self.a, self.excess_diagonal + y)
+        """a less the floor, scaled, plus Diag y."""
+        return set_diagonal(
+            self.a * self.scales, self.excess_diagonal * self.shares + y
+        )
 
     def pack(self, x: Matrix, increments: PerSet) -> Vector:
-        return -diagonal(increments[1])
+        return -diagonal(increments[1]) / self.shares
 
     def unpack(self, dual: Vector) -> tuple[Matrix, PerSet]:
-        x_plus_z = add_diagonal(self.a, dual)
-        x = self.psd.project(x_plus_z)
-        return x, jnp.stack([x_plus_z - x, add_diagonal(jnp.zeros_like(x), -dual)])
+        shifted = self.shifted(dual)
+        x = self.positive_part.image(*self.psd._decompose(shifted)) / self.scales
+        x = add_diagonal(x, self.psd.min_eigenvalue)
+        normal = add_diagonal(jnp.zeros_like(x), -dual * self.shares)
+        return x, jnp.stack([self.weights * (self.a - x) - normal, normal])
 
     def cold_start(self) -> Vector:
         return jnp.zeros_like(self.a[0])
@@ -68,9 +86,11 @@ class Correlation(Spectral):
 
         return Optimality(
             root=solution.dual,
-            conditions=lambda y: diagonal(clipped(y)) - self.excess_diagonal,
+            conditions=lambda y: (
+                diagonal(clipped(y)) - self.excess_diagonal * self.shares
+            ),
             solve=lambda rhs: solve_or_nan(conjugate_gradients, rhs=rhs, **system),
             answer=lambda y: set_diagonal(
-                clipped(y), jax.lax.stop_gradient(self.excess_diagonal)
+                clipped(y) / self.scales, jax.lax.stop_gradient(self.excess_diagonal)
             ),
         )

@@ -1,6 +1,6 @@
 """Newton's method for the nearest correlation matrix.
 
-The dual is ½‖(a + Diag y)₊‖² − target Σ y. `continuation.py` chooses the target, and
+The dual is ½‖(a + Diag y)₊‖² − target Σ w y. `continuation.py` chooses the target, and
 `tracking.py` finds the eigenpairs.
 """
 
@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .._engine.newton import DualPoint, SmoothDual
+from .._engine.newton import DualPoint, NewtonState, SmoothDual
 from .._engine.solver import Solution
+from .._linalg import backend
 from .._linalg.arrays import (
     Flag,
     Scalar,
@@ -24,6 +25,7 @@ from .._linalg.arrays import (
     set_diagonal,
 )
 from .._linalg.eigen import SavedSpectrum, Spectrum
+from .._linalg.hermitian import doubled
 from .._linalg.krylov import conjugate_gradients
 from .._linalg.loops import when
 from .._linalg.spectral_maps import POSITIVE_PART
@@ -60,17 +62,38 @@ class DiagonalDual(SmoothDual):
             Tracked.blank(self.problem.a), jnp.zeros_like(self.problem.offset)
         )
 
+    @property
+    def _tolerances(self) -> Vector | float:
+        """What each row's error is measured against."""
+        return self.problem.shares**0.5
+
+    def sensitivity(self, state: NewtonState) -> float:
+        return 1.0  # The residual accounts for the weights.
+
+    def _total(self, y: Vector) -> Scalar:
+        return jnp.sum(self.problem.shares * y)
+
     def evaluate(self, multipliers: Vector, last: DualPoint, goal: Scalar) -> DualPoint:
         problem, (tracked, target) = self.problem, last.factors
         # Clipping only raises the diagonal, which bounds y from above.
-        y = jnp.minimum(multipliers, jnp.maximum(target - problem.excess_diagonal, 0))
+        most = jnp.maximum(target - problem.excess_diagonal, 0) * problem.shares
+        y, psd = jnp.minimum(multipliers, most), problem.psd
+        if psd._is_hermitian:
+            y = doubled(jnp.mean(y.reshape(-1, 2), axis=1))
         x, size = problem.shifted(y), norm(problem.a)
         error = divide_or_zero(norm(last.gradient), size)
         expected = error * jnp.minimum(y.size * _ERROR_PER_ORDER * error, _LEAST_GAIN)
         accuracy = jnp.maximum(expected, goal / 2) * size
+        # Both ways of tracking are tuned for a CPU, and for a plain problem.
+        is_tracked = (
+            backend.is_cpu() and not psd._is_hermitian and problem.metric is None
+        )
 
         def in_full(_: DualPoint) -> DualPoint:
-            found = track_all(x, tracked, y - last.multipliers, accuracy)
+            if is_tracked:
+                found = track_all(x, tracked, y - last.multipliers, accuracy)
+            else:
+                found = Tracked.exact(psd._decompose(x)[1])
             return self._with_trace_met(y, target, found)
 
         def in_part(_: tuple[DualPoint, Flag]) -> tuple[DualPoint, Flag]:
@@ -78,7 +101,7 @@ class DiagonalDual(SmoothDual):
             point = self._point(y, _Factors(found, target), potential)
             return point, worked & is_fresh(point.residual, last.residual, goal)
 
-        if y.size < PARTIAL_ORDER or problem.psd._softness is not None:
+        if y.size < PARTIAL_ORDER or psd._softness is not None or not is_tracked:
             return in_full(last)
         trial, worked = when(
             has_few_negative(tracked), in_part, (last, jnp.zeros((), bool))
@@ -88,12 +111,12 @@ class DiagonalDual(SmoothDual):
     def _with_trace_met(self, y: Vector, target: Scalar, found: Tracked) -> DualPoint:
         """Add the constant to y that mends the trace. That keeps the eigenvectors."""
         spectrum, final = found.spectrum, self.problem.excess_diagonal
-        floor = self.problem.positive_part
+        floor, total = self.problem.positive_part, self._total(jnp.ones_like(y))
         first = continuation.first_target(
-            POSITIVE_PART.shift_for_trace(spectrum, y.size * final), final
+            POSITIVE_PART.shift_for_trace(spectrum, total * final), final
         )
         target = jnp.where(target > 0, target, first)
-        shift = floor.shift_for_trace(spectrum, y.size * target)
+        shift = floor.shift_for_trace(spectrum, total * target)
         shifted = spectrum._replace(values=spectrum.values + shift)
         factors = _Factors(found._replace(spectrum=shifted), target)
         return self._point(y + shift, factors, floor.potential(shifted))
@@ -105,27 +128,29 @@ class DiagonalDual(SmoothDual):
         # Rounding grows with the part of the spectrum that is summed.
         is_mostly_kept = -values[0] < values[-1]
         summed = jnp.where(is_mostly_kept, kept - values, kept)
-        error = vectors**2 @ summed + jnp.where(is_mostly_kept, y, -final)
+        shares = self.problem.shares
+        error = vectors**2 @ summed + jnp.where(is_mostly_kept, y, -final * shares)
+        miss = norm(error / self._tolerances) + error_bound
         rounding = (
             8 * epsilon(y) * (largest(values) * jnp.sum(kept) + jnp.abs(potential))
         )
         return DualPoint(
             multipliers=y,
-            value=potential - target * jnp.sum(y),
+            value=potential - target * self._total(y),
             rounding_error=rounding + error_bound * norm(kept),
-            gradient=error - (target - final),
-            residual=divide_or_zero(norm(error) + error_bound, norm(self.problem.a)),
+            gradient=error - (target - final) * shares,
+            residual=divide_or_zero(miss, norm(self.problem.a)),
             factors=factors,
         )
 
     def after_step(self, point: DualPoint) -> DualPoint:
         (tracked, target), final = point.factors, self.problem.excess_diagonal
         lowered = continuation.next_target(
-            target, final, point.gradient, tracked.spectrum
+            target, final, point.gradient / self.problem.shares, tracked.spectrum
         )
         return point._replace(
-            value=point.value + (target - lowered) * jnp.sum(point.multipliers),
-            gradient=point.gradient + (target - lowered),
+            value=point.value + (target - lowered) * self._total(point.multipliers),
+            gradient=point.gradient + (target - lowered) * self.problem.shares,
             factors=_Factors(tracked, lowered),
         )
 
@@ -133,11 +158,12 @@ class DiagonalDual(SmoothDual):
         gradient, (tracked, target) = point.gradient, point.factors
         values, _ = spectrum = tracked.spectrum
         hessian = diagonal_response(self.problem.positive_part, spectrum)
-        error = jnp.minimum(jnp.abs(gradient), target) / largest(values)
+        targets = target * self.problem.shares
+        error = jnp.minimum(jnp.abs(gradient), targets) / largest(values)
         # In a narrow valley the rows move together, and only the plain step descends.
         is_narrow = target > self.problem.excess_diagonal
         is_narrow |= -values[0] > _NARROW * values[-1]
-        excess = jnp.where(is_narrow, 0, divide_or_zero(gradient, target))
+        excess = jnp.where(is_narrow, 0, divide_or_zero(gradient, targets))
         return conjugate_gradients(
             rhs=-gradient * _secular_scaling(spectrum, excess),
             tol=tol,
@@ -153,7 +179,7 @@ class DiagonalDual(SmoothDual):
         # Composed afresh, it is semidefinite whatever the errors of the decomposition.
         raw = spectrum.replace_values(problem.shifted(y), kept, afresh=is_whole)
         x = set_diagonal(rescale_diagonal(raw, final), problem.entries.diagonal)
-        gap = problem.relative_gap(inner(y, diagonal(raw) - final), x)
+        gap = problem.relative_gap(inner(y, diagonal(raw) - final * problem.shares), x)
         relative = spectrum._replace(values=spectrum.values / problem.a[0, 0])
         return Solution(x, y, gap, SavedSpectrum(relative, is_whole))
 

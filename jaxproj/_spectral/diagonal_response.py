@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._linalg import backend
 from .._linalg.arrays import (
     Flag,
     Matrix,
@@ -134,7 +135,7 @@ class _OneSided(DiagonalResponse):
         """Sum `term` over as many blocks of columns as cover the smaller side."""
         n, half = self.side.shape
         width = _block_width(n)
-        if half <= width:
+        if half <= width or not backend.is_cpu():
             return jnp.sum(term(self.side, self.weights), axis=1)
 
         def add(carry: tuple[Array, Vector]) -> tuple[Array, Vector]:

@@ -10,9 +10,11 @@ from .._engine.member import Posed
 from .._engine.operands import Rule, Values, is_finite
 from .._engine.run import run
 from .._linalg.arrays import Matrix, on_diagonal
+from .._linalg.hermitian import is_complex
 from ..sets._patterns import Ties
 from .choose import spectral_problem
 from .covariance import Covariance
+from .hermitian import pose_hermitian
 from .keywords import (
     constraint_sets,
     is_given,
@@ -32,6 +34,7 @@ def nearest_correlation(
     fixed: ArrayLike | None = None,
     pattern: str | ArrayLike | None = None,
     weights: ArrayLike | None = None,
+    variable_weights: ArrayLike | None = None,
     softness: ArrayLike | None = None,
     **controls: Unpack[Controls],
 ) -> Any:
@@ -41,7 +44,8 @@ def nearest_correlation(
     factor in its own dtype. A matrix that fails is NaN. Derivatives are implicit.
 
     Args:
-        a: Shape `(..., n, n)`. Only its symmetric part matters.
+        a: Shape `(..., n, n)`, real or complex. Only its symmetric or Hermitian part
+            matters.
         min_eigenvalue: The floor under the eigenvalues, in [0, 1].
         max_condition: A bound of at least 1 on the condition number.
         lower: Entrywise lower bounds, `-inf` for none. The diagonal's are ignored.
@@ -52,6 +56,8 @@ def nearest_correlation(
             labels tie entries.
         weights: Minimise `sum(weights * (x - a)**2)` instead. An entry of weight 0 is
             missing, and may be NaN.
+        variable_weights: A positive w of core shape `(n,)`, for the weights
+            `w[i] * w[j]`. They multiply any `weights`, and alone are much faster.
         softness: An s >= 0, in the units of the result. It adds the barrier
             `-s**2 * logdet(x - min_eigenvalue * I)` to half the squared distance. The
             result is then strictly inside the floor and unique, and trains better. A
@@ -72,14 +78,14 @@ def nearest_correlation(
     """
     operands = matrix_operands(
         a,
-        min_eigenvalue,
-        None,
-        max_condition,
-        lower,
-        upper,
-        fixed,
-        weights,
-        softness,
+        min_eigenvalue=min_eigenvalue,
+        max_condition=max_condition,
+        lower=lower,
+        upper=upper,
+        fixed=fixed,
+        weights=weights,
+        softness=softness,
+        variable_weights=variable_weights,
         unit_diagonal=True,
     )
     return run(_correlation, operands, controls, ties=Ties.parse(pattern))
@@ -95,6 +101,7 @@ def nearest_covariance(
     fixed: ArrayLike | None = None,
     pattern: str | ArrayLike | None = None,
     weights: ArrayLike | None = None,
+    variable_weights: ArrayLike | None = None,
     softness: ArrayLike | None = None,
     **controls: Unpack[Controls],
 ) -> Any:
@@ -113,14 +120,14 @@ def nearest_covariance(
     """
     operands = matrix_operands(
         a,
-        min_eigenvalue,
-        None,
-        max_condition,
-        lower,
-        upper,
-        fixed,
-        weights,
-        softness,
+        min_eigenvalue=min_eigenvalue,
+        max_condition=max_condition,
+        lower=lower,
+        upper=upper,
+        fixed=fixed,
+        weights=weights,
+        softness=softness,
+        variable_weights=variable_weights,
         unit_diagonal=True,
     )
     operands["a"] = operands["a"]._replace(rule=_COVARIANCE)
@@ -134,10 +141,13 @@ def _correlation(**arguments: Any) -> Posed:
 def _covariance(a: Matrix, weights: Matrix | None = None, **constraints: Any) -> Posed:
     if a.size == 0:
         return Posed.solved(a)
+    if is_complex(a):
+        return pose_hermitian(_covariance, a, weights=weights, **constraints)
     a = without_missing(a, weights, constraints.get("fixed", False) | on_diagonal(a))
     covariance = Covariance.standardise(a)
     given = covariance.correlation
     problem = _correlation(a=given, weights=weights, **constraints).problem
+    constraints.pop("variable_weights", None)
     _, entries = constraint_sets(given, unit_diagonal=True, **constraints)
     return Posed(
         problem, lambda x, info: (covariance.with_correlation(x, entries), info)
@@ -148,7 +158,7 @@ def _is_covariance(a: Any, values: Values) -> Any:
     is_variance = np.eye(a.shape[-1], dtype=bool).reshape(
         (1,) * (a.ndim - 2) + a.shape[-2:]
     )
-    return is_given(a, values) & (~is_variance | ((a >= 0) & is_finite(a)))
+    return is_given(a, values) & (~is_variance | ((a.real >= 0) & is_finite(a)))
 
 
 _COVARIANCE = Rule("finite, with no negative variance", _is_covariance, is_data=True)

@@ -33,6 +33,10 @@ _GUESS_TOLS = 20  # At a loose `tol` the repair may move the result by this many
 def solve_with_unknown_interior(
     problem: "Spectral", search: Search, start: Outcome
 ) -> Outcome:
+    is_definite = jnp.logical_not(
+        problem.psd._is_singular
+    )  # If not, nothing is mended.
+
     def one_round(last: Outcome, attempts: Count) -> tuple[Outcome, Count]:
         earlier = last.progress
         seeks_interior = earlier.converged  # Solved, but not repaired.
@@ -49,13 +53,13 @@ def solve_with_unknown_interior(
         allowance = jnp.where(seeks_interior, jnp.inf, _guess_budget(search, progress))
         x, is_valid = problem.repair_within(
             progress.solution.x * search.unit,
-            jnp.where(latest.converged, allowance, 0),
+            jnp.where(latest.converged & is_definite, allowance, 0),
             Interior(latest.solution.x * search.unit, margin * search.unit),
         )
         attempts += seeks_interior.astype(attempts.dtype)
         has_no_interior = (attempts == _ATTEMPTS) & ~is_spent(search, progress)
         is_excused = has_no_interior & _is_accurate(search, progress)
-        is_done = progress.converged & (is_valid | is_excused)
+        is_done = progress.converged & (is_valid | is_excused | ~is_definite)
         is_feasible = progress.converged | (is_valid & (not problem.has_other_sets))
         outcome = conclude(search, progress, x, is_done, is_feasible)
         return outcome._replace(is_final=outcome.is_final | has_no_interior), attempts

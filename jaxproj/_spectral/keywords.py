@@ -20,12 +20,16 @@ from .._engine.operands import (
     is_finite,
 )
 from .._engine.problem import Problem
-from .._linalg.arrays import Matrix, Scalar, on_diagonal, symmetrize
+from .._linalg.arrays import Matrix, Scalar, Vector, on_diagonal, symmetrize
+from .._linalg.faces import face_of
+from .._linalg.hermitian import doubled, is_complex
 from ..sets import PSD
 from ..sets._base import require
 from ..sets._entries import Entries
 from ..sets._patterns import Ties
-from ..sets._psd import SoftPSD
+from ..sets._refined_psd import RefinedPSD
+from .choose import scaled_problem
+from .hermitian import pose_hermitian
 
 Mask = Bool[Array, "n n"]
 
@@ -42,42 +46,58 @@ _LOWER = Rule("below inf and not NaN", lambda x, _: x < np.inf)
 _UPPER = Rule("above -inf and not NaN", lambda x, _: x > -np.inf)
 _CEILING = Rule("at least 0", lambda x, _: x >= 0)
 _CONDITION = Rule("at least 1", lambda x, _: x >= 1)
+_POSITIVE = Rule("finite and above 0", lambda x, _: (x > 0) & is_finite(x))
 
 
 def bound_operands(
-    n: int, min_eigenvalue: Any, lower: Any, upper: Any, unit_diagonal: bool = False
+    core: tuple[int, ...],
+    min_eigenvalue: Any,
+    lower: Any,
+    upper: Any,
+    unit_diagonal: bool = False,
 ) -> dict[str, Operand]:
     def is_ordered(lower: np.ndarray, upper: np.ndarray) -> Any:
         try:
-            crossed = (lower > upper) & np.ones((n, n), bool)
+            crossed = (lower > upper) & np.ones(core, bool)
         except ValueError:  # The engine reports the shapes.
             return True
-        return ~crossed | (np.eye(n, dtype=bool) & unit_diagonal)
+        return ~crossed | (unit_diagonal and np.eye(core[0], dtype=bool))
 
     if lower is not None and upper is not None:
         bounds = as_array(lower, "lower"), as_array(upper, "upper")
         require(is_ordered, "`lower` must not exceed `upper`.", *bounds)
     return {
         "min_eigenvalue": Operand(min_eigenvalue, (), NON_NEGATIVE),
-        "lower": Operand(lower, (n, n), _LOWER),
-        "upper": Operand(upper, (n, n), _UPPER),
+        "lower": Operand(lower, core, _LOWER),
+        "upper": Operand(upper, core, _UPPER),
     }
 
 
 def matrix_operands(
     a: Any,
+    *,
     min_eigenvalue: Any,
-    max_eigenvalue: Any,
     max_condition: Any,
     lower: Any,
     upper: Any,
     fixed: Any,
     weights: Any,
     softness: Any,
+    max_eigenvalue: Any = None,
+    variable_weights: Any = None,
+    trace: Any = None,
     unit_diagonal: bool = False,
+    core: tuple[int, ...] | None = None,
 ) -> dict[str, Operand]:
-    a = as_square(a)
-    core = a.shape[-2:]
+    """With a `core`, `a` is an array that stands for a matrix."""
+    if core is None:
+        a = as_square(a, may_be_complex=True)
+        core = tuple(a.shape[-2:])
+    if is_complex(a) and not (lower is upper is None):
+        raise TypeError(
+            "`lower` and `upper` have no meaning for complex entries, which have no "
+            "order. Use `fixed` or `weights`."
+        )
     floor = as_array(min_eigenvalue, "min_eigenvalue")
     if unit_diagonal:
         message = "`min_eigenvalue` of a correlation matrix must be at most 1."
@@ -88,14 +108,17 @@ def matrix_operands(
         require(lambda floor, ceiling: ~(floor > ceiling), message, floor, ceiling)
     if fixed is not None and as_array(fixed, "fixed").dtype != bool:
         raise TypeError("`fixed` must be a boolean mask of the entries to keep.")
+    rule = FINITE_DATA if weights is None else GIVEN
     return {
-        "a": Operand(a, core, FINITE_DATA if weights is None else GIVEN),
-        **bound_operands(core[0], floor, lower, upper, unit_diagonal),
+        "a": Operand(a, core, rule, may_be_complex=True),
+        **bound_operands(core, floor, lower, upper, unit_diagonal),
         "max_eigenvalue": Operand(max_eigenvalue, (), _CEILING),
         "max_condition": Operand(max_condition, (), _CONDITION),
         "fixed": Operand(fixed, core, dtype=bool),
         "weights": Operand(weights, core, NON_NEGATIVE),
+        "variable_weights": Operand(variable_weights, core[:1], _POSITIVE),
         "softness": Operand(softness, (), NON_NEGATIVE),
+        "trace": Operand(trace, (), _POSITIVE),
     }
 
 
@@ -121,11 +144,18 @@ def constraint_sets(
     upper: Matrix | None = None,
     fixed: Mask | None = None,
     softness: Scalar | None = None,
+    trace: Scalar | None = None,
     unit_diagonal: bool = False,
+    keep_variance: bool = False,
+    is_hermitian: bool = False,
 ) -> tuple[Any, Entries]:
     """Return the spectral set, `None` without a floor, and the set of the entries."""
     ties.check(a.shape)
+    if is_hermitian and unit_diagonal and fixed is not None:
+        fixed |= doubled(jnp.eye(len(a) // 2, dtype=bool))  # The diagonal is real.
+    variance = a[0, 0] if keep_variance else None
     if unit_diagonal:
+        variance = jnp.ones((), a.dtype)
         lower = None if lower is None else jnp.where(on_diagonal(a), -jnp.inf, lower)
         upper = None if upper is None else jnp.where(on_diagonal(a), jnp.inf, upper)
         fixed = None if fixed is None else fixed & ~on_diagonal(a)
@@ -133,25 +163,41 @@ def constraint_sets(
         a = jnp.where(fixed == fixed.T, symmetrize(a), jnp.where(fixed, a, a.T))
         fixed = fixed | fixed.T
     entries = Entries.build(
-        a, ties, unit_diagonal=unit_diagonal, lower=lower, upper=upper, fixed=fixed
+        a, ties, diagonal=variance, lower=lower, upper=upper, fixed=fixed
     )
     if min_eigenvalue is None:
         return None, entries
-    kind = PSD if softness is None else functools.partial(SoftPSD, softness)
-    psd = kind(
-        min_eigenvalue, max_eigenvalue=max_eigenvalue, max_condition=max_condition
-    )
-    return psd, entries
+    face = None
+    if fixed is not None and entries.bounds is not None:
+        face = face_of(entries.bounds[0], entries.bounds[0] == entries.bounds[1])
+    return RefinedPSD(
+        min_eigenvalue,
+        max_eigenvalue=max_eigenvalue,
+        max_condition=max_condition,
+        softness=softness,
+        trace=trace,
+        face=face,
+        is_hermitian=is_hermitian,
+    ), entries
 
 
 def pose_nearest(
     build: Callable[[Matrix, PSD, Entries, Matrix | None], Problem],
     a: Matrix,
     weights: Matrix | None = None,
+    variable_weights: Vector | None = None,
     **constraints: Any,
 ) -> Posed:
     """From the values of `matrix_operands` to the problem that `build` makes."""
     if a.size == 0:
         return Posed.solved(a)
+    if is_complex(a):
+        constraints |= {"weights": weights, "variable_weights": variable_weights}
+        return pose_hermitian(functools.partial(pose_nearest, build), a, **constraints)
     a = without_missing(a, weights, constraints.get("fixed"))
-    return Posed(build(a, *constraint_sets(a, **constraints), weights))
+    psd, entries = constraint_sets(a, **constraints)
+    if (w := variable_weights) is not None:
+        if weights is None and (problem := scaled_problem(a, psd, entries, w)):
+            return Posed(problem)
+        weights = jnp.outer(w, w) * (1 if weights is None else weights)
+    return Posed(build(a, psd, entries, weights))

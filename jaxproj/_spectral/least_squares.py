@@ -75,7 +75,7 @@ def constrained_lstsq(
     operands = {
         "a": Operand(design, design.shape[-2:], FINITE_DATA),
         "b": Operand(observed, design.shape[-2:], FINITE_DATA),
-        **bound_operands(design.shape[-1], min_eigenvalue, lower, upper),
+        **bound_operands(2 * design.shape[-1:], min_eigenvalue, lower, upper),
     }
     return run(_least_squares, operands, controls, ties=Ties.parse(pattern))
 

@@ -13,10 +13,11 @@ from .._linalg.arrays import (
     unit_of,
 )
 from .._linalg.eigen import eigenvalues
+from .._linalg.hermitian import embed, is_complex
 
 
 def is_psd(a: ArrayLike, *, tol: ArrayLike | None = None) -> Verdicts:
-    """Whether `a` is finite, symmetric and positive semidefinite.
+    """Whether `a` is finite, symmetric or Hermitian, and positive semidefinite.
 
     Args:
         a: Shape `(..., n, n)`.
@@ -36,6 +37,7 @@ def is_correlation(a: ArrayLike, *, tol: ArrayLike | None = None) -> Verdicts:
 
 
 def _is_psd(a: Matrix, tol: Scalar) -> Flag:
+    a = embed(a) if is_complex(a) else a
     a = a / unit_of(largest(a))
     values = eigenvalues(symmetrize(a))
     slack = tol * largest(values)
@@ -43,4 +45,4 @@ def _is_psd(a: Matrix, tol: Scalar) -> Flag:
 
 
 def _is_correlation(a: Matrix, tol: Scalar) -> Flag:
-    return _is_psd(a, tol) & (largest(diagonal(a) - 1) <= tol)
+    return _is_psd(a, tol) & (largest(diagonal(a.real) - 1) <= tol)

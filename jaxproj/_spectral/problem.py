@@ -119,7 +119,9 @@ class Spectral(Intersection):
             guess, is_nearest = self.project_onto_last_set()
 
         def is_valid(_: object) -> Flag:
-            return is_strictly_inside(guess.x, self.psd) | self._stays_zero(guess.x)
+            is_inside = is_strictly_inside(guess.x, self.psd)
+            is_inside &= self.psd._meets_equalities(guess.x)
+            return is_inside | self._stays_zero(guess.x)
 
         if self.psd._softness is None:
             return guess, is_nearest & is_valid(None)
@@ -141,7 +143,7 @@ class Spectral(Intersection):
         self, x: Matrix, allowance: Scalar, interior: Interior | None = None
     ) -> tuple[Matrix, Flag]:
         """Make `x` valid by moving it at most `allowance`, and say if that worked."""
-        x = unfused(self.entries.project(x))
+        x = unfused(self.entries.project(self.psd._with_equalities(x)))
         anchor = central(x, self.psd, self.entries, scaled_norm(self.trusted_input))
         if interior is not None:
             anchor = select(interior.room > 0, interior, anchor)

@@ -11,9 +11,7 @@ from .refinement import update
 
 # From this order on, up to half a block of negative eigenvalues are tracked alone.
 PARTIAL_ORDER, _BLOCK = 512, 16
-_LEAST_GAIN = (
-    16  # Of a Newton step. Less shows that the other eigenpairs are too stale.
-)
+_LEAST_GAIN = 16  # Of a Newton step. Less shows that the other eigenpairs are stale.
 
 
 class Tracked(NamedTuple):
@@ -27,6 +25,10 @@ class Tracked(NamedTuple):
         identity = jnp.eye(len(like), dtype=like.dtype)
         spectrum = Spectrum(jnp.zeros_like(like[0]), identity)
         return Tracked(spectrum, jnp.zeros((), like.dtype), jnp.zeros((), bool))
+
+    @staticmethod
+    def exact(spectrum: Spectrum) -> "Tracked":
+        return Tracked(spectrum, jnp.zeros_like(spectrum.values[0]), jnp.ones((), bool))
 
 
 def track_all(x: Matrix, last: Tracked, change: Vector, accuracy: Scalar) -> Tracked:

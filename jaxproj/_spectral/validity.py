@@ -29,13 +29,14 @@ from .._linalg.arrays import (
     unfused,
 )
 from .._linalg.cholesky import cholesky_margin, is_definite
-from .._linalg.eigen import decompose, eigenvalues
+from .._linalg.eigen import eigenvalues
 from .._linalg.loops import counter, when, while_loop
 from ..sets import PSD
 from ..sets._entries import Entries
 
 LARGE_ORDER = 32  # From here on, errors of n roundings matter.
-_EIGH_ROUNDINGS = 4  # The error of an eigenvalue, in roundings of the largest.
+# The error of an eigenvalue, in roundings of the largest: a TPU's, plus that of a check.
+_EIGH_ROUNDINGS = 10
 _LEAST_LIFT = 16  # Smallest normal numbers. A factorisation flushes what is below one.
 # How each step of the repair outgrows the last: slowly, where overshooting is costly.
 _GROWTH, _FINE_GROWTH = 2, 1.2
@@ -49,7 +50,7 @@ def is_strictly_inside(x: Matrix, psd: PSD) -> Flag:
     # The spectrum of a diagonal matrix is known exactly, so it may touch the bounds.
     least, most = jnp.min(variances), jnp.max(variances)
     exact = jnp.all(on_diagonal(x) | (x == 0)) & (least >= floor) & (least > 0)
-    if not psd._is_floor_only:
+    if psd.max_eigenvalue is not None or psd.max_condition is not None:
         values = eigenvalues(x)
         error_bound = _EIGH_ROUNDINGS * epsilon(x) * values[-1]
         bottom, top = values[0] - error_bound, values[-1] + error_bound
@@ -100,8 +101,10 @@ def central(x: Matrix, psd: PSD, entries: Entries, input_size: Scalar) -> Interi
     least = jnp.maximum(floor, _normal(epsilon(x) * input_size / len(x), input_size))
     shape, least_pivot = entries.ties.centre(x)
     centre = jnp.maximum(centre, least) / max(least_pivot, epsilon(x))
-    anchor = entries.project(jnp.minimum(centre, floor / 2 + psd._ceiling / 2) * shape)
-    anchor = unfused(anchor)
+    centre = jnp.minimum(centre, floor / 2 + psd._ceiling / 2)
+    if psd._trace is not None:
+        centre = psd._trace / jnp.sum(diagonal(shape))
+    anchor = unfused(entries.project(centre * shape))
     return Interior(anchor, jnp.min(diagonal(anchor)) - floor)
 
 
@@ -131,11 +134,11 @@ def move_inside(
 
 def _mend_spectrum(x: Matrix, psd: PSD, entries: Entries) -> Matrix:
     # Composed afresh, the errors of the decomposition cannot cross a bound.
-    spectrum = decompose(x)
+    x, spectrum = psd._decompose(x)
     x = symmetrize(spectrum.compose(psd._at_penalty(jnp.inf)._map(x).values(spectrum)))
     if entries.diagonal is not None:
         x = rescale_diagonal(x, entries.diagonal)
-    return entries.project(x)
+    return entries.project(psd._with_equalities(x))
 
 
 def _step_inside(

@@ -1,6 +1,5 @@
 """From the bytes of a text file to rows of cells."""
 
-import codecs
 import csv
 import io
 import itertools
@@ -8,59 +7,78 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from charset_normalizer import from_bytes
+
 from .spelling import is_number, is_text
 
 # By preference: a comma may also be a decimal mark, and a space part of a label.
 _DELIMITERS = "\t;|, "
 _ROWS_SNIFFED = 30
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),  # It begins like that of UTF-16.
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
+# Given the choice of every code page, a detector misreads short Western files.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_STATA_RULE = re.compile(r"^-+\+-+[ \r]*$", re.MULTILINE)
 
 
 class Row(NamedTuple):
     line: int
     cells: list[str]
 
+    @property
+    def indent(self) -> int:
+        return next(i for i, cell in enumerate(self.cells) if cell)
+
+    @property
+    def extent(self) -> int:
+        blanks = next(i for i, cell in enumerate(reversed(self.cells)) if cell)
+        return len(self.cells) - blanks
+
+    @property
+    def is_comment(self) -> bool:
+        return self.cells[0].startswith("# ")
+
+    @property
+    def skipped(self) -> str:
+        return f"Skipped line {self.line}: {self.cells[self.indent][:40]!r}."
+
 
 def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise ValueError("This is a workbook or an archive. Save the matrix as CSV.")
-    encoding = encoding or next((e for bom, e in _MARKS if data.startswith(bom)), None)
-    if encoding is None and data[:2].count(0) == 1:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    try:
+    if encoding:
         try:
-            text = data.decode(encoding or "utf-8")
-        except UnicodeDecodeError:
-            if encoding:
-                raise
-            text = data.decode("cp1252")
-            notes.append("Read as Windows-1252. If labels look wrong, pass --encoding.")
-    except (UnicodeError, LookupError) as error:
-        raise ValueError(
-            f"Cannot decode the text ({error}). Pass --encoding."
-        ) from None
+            return data.decode(encoding)
+        except (UnicodeError, LookupError) as error:
+            raise ValueError(f"Cannot decode with this --encoding: {error}.") from None
+    found = from_bytes(data, cp_isolation=_ENCODINGS).best()
+    if found is None:
+        raise ValueError("Cannot decode this file. If it is text, pass --encoding.")
+    if found.encoding == "cp1252":
+        notes.append("Read as Windows-1252. If labels look wrong, pass --encoding.")
+    return str(found)
+
+
+def split(text: str) -> tuple[list[Row], str]:
+    """Return the rows that are not blank, and the delimiter."""
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
-        raise ValueError("This is a binary file, but neither CSV nor .npy.")
-    return text
-
-
-def split(text: str, max_rows: int) -> tuple[list[Row], str]:
-    """Return the rows that are not blank, and the delimiter."""
-    declared = re.match(r'"?sep=(.)"?[\r\n]', text)  # Excel's hint.
-    if declared:
-        text = text[declared.end() - 1 :]
-    delimiter = (
-        declared[1] if declared else max(_DELIMITERS, key=lambda d: _fit(text, d))
-    )
+        raise ValueError("This is a binary file, but not CSV, .xlsx or .npy.")
+    if declared := re.match(r'"?sep=(.)"?[\r\n]', text):  # Excel's hint.
+        text, delimiter = text[declared.end() - 1 :], declared[1]
+    elif _STATA_RULE.search(text):
+        text, delimiter = _STATA_RULE.sub("", text).replace("|", " "), " "
+    else:
+        delimiter = max(_DELIMITERS, key=lambda d: _fit(text, d))
     if delimiter == " ":
         text = text.replace("\t", " ")
-    return list(itertools.islice(_rows(text, delimiter), max_rows)), delimiter
+    _refuse_split_numbers(text, delimiter)
+    return list(_rows(text, delimiter)), delimiter
+
+
+def _refuse_split_numbers(text: str, delimiter: str) -> None:
+    """The `csv` module would join what follows a closing quote to the cell."""
+    ends = re.escape(delimiter) + r"\r\n"
+    for cell in re.finditer(rf'(?<![^{ends}]) *"((?:[^"]|"")*+)"([^{ends}]*)', text):
+        if cell[2].strip() and is_number(cell[1] + cell[2].strip()):
+            line = len(text[: cell.end()].splitlines())
+            raise ValueError(f"{cell[0].strip()[:40]} (line {line}) is not a number.")
 
 
 def _rows(text: str, delimiter: str) -> Iterator[Row]:

@@ -1,85 +1,135 @@
-"""Reading a table from CSV or .npy, and writing one whole or not at all."""
+"""Reading a table from a file. Every form becomes one grid of cells on the way."""
 
-import csv
 import io
 import os
 import re
-import shutil
 import sys
-import tempfile
-from pathlib import Path
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
-from .cells import decode, split
+from .cells import Row, decode, split
 from .layout import Layout, find_layout
-from .spelling import parse_cells
-from .table import Table, Values, from_array, order_of
+from .limits import MAX_BYTES, require_order, require_size
+from .reshaping import as_pairs, drop_statistics, name_columns_from_comment
+from .spelling import STARS, is_missing, parse_cells
+from .table import Table, Values, from_array, match_axes
+from .workbooks import read_sheet
 
-MAX_BYTES = 100_000_000
-MAX_ORDER = 4000
 _PROSE_ROWS = 100  # Allowed beyond the rows of the matrix.
 # Spreadsheets run a cell that starts like this, unless an apostrophe comes first.
-_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 
-def read_bytes(path: str) -> bytes:
+class Options(NamedTuple):
+    """What settles an ambiguous file."""
+
+    encoding: str | None = None
+    decimal: str | None = None
+    labels: str | None = None
+    triangle: str | None = None
+    layout: str | None = None
+    sheet: str | None = None
+    synonyms: Mapping[str, str] | None = None  # Words that stand for numbers.
+
+
+def read_source(path: str) -> bytes:
     """The content of a file, or of standard input for "-"."""
     if path == "-":
         data = sys.stdin.buffer.read(MAX_BYTES + 1)
     else:
-        _require_size(os.path.getsize(path))
+        require_size(os.path.getsize(path))
         with open(path, "rb") as file:
             data = file.read(MAX_BYTES + 1)  # A pipe has no size to check beforehand.
-    _require_size(len(data))
+    require_size(len(data))
     return data
 
 
-def _require_size(size: int) -> None:
-    if size > MAX_BYTES:
+def read_rows(data: bytes, notes: list[str], options: Options) -> tuple[list[Row], str]:
+    """The rows of a text file or a sheet that are not blank, and any delimiter."""
+    if data.startswith(b"PK\x03\x04"):
+        return read_sheet(data, options.sheet), ""
+    if data.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise ValueError(
-            f"The file is over the limit of {MAX_BYTES // 10**6} MB. Use "
-            "`jaxproj.repair` from Python."
+            "This is an archive, or an old or locked workbook. Save it as .xlsx or CSV."
         )
-
-
-def _require_order(n: int) -> None:
-    if n > MAX_ORDER:
-        raise ValueError(
-            f"The table is over the limit of {MAX_ORDER} rows and columns. Use "
-            "`jaxproj.repair` from Python."
-        )
+    if options.sheet is not None:
+        raise ValueError("This is not a workbook, so it has no --sheet.")
+    return split(decode(data, options.encoding, notes))
 
 
 def parse_table(
-    data: bytes,
-    notes: list[str],
-    *,
-    unit_diagonal: bool = False,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    labels: str | None = None,
-    triangle: str | None = None,
+    data: bytes, notes: list[str], options: Options, kind: str | None = None
 ) -> Table:
-    """Read a square matrix. What had to be assumed is appended to `notes`."""
+    """Read a square matrix for that `kind`. What was assumed is appended to `notes`."""
     if data.startswith(np.lib.format.MAGIC_PREFIX):
         values, names = from_array(np.load(io.BytesIO(data), allow_pickle=False))
-        _require_order(len(values))
+        require_order(len(values))
+        has_both_labels = False
     else:
-        rows, delimiter = split(decode(data, encoding, notes), MAX_ORDER + _PROSE_ROWS)
-        _require_order(max((len(row.cells) - _PROSE_ROWS for row in rows), default=0))
-        layout = find_layout(rows, labels, notes)
-        _require_order(len(layout.body))
-        values, names = _numbers(layout, delimiter, decimal), layout.column_labels
-        if layout.row_labels and names:
-            values = values[:, order_of(names, layout.row_labels, "The column labels")]
-        if names := layout.row_labels or names:
-            names = [x[1:] if x[:1] == "'" and _FORMULA.match(x) else x for x in names]
+        rows, delimiter = read_rows(data, notes, options)
+        layout, is_pairs = _find_grid(rows, notes, options)
+        values = _numbers(layout, delimiter, options.decimal)
+        _note_marks(layout, values, kind, notes)
+        names = layout.row_labels or layout.column_labels
+        has_both_labels = bool(layout.row_labels and layout.column_labels)
+        if layout.row_labels and layout.column_labels:
+            names, order = match_axes(layout.row_labels, layout.column_labels)
+            values = values[:, order]
+        if names and delimiter:
+            names = [x[1:] if x[:1] == "'" and FORMULA.match(x) else x for x in names]
+        if is_pairs and kind == "correlation":
+            np.fill_diagonal(values, np.nan_to_num(values.diagonal(), nan=1))
 
-    whole = _mirrored(values, triangle, notes)
-    if unit_diagonal:
-        _settle_diagonal(whole, whole is not values and not names, notes)
+    whole = _mirrored(values, options.triangle, notes)
+    if kind == "correlation":
+        _settle_diagonal(whole, whole is not values and not has_both_labels, notes)
     return Table(whole, names)
+
+
+def _find_grid(
+    rows: list[Row], notes: list[str], options: Options
+) -> tuple[Layout, bool]:
+    """Also say whether the file lists pairs."""
+    if words := options.synonyms:
+        rows = _with_numbers(rows, words)
+    may_be_pairs = options.labels is None or options.layout == "pairs"
+    if may_be_pairs and (grid := as_pairs(rows, options.layout, notes)):
+        body = [Row(line, cells[1:]) for line, cells in grid[1:]]
+        return Layout(body, 1, grid[0].cells[1:], grid[0].cells[1:]), True
+    rows = drop_statistics(rows, notes)
+    require_order(len(rows) - _PROSE_ROWS)
+    require_order(
+        max((row.extent - row.indent - _PROSE_ROWS for row in rows), default=0)
+    )
+    if options.labels in (None, "columns"):
+        rows = name_columns_from_comment(rows, notes)
+    layout = find_layout(rows, options.labels, notes)
+    require_order(len(layout.body))
+    return layout, False
+
+
+def _with_numbers(rows: list[Row], words: Mapping[str, str]) -> list[Row]:
+    return [Row(line, [words.get(x.lower(), x) for x in cells]) for line, cells in rows]
+
+
+def _note_marks(
+    layout: Layout, values: Values, kind: str | None, notes: list[str]
+) -> None:
+    """Journals mark significance with stars, and put reliabilities on the diagonal."""
+    if any(x != x.rstrip(STARS) for row in layout.body for x in row.cells):
+        notes.append("Ignored the stars after numbers.")
+    diagonal = ["".join(row.cells[i : i + 1]) for i, row in enumerate(layout.body)]
+    marked = [cell.startswith("(") for cell in diagonal if not is_missing(cell)]
+    if kind == "correlation" and any(marked):
+        np.fill_diagonal(values, 1)
+        notes.append("Took the diagonal in parentheses for reliabilities, and used 1.")
+    elif kind is not None and marked and all(marked):
+        raise ValueError(
+            "The diagonal is in parentheses, as reliabilities are. Use the command "
+            "`correlation`, or write minus signs if it is negative."
+        )
 
 
 def _numbers(layout: Layout, delimiter: str, decimal: str | None) -> Values:
@@ -132,56 +182,3 @@ def _settle_diagonal(values: Values, is_bare_triangle: bool, notes: list[str]) -
         raise ValueError("The diagonal is 100. Add percent signs, or divide by 100.")
     elif is_bare_triangle and not np.any(diagonal == 1):
         raise ValueError("The triangle seems to lack its diagonal. Add the ones.")
-
-
-def format_table(table: Table, suffix: str) -> bytes:
-    """The content of a file with this suffix. Every bit of every number survives."""
-    if suffix == ".npy":
-        np.save(binary := io.BytesIO(), table.values)
-        return binary.getvalue()
-    text = io.StringIO()
-    delimiter = "\t" if suffix == ".tsv" else ","
-    # Text is quoted, so that no other delimiter can split a formula off a label.
-    writer = csv.writer(
-        text, delimiter=delimiter, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC
-    )
-    if table.labels is None:
-        writer.writerows(row.tolist() for row in table.values)
-    else:
-        names = ["'" + x if _FORMULA.match(x) else x for x in table.labels]
-        writer.writerow(["", *names])
-        writer.writerows(
-            [x, *row.tolist()] for x, row in zip(names, table.values, strict=True)
-        )
-    # Excel reads a file as UTF-8 only if it has a byte-order mark.
-    needs_mark = bool(suffix) and not text.getvalue().isascii()
-    return text.getvalue().encode("utf-8-sig" if needs_mark else "utf-8")
-
-
-def check_destination(path: Path) -> None:
-    """Raise before the work is done if it could not be saved."""
-    if path.suffix.lower() in (".xls", ".xlsx", ".ods", ".npz"):
-        raise ValueError(f"Cannot write {path.suffix} files. Use .csv, .tsv or .npy.")
-    if path.is_dir():
-        raise ValueError(f"Cannot write {path}: it is a folder.")
-    if not path.resolve().parent.is_dir():
-        raise ValueError(f"Cannot write {path}: its folder does not exist.")
-    if not os.access(path if path.exists() else path.resolve().parent, os.W_OK):
-        raise ValueError(f"Cannot write {path}: permission denied.")
-
-
-def write_whole(path: Path, content: bytes) -> None:
-    """Replace the file in one step, so that a failure leaves the old one as it was."""
-    if path.exists() and not path.is_file():  # A pipe or a device.
-        path.write_bytes(content)
-        return
-    path = path.resolve()
-    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".jaxproj-") as folder:
-        draft = Path(folder, path.name)
-        with draft.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        if path.exists():
-            shutil.copymode(path, draft)
-        draft.replace(path)

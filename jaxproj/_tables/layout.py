@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from .cells import Row
-from .spelling import is_missing, is_number, is_text
+from .spelling import has_fraction, is_missing, is_number, is_text
 
 _LONGEST_PREAMBLE = 20
 _CELLS_SAMPLED = 20  # To tell a row of data from prose.
@@ -21,7 +21,7 @@ class Layout(NamedTuple):
 def find_layout(rows: list[Row], labels: str | None, notes: list[str]) -> Layout:
     """`labels` says which axes have labels: "both", "rows", "columns" or "none"."""
     header, body = _without_prose(rows, notes)
-    margin = min(map(_indent, body))
+    margin = min(row.indent for row in body)
     if header is None and _has_header(body, margin, labels):
         header, *body = body
         notes.append(f"Took line {header.line} for labels.")
@@ -32,11 +32,11 @@ def find_layout(rows: list[Row], labels: str | None, notes: list[str]) -> Layout
         header = None
 
     firsts = [row.cells[margin] for row in body]
-    names = header.cells[_indent(header) : _extent(header)] if header else None
+    names = header.cells[header.indent : header.extent] if header else None
     if labels:
         has_row_labels = labels in ("both", "rows")
     else:
-        is_wide = max(map(_extent, body)) - margin == len(body) + 1
+        is_wide = max(row.extent for row in body) - margin == len(body) + 1
         has_row_labels = (
             2 * sum(map(is_text, firsts)) > len(body)
             or (any(map(is_text, firsts)) and not any(map(is_number, firsts)))
@@ -44,7 +44,7 @@ def find_layout(rows: list[Row], labels: str | None, notes: list[str]) -> Layout
             or (is_wide and (names is not None or _is_numbering(firsts)))
         )
     start = margin + has_row_labels
-    if header and names and has_row_labels and _indent(header) == margin:
+    if header and names and has_row_labels and header.indent == margin:
         # The corner cell names the axis, except in files that leave it out, like R's.
         is_corner = len(names) > len(body) or names[0] not in firsts
         names = names[1:] if is_corner and len(names) != len(body) else names
@@ -56,10 +56,10 @@ def find_layout(rows: list[Row], labels: str | None, notes: list[str]) -> Layout
             f"labels, and {n} rows follow."
         )
     for row in body:
-        if _extent(row) - start > n:
+        if row.extent - start > n:
             raise ValueError(
                 f"The matrix is not square: it has {n} rows, but line {row.line} has "
-                f"{_extent(row) - start} entries. If numbers are labels, pass --labels."
+                f"{row.extent - start} entries. If numbers are labels, pass --labels."
             )
     block = [Row(row.line, row.cells[start : start + n]) for row in body]
     return Layout(block, start, firsts if has_row_labels else None, names)
@@ -75,24 +75,26 @@ def _without_prose(rows: list[Row], notes: list[str]) -> tuple[Row | None, list[
     known = set(header.cells) - {""} if header else set()
 
     def is_in_matrix(row: Row) -> bool:
-        first, *others = row.cells[_indent(row) : _extent(row)]
+        first, *others = row.cells[row.indent : row.extent]
         is_marked_missing = bool(others) and all(map(is_missing, others))
-        return _is_data(row) or first in known or is_marked_missing
+        has_entries = 2 * sum(map(has_fraction, others)) >= len(others) > 0
+        has_entries &= not row.is_comment
+        return _is_data(row) or has_entries or first in known or is_marked_missing
 
     kept = [i for i in range(top + 1, len(rows)) if is_in_matrix(rows[i])]
     body = rows[kept[0] : kept[-1] + 1]
     for row in rows[: kept[0]] + rows[kept[-1] + 1 :]:
         if row is not header:
-            notes.append(f"Skipped line {row.line}: {row.cells[_indent(row)][:40]!r}.")
+            notes.append(row.skipped)
     return header, body
 
 
 def _find_header(rows: list[Row]) -> int:
     """The index of the row of words that labels the columns, or else -1."""
-    firsts = [row.cells[_indent(row)] for row in rows]
+    firsts = [row.cells[row.indent] for row in rows]
     candidates = []
     for i, row in enumerate(rows[:-1][:_LONGEST_PREAMBLE]):
-        if _is_comment(row) or any(map(is_number, row.cells)) or _filled(row) < 2:
+        if row.is_comment or any(map(is_number, row.cells)) or _filled(row) < 2:
             continue
         shared = len(set(row.cells) & set(firsts[i + 1 :]))
         surplus = _filled(row) - len(firsts[i + 1 :])
@@ -106,7 +108,7 @@ def _has_header(rows: list[Row], margin: int, labels: str | None) -> bool:
     if labels:
         return labels in ("both", "columns")
     (_, top), *rest = rows
-    names = top[margin : _extent(rows[0])]
+    names = top[margin : rows[0].extent]
     if len(rest) < 2 or len(set(names)) < len(names):
         return False
     firsts = [row.cells[margin] for row in rest]
@@ -139,23 +141,9 @@ def _is_data(row: Row) -> bool:
     return (
         any(map(is_number, row.cells))
         and sum(map(is_text, others)) <= max(1, sum(map(is_number, others)))
-        and not _is_comment(row)
+        and not row.is_comment
     )
-
-
-def _is_comment(row: Row) -> bool:
-    return row.cells[0].startswith("# ")
 
 
 def _filled(row: Row) -> int:
     return sum(map(bool, row.cells))
-
-
-def _indent(row: Row) -> int:
-    return next(i for i, cell in enumerate(row.cells) if cell)
-
-
-def _extent(row: Row) -> int:
-    return len(row.cells) - next(
-        i for i, cell in enumerate(reversed(row.cells)) if cell
-    )

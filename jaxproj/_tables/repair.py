@@ -1,20 +1,23 @@
 """One call from a broken table to a valid one."""
 
 import dataclasses
+import sys
+import warnings
 from collections.abc import Sequence
 from typing import Any, Literal
 
 import jax
 import numpy as np
-import scipy.sparse
 
 from .._combined.psd import nearest_psd
 from .._dominance.functions import nearest_sdd
-from .._dominance.sparse import nearest_sparse_sdd
+from .._engine.controls import Controls
 from .._info import Info
 from .._spectral.functions import nearest_correlation, nearest_covariance
+from .._spectral.shrinking import shrink as shrink_toward
 from .._toeplitz.functions import nearest_toeplitz
 from .completion import complete, start_completion
+from .gaps import check_gaps
 from .report import Repair, describe
 from .table import (
     Table,
@@ -25,7 +28,6 @@ from .table import (
     from_frame,
     is_pandas,
     listing,
-    require_square,
 )
 
 KINDS = {
@@ -38,17 +40,6 @@ KINDS = {
 _STRICT: dict[str, Any] = {"on_failure": "raise", "return_info": True}
 
 
-class MissingEntriesError(ValueError):
-    """Lets the command line word the remedy in its own terms."""
-
-    def __init__(self, cause: str) -> None:
-        super().__init__(cause)
-        self.cause = cause
-
-    def __str__(self) -> str:
-        return f'{self.cause} Pass `missing="complete"` to fill them in.'
-
-
 def repair(
     table: Any,
     kind: Literal[
@@ -56,6 +47,8 @@ def repair(
     ] = "correlation",
     *,
     missing: Literal["raise", "complete"] = "raise",
+    min_variance: Any = None,
+    shrink: Any = None,
     **keywords: Any,
 ) -> Repair:
     """Return the valid matrix nearest to `table`, with a report on what changed.
@@ -63,12 +56,14 @@ def repair(
     It computes in float64 whatever JAX's setting, and cannot be traced.
 
     Args:
-        table: A square array, a pandas DataFrame or, for "sdd", a SciPy sparse matrix.
-            A frame's columns are put in the order of its rows, by label.
+        table: A square array, a pandas DataFrame or a SciPy sparse matrix, whose zeros
+            stay zero. A frame's columns are put in the order of its rows, by label.
         kind: Which `nearest_*` function to apply.
         missing: With "complete", NaN entries are filled in. If the others have a
             definite completion, and the keywords allow the one of largest determinant,
             that is the result. Otherwise the others move as little as they can.
+        min_variance: For "covariance": smaller variances are first raised to this.
+        shrink: `True`, or a target matrix. Apply `jaxproj.shrink` instead.
         **keywords: Keywords and controls of that function. Those given as frames or
             series are aligned with a frame by label.
 
@@ -88,10 +83,21 @@ def repair(
         raise ValueError(f"`missing` must be 'raise' or 'complete', not {missing!r}.")
     for name in keywords.keys() & _STRICT.keys():
         raise TypeError(f"`repair` always raises and reports, so it takes no `{name}`.")
+    if min_variance is not None and kind != "covariance":
+        raise TypeError(f"`min_variance` is for the kind 'covariance', not {kind!r}.")
+    if np.ndim(keywords.get("weights")) == 1:
+        message = (
+            "A vector of `weights` gives each entry the mean of two. For their product, "
+            "pass it as `variable_weights`."
+        )
+        warnings.warn(message, stacklevel=2)
+    own = {"min_variance": min_variance, "shrink": None if shrink is False else shrink}
+    keywords |= {name: value for name, value in own.items() if value is not None}
     may_complete = missing == "complete"
 
     with jax.enable_x64(True):
-        if scipy.sparse.issparse(table):
+        # Whoever holds a sparse matrix has imported SciPy.
+        if (scipy := sys.modules.get("scipy.sparse")) and scipy.issparse(table):
             return _repair_sparse(table, kind, may_complete, keywords)
         if not is_pandas(table):
             table = table if isinstance(table, Table) else from_array(table)
@@ -106,6 +112,20 @@ def repair(
     return dataclasses.replace(result, matrix=frame)
 
 
+def _repair_sparse(
+    table: Any, kind: str, may_complete: bool, keywords: dict[str, Any]
+) -> Repair:
+    from . import sparse
+
+    if kind == "sdd":
+        return sparse.repair_sdd(table, may_complete, keywords | _STRICT)
+    return sparse.repair_as_dense(
+        table,
+        lambda a, keywords: _repair_dense(a, kind, may_complete, keywords),
+        keywords,
+    )
+
+
 def _repair_dense(
     table: Table, kind: str, may_complete: bool, keywords: dict[str, Any]
 ) -> Repair:
@@ -115,20 +135,23 @@ def _repair_dense(
     if np.shape(weights) == a.shape:  # Weight 0 declares an entry missing already.
         is_gap &= np.asarray(weights) != 0
     rows, columns = np.nonzero(is_gap)
-    _check_gaps(a[rows, columns], rows, columns, labels, kind, may_complete)
-    if kind == "covariance" and np.any(negative := a.diagonal() < 0):
-        names = listing(repr(labels[i]) for i in np.flatnonzero(negative).tolist())
-        raise ValueError(f"The variance of {names} is negative.")
+    check_gaps(a[rows, columns], rows, columns, labels, kind, may_complete)
+    given, notes = a, []
+    if kind == "covariance":
+        given = _with_min_variance(a, labels, keywords.pop("min_variance", None), notes)
 
     def nearest(given: Values, **extra: Any) -> tuple[Any, Info]:
+        if "shrink" in keywords:
+            return _shrunk(given, kind, notes, **keywords | extra, **_STRICT)
         return KINDS[kind](given, **keywords | extra, **_STRICT)
 
-    given, is_free = start_completion(a, kind) if is_gap.any() else (a, is_gap)
+    given, is_free = start_completion(given, kind) if is_gap.any() else (given, is_gap)
     if not is_free.any():
-        (x, info), notes = nearest(given), []
+        x, info = nearest(given)
     else:
         weights = np.where(is_free, 0, 1.0 if weights is None else weights)
-        x, info, notes = complete(given, weights, kind, nearest)
+        x, info, manner = complete(given, weights, kind, nearest)
+        notes += manner
     if x.shape != a.shape:
         raise ValueError(
             f"The keywords make a batch {x.shape}; `repair` takes one matrix."
@@ -140,72 +163,47 @@ def _repair_dense(
     return describe(a, np.array(x), labels, int(info.steps), notes)
 
 
-def _repair_sparse(
-    table: Any, kind: str, may_complete: bool, keywords: dict[str, Any]
-) -> Repair:
-    if kind != "sdd":
+def _with_min_variance(
+    a: Values, labels: Sequence[Any], least: Any, notes: list[str]
+) -> Values:
+    if least is not None and not np.all(np.isfinite(least) & (np.asarray(least) >= 0)):
+        raise ValueError(f"`min_variance` must be finite and at least 0, not {least}.")
+    is_low = a.diagonal() < (0 if least is None else least)
+    if not is_low.any():
+        return a
+    names = listing(repr(labels[i]) for i in np.flatnonzero(is_low).tolist())
+    if least is None:
         raise ValueError(
-            f'Only `kind="sdd"` keeps a matrix sparse. For {kind!r}, pass '
-            "`table.toarray()`."
+            f"The variance of {names} is negative. `min_variance` raises it."
         )
-    require_square(table.shape)
-    labels, entries = range(table.shape[0]), table.tocoo()
-    data, rows, columns = as_float64(entries.data), entries.row, entries.col
-    is_gap = ~np.isfinite(data)
-    _check_gaps(data[is_gap], rows[is_gap], columns[is_gap], labels, kind, may_complete)
-
-    def assemble(*triplets: Any) -> Any:
-        data, rows, columns = (np.concatenate(x) for x in zip(*triplets, strict=True))
-        return scipy.sparse.csr_array((data, (rows, columns)), shape=table.shape)
-
-    a = assemble((data, rows, columns))
-    known = assemble((np.nan_to_num(data), rows, columns))
-    filled = known + known.T.multiply(assemble((is_gap, rows, columns)))
-    pairs: Any = scipy.sparse.triu(filled / 2 + filled.T / 2, 1, format="coo")
-    (diagonal, values), info = nearest_sparse_sdd(
-        a.diagonal(), pairs.data, pairs.row, pairs.col, **keywords, **_STRICT
-    )
-    x = assemble(
-        (diagonal, np.array(labels), np.array(labels)),
-        (values, pairs.row, pairs.col),
-        (values, pairs.col, pairs.row),
-    )
-    x.eliminate_zeros()
-    result = describe(a, x, labels, int(info.steps), [])
-    return dataclasses.replace(result, matrix=type(table)(x))
+    notes.append(f"Raised the variance of {names}.")
+    return np.where(np.diag(is_low), np.diag(np.broadcast_to(least, len(a))), a)
 
 
-def _check_gaps(
-    gaps: np.ndarray,
-    rows: np.ndarray,
-    columns: np.ndarray,
-    labels: Sequence[Any],
-    kind: str,
-    may_complete: bool,
-) -> None:
-    """Raise unless the entries that are not finite can and may be filled in."""
-
-    def cells(chosen: np.ndarray) -> str:
-        pairs = zip(rows[chosen], columns[chosen], strict=True)
-        return listing(f"({labels[i]!r}, {labels[j]!r})" for i, j in pairs)
-
-    n, is_diagonal = len(labels), rows == columns
-    if np.isinf(gaps).any():
-        raise ValueError(f"The table is infinite at {cells(np.isinf(gaps))}.")
-    if len(gaps) == n * n:
-        raise ValueError("Every entry of the table is missing.")
-    if kind in ("covariance", "psd", "sdd") and is_diagonal.any():
-        raise ValueError(
-            f"The diagonal is missing at {cells(is_diagonal)}, and nothing determines "
-            "it. Give a value, or drop the row and its column."
+def _shrunk(
+    a: Values, kind: str, notes: list[str], shrink: Any, **keywords: Any
+) -> tuple[Any, Info]:
+    """As for the other keywords, a covariance's floor is on its correlations."""
+    if kind in ("sdd", "toeplitz"):
+        raise TypeError(f"`shrink` does not keep the structure of the kind {kind!r}.")
+    for name in keywords.keys() - {"min_eigenvalue", *Controls.__annotations__}:
+        raise TypeError(
+            f"`shrink` takes no `{name}` and fills no gaps. Entries that its target "
+            "shares with the table stay as they are."
         )
-    if len(gaps) == 0 or may_complete:
-        return
-    # Name an empty row once, and not as each of its entries.
-    empty = np.flatnonzero(np.bincount(rows, minlength=n) == n)
-    is_alone = ~np.isin(rows, empty) & ~np.isin(columns, empty)
-    places = [f"at {cells(is_alone)}"] if is_alone.any() else []
-    if len(empty):
-        names = listing(repr(labels[i]) for i in empty.tolist())
-        places.insert(0, f"throughout {names} (a constant or empty column?)")
-    raise MissingEntriesError(f"Entries are missing {' and '.join(places)}.")
+    is_diagonal = np.eye(len(a), dtype=bool)
+    a = np.where(is_diagonal, 1, a) if kind == "correlation" else a
+    target = (
+        np.where(is_diagonal, a, 0)
+        if shrink is True
+        else as_float64(shrink, "`shrink`")
+    )
+    if kind != "psd":
+        target = np.where(is_diagonal, a, target)
+    # A floor under the correlations is one under a less that share of its diagonal.
+    held = np.where(is_diagonal, a, 0) * (
+        keywords.pop("min_eigenvalue", 0) if kind == "covariance" else 0
+    )
+    x, info = shrink_toward(a - held, target - held, **keywords)
+    notes.append(f"Shrunk by {100 * float(info.dual):.4g}% toward the target.")
+    return np.where(is_diagonal & (kind != "psd"), a, x), info

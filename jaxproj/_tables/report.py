@@ -1,16 +1,13 @@
 """What a repair did, in numbers and in words."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse
-import scipy.sparse.linalg
 
 _MOVES_SHOWN = 5
-_LARGEST_DENSE_SPECTRUM = 1000  # Of a sparse matrix.
+_ROUNDING = 1e-12  # Relative to an entry's variances. A smaller move is not listed.
 
 
 class Move(NamedTuple):
@@ -55,31 +52,57 @@ class Repair:
             f"Distance: {self.distance:.6g} ({self.steps} steps)",
             f"Smallest eigenvalue: {before} -> {after}",
             "Moved most:" if self.moves else "No given entry moved.",
-            *(f"  ({r!r}, {c!r}): {a:.6g} -> {x:.6g}" for r, c, a, x in self.moves),
+            *(f"  ({r!r}, {c!r}): {_change(a, x)}" for r, c, a, x in self.moves),
             *self.notes,
         ]
         return "\n".join(lines)
 
 
+def _change(before: float, after: float) -> str:
+    """With enough digits to show it."""
+    digits = next(
+        (k for k in range(6, 17) if f"{before:.{k}g}" != f"{after:.{k}g}"), 17
+    )
+    return f"{before:.{digits}g} -> {after:.{digits}g}"
+
+
+def smallest_eigenvalue(a: Any) -> float:
+    return float(np.linalg.eigvalsh(a / 2 + a.T / 2)[0])
+
+
+def _nonzero(x: Any) -> tuple[Any, Any, Any]:
+    """The rows, the columns and the sizes, which may be NaN, of a matrix's entries."""
+    rows, columns = x.nonzero()
+    return rows, columns, abs(np.ravel(x[rows, columns])) if len(rows) else np.zeros(0)
+
+
 def describe(
-    a: Any, x: Any, labels: Sequence[Any], steps: int, notes: list[str]
+    a: Any,
+    x: Any,
+    labels: Sequence[Any],
+    steps: int,
+    notes: list[str],
+    least: Callable[[Any], float] = smallest_eigenvalue,
 ) -> Repair:
     """Compare `a` with its repair `x`. Both are dense, or both are sparse."""
-    change: Any = scipy.sparse.coo_array(x - a)
-    sizes = np.nan_to_num(abs(change.data))
+    rows, columns, change = _nonzero(x - a)
+    sizes, deviations = np.nan_to_num(change), np.sqrt(abs(x.diagonal()))
+    listed = np.where(
+        sizes > _ROUNDING * deviations[rows] * deviations[columns], sizes, 0
+    )
     moves: dict[frozenset[int], Move] = {}  # An entry and its mirror count once.
-    for k in np.argsort(-sizes, kind="stable")[: 2 * _MOVES_SHOWN]:
-        i, j = int(change.row[k]), int(change.col[k])
-        if sizes[k] > 0:
+    for k in np.argsort(-listed, kind="stable")[: 2 * _MOVES_SHOWN]:
+        i, j = int(rows[k]), int(columns[k])
+        if listed[k] > 0:
             move = Move(labels[i], labels[j], float(a[i, j]), float(x[i, j]))
             moves.setdefault(frozenset((i, j)), move)
 
-    if missing := np.isnan(change.data).sum():
+    if missing := np.isnan(change).sum():
         notes = [*notes, f"Missing entries filled in: {missing}."]
-    skew: Any = scipy.sparse.coo_array(a - a.T)
-    gaps = np.nan_to_num(abs(skew.data))
+    *axes, skew = _nonzero(a - a.T)
+    gaps = np.nan_to_num(skew)
     if gaps.max(initial=0) > 1e-6 * abs(x).max():
-        i, j = (labels[axis[gaps.argmax()]] for axis in (skew.row, skew.col))
+        i, j = (labels[axis[gaps.argmax()]] for axis in axes)
         notes = [
             *notes,
             f"The input is not symmetric: ({i!r}, {j!r}) and its mirror differ by "
@@ -87,30 +110,10 @@ def describe(
         ]
     return Repair(
         matrix=x,
-        distance=float(scipy.linalg.norm(sizes)),
-        min_eigenvalue_before=np.nan if missing else _smallest_eigenvalue(a),
-        min_eigenvalue_after=_smallest_eigenvalue(x),
+        distance=float(np.hypot.reduce(sizes, initial=0)),
+        min_eigenvalue_before=np.nan if missing else least(a),
+        min_eigenvalue_after=least(x),
         moves=tuple(moves.values())[:_MOVES_SHOWN],
         steps=steps,
         notes=tuple(notes),
     )
-
-
-def _smallest_eigenvalue(a: Any) -> float:
-    a, n = a / 2 + a.T / 2, a.shape[0]
-    if isinstance(a, np.ndarray):
-        return float(np.linalg.eigvalsh(a)[0])
-    if n <= _LARGEST_DENSE_SPECTRUM:
-        return _smallest_eigenvalue(a.toarray())
-    # The shift makes the tolerance relative to the norm, not to an eigenvalue near 0.
-    radius = abs(a).sum(axis=1).max()
-    if radius == 0:
-        return 0.0
-    shifted = a / radius + 2 * scipy.sparse.eye_array(n)
-    settings: dict[str, Any] = {"which": "SA", "tol": 1e-6, "maxiter": 30}
-    start = np.random.default_rng(0).normal(size=n)
-    try:
-        values, _ = scipy.sparse.linalg.eigsh(shifted, 1, v0=start, **settings)
-    except scipy.sparse.linalg.ArpackError:
-        return np.nan
-    return float((values[0] - 2) * radius)

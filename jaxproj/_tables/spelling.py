@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", ".", "#div/0!"}
+STARS = "*†‡ "  # Marks of significance.
 _PLAIN_FORMS = str.maketrans("−–—．’\xa0\u202f\u2009", "---.'   ")
 _SPELLINGS = {
     mark: re.compile(
@@ -33,8 +34,19 @@ def is_text(cell: str) -> bool:
     return not is_number(cell) and not is_missing(cell)
 
 
+def value_of(cell: str) -> float:
+    """That of a number on its own, with a decimal point if it can have one."""
+    return next(x for mark in ".," if (x := _read(cell, mark)) is not None)
+
+
+def has_fraction(cell: str) -> bool:
+    """Whether it starts as an entry does, whatever follows."""
+    return bool(re.match(r"[-+(\[]?\d*[.,]\d", cell.translate(_PLAIN_FORMS)))
+
+
 def _read(cell: str, mark: str) -> float | None:
     """The value if `mark` is the decimal mark, or `None` if it is no number then."""
+    cell = cell.rstrip(STARS)
     if not cell.isascii():
         cell = cell.translate(_PLAIN_FORMS)
     if cell.startswith("(") and cell.endswith(")"):  # An accountant's minus.
@@ -91,7 +103,7 @@ def parse_cells(
     is_junk[is_junk] = [not is_missing(x) for x in itertools.compress(cells, is_junk)]
     if is_junk.any():
         raise ValueError(f"{first(is_junk)} is not a number.")
-    is_percent = np.array([cell.endswith(("%", "%)")) for cell in cells])
+    is_percent = np.array(["%" in cell for cell in cells])
     if is_percent.any() and (is_bare := ~is_percent & (abs(values) > 1)).any():
         raise ValueError(
             f"{first(is_percent)} has a percent sign, but {first(is_bare)} has none."

@@ -1,5 +1,7 @@
 """Sums of cosines, Σ pⱼ cos(ωⱼ k): first columns of semidefinite Toeplitz matrices."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,14 +23,14 @@ from .._linalg.toeplitz import lag_counts
 PerTone = Float[Array, " tones"]
 Waves = Float[Array, "tones n"]
 
-_OVERSAMPLING = 16  # Grid points on [0, π] for each lag.
+OVERSAMPLING = 16  # Grid points on [0, π] for each lag.
 _ZOOM = 16  # Each parabola places a peak to this fraction of its own width.
 _COARSE = 1024  # Multiples of 1/1024 times a lag are exact in float32, up to n = 5,000.
 
 
-def waves(frequencies: PerTone, n: int) -> tuple[Waves, Waves]:
+def waves(frequencies: PerTone, lags: Vector) -> tuple[Waves, Waves]:
     """The cosines and sines of ωk. Rounding that product would cost a factor of n."""
-    lags = jnp.arange(n, dtype=frequencies.dtype)[None, :]
+    lags = lags[None, :]
     coarse = jnp.round(jax.lax.stop_gradient(frequencies) * _COARSE) / _COARSE
     exact, rest = coarse[:, None] * lags, (frequencies - coarse)[:, None] * lags
     cosines = jnp.cos(exact) * jnp.cos(rest) - jnp.sin(exact) * jnp.sin(rest)
@@ -42,9 +44,9 @@ def peaks(column: Vector, count: int) -> tuple[PerTone, PerTone]:
     one, and those products.
     """
     n, weights = column.shape[0], lag_counts(column)
-    points = _OVERSAMPLING * n
+    points, lags = OVERSAMPLING * n, jnp.arange(n, dtype=column.dtype)
 
-    def match(cosines: Array) -> Array:
+    def match(cosines: Waves) -> PerTone:
         lengths = jnp.sqrt(cosines**2 @ weights)
         return cosines @ (weights * column) / lengths
 
@@ -52,42 +54,54 @@ def peaks(column: Vector, count: int) -> tuple[PerTone, PerTone]:
     grid = np.linspace(0, np.pi, points + 1)
     fejer = (n * np.sinc(n * grid / np.pi) / np.sinc(grid / np.pi))[:-1] ** 2
     lengths = np.sqrt((n**2 + np.append(fejer, n**2)) / 2).astype(column.dtype)
-    scan = _on_grid(weights * column) / lengths
-    padded = jnp.pad(scan, 1, mode="reflect")
+    padded = jnp.pad(on_grid(weights * column)[0] / lengths, 1, mode="reflect")
+    frequencies = highest(
+        padded, count, 0.0, np.pi / points, lambda w: match(jnp.cos(jnp.outer(w, lags)))
+    )
+    return frequencies, match(waves(frequencies, lags)[0])
+
+
+def highest(
+    padded: Vector,
+    count: int,
+    first: float,
+    spacing: float,
+    height: Callable[[PerTone], PerTone],
+) -> PerTone:
+    """Place the local maxima of `height`, from a scan with one more point at each end."""
+    scan = padded[1:-1]
     is_peak = (scan >= padded[:-2]) & (scan >= padded[2:])
-    index = positions_of_largest(jnp.where(is_peak, scan, -jnp.inf), min(count, points))
+    index = positions_of_largest(jnp.where(is_peak, scan, -jnp.inf), count)
 
     def zoom(frequencies: PerTone, width: Array) -> tuple[PerTone, None]:
         """Move to the top of a parabola through three nearby values."""
         nearby = jnp.stack([frequencies - width, frequencies, frequencies + width])
-        lags = jnp.arange(n, dtype=column.dtype)[None, None, :]
-        left, middle, right = match(jnp.cos(nearby[:, :, None] * lags))
+        left, middle, right = jax.vmap(height)(nearby)
         shift = divide_or_zero(
             right - left, 2 * jnp.maximum(2 * middle - left - right, 0)
         )
         return frequencies + width * jnp.clip(shift, -1, 1), None
 
-    spacing = np.pi / points
-    widths = jnp.array([spacing / _ZOOM**k for k in range(3)], column.dtype)
-    frequencies = jax.lax.scan(zoom, index.astype(column.dtype) * spacing, widths)[0]
-    frequencies = jnp.resize(frequencies, (count,))
-    return frequencies, match(waves(frequencies, n)[0])
+    widths = jnp.array([spacing / _ZOOM**k for k in range(3)], scan.dtype)
+    return jax.lax.scan(zoom, first + index.astype(scan.dtype) * spacing, widths)[0]
 
 
-def _on_grid(terms: Vector) -> Float[Array, " points"]:
-    """Σ termsₖ cos(ωk) at each grid point. XLA would gather a sharded batch for an FFT.
+def on_grid(terms: Vector) -> tuple[Vector, Vector]:
+    """Σ termsₖ cos(ωk), and likewise of sines. XLA would gather a batch for an FFT.
 
     Each ω is a coarse frequency plus a fine one, which keeps the tables small.
     """
     n = terms.shape[0]
     coarse = np.outer(np.arange(n), np.arange(n + 1)) * np.pi / n
-    fine = np.outer(np.arange(_OVERSAMPLING), np.arange(n)) * np.pi / n / _OVERSAMPLING
-    cosines, sines = (
-        (terms[None, :] * wave(fine).astype(terms.dtype))
-        @ wave(coarse).astype(terms.dtype)
-        for wave in (np.cos, np.sin)
+    fine = np.outer(np.arange(OVERSAMPLING), np.arange(n)) * np.pi / n / OVERSAMPLING
+    near, far = (
+        [wave(angles).astype(terms.dtype) for wave in (np.cos, np.sin)]
+        for angles in (fine, coarse)
     )
-    return (cosines - sines).T.ravel()[: _OVERSAMPLING * n + 1]
+    cosines, sines = (terms[None, :] * wave for wave in near)
+    sums = cosines @ far[0] - sines @ far[1], sines @ far[0] + cosines @ far[1]
+    first, second = (x.T.ravel()[: OVERSAMPLING * n + 1] for x in sums)
+    return first, second
 
 
 def quadrature(

@@ -1,67 +1,72 @@
 """Newton's method for the nearest Toeplitz matrix, reliable only near the solution.
 
-The solution is (a + y)₊, for a y that is orthogonal to all Toeplitz matrices.
+In blocks, the solution less its floor is (a + y)₊, for a y that is orthogonal to the
+span.
 """
 
-from typing import ClassVar
+import os
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array
 
-from .._linalg.arrays import (
-    ByPrecision,
-    Matrix,
-    Scalar,
-    add_diagonal,
-    divide_or_zero,
-    largest,
-    symmetrize,
-)
-from .._linalg.eigen import Spectrum
-from .._linalg.krylov import Operator
-from .._linalg.toeplitz import lag_counts, lag_products, lag_sums, toeplitz
-from .affine import AffineDual
+from .._engine.newton import DualPoint, SmoothDual
+from .._engine.solver import Solution
+from .._linalg.arrays import Scalar, divide_or_zero, epsilon, inner, largest, norm
+from .._linalg.eigen import Spectrum, decompose
+from .._linalg.krylov import conjugate_gradients
+from .frames import Blocks
+from .response import Response
+from .span import symmetrize
 
-# Stands in for zero in V, no smaller than the dtype can factorise.
-_LEAST_CURVATURE = ByPrecision(single=3e-3, double=1e-6)
+_MAX_CG_STEPS = int(os.environ.get("CG", 50))
+# The multiplier is far from unique, so the Hessian, of norm one, is singular. It gets a
+# ridge of so many residuals. A smaller one lets rounding push the multiplier.
+_DAMPING, _LARGEST_RIDGE = float(os.environ.get("DAMP", 100.0)), 1e-2
 
 
-class ToeplitzDual(AffineDual):
-    # A smaller ridge lets rounding push the multiplier, which is far from unique.
-    damping: ClassVar[float] = 100.0
+class ToeplitzDual(SmoothDual):
+    def multipliers(self, dual: Array) -> Blocks:
+        return -self.problem.frame.split(dual[1])
 
-    def preconditioner(self, spectrum: Spectrum, ridge: Scalar) -> Operator:
-        """Nearly invert E V E, through an n×n system for the Toeplitz part.
+    def blank_factors(self) -> tuple[Spectrum, Blocks]:
+        zeros = jnp.zeros_like(self.problem.blocks)
+        identity = zeros + jnp.eye(zeros.shape[1], dtype=zeros.dtype)[None]
+        return Spectrum(zeros[:, 0], identity), zeros
 
-        In the eigenbasis 1/V is 1 between two positive eigenvalues, 1 − λᵢ/λⱼ between a
-        negative and a positive one, and infinite between negative ones. Each piece is
-        an outer product, whose n×n system is one correlation.
-        """
-        values, softness = spectrum.values, self.problem.psd._softness
-        least = jnp.maximum(ridge, _LEAST_CURVATURE.of(values))
-        kept = self.problem.positive_part.values(spectrum)
-        negative = (values < 0).astype(values.dtype)
-        lost = negative * (kept - values)
-        inverse = divide_or_zero(1 - negative, jnp.maximum(kept, least * largest(lost)))
-        across, within = (2 * lost, inverse), (negative, negative / least)
-        if softness is not None:  # Now 1/V is 1 + s²/(φᵢφⱼ) throughout.
-            capped = jnp.fmin(softness / kept, jax.lax.rsqrt(least))
-            within = (negative * capped,) * 2
-        gain = 1 + symmetrize(jnp.outer(*across) + jnp.outer(*within))
-        system = lag_products(*map(spectrum.compose, across))
-        system += lag_products(*map(spectrum.compose, within))
-        factor = cho_factor(add_diagonal(system, lag_counts(values)))
+    def evaluate(self, multipliers: Blocks, last: DualPoint, goal: Scalar) -> DualPoint:
+        problem, floor = self.problem, self.problem.positive_part
+        a, span = problem.blocks, problem.span
+        y = symmetrize(multipliers) - span.project(multipliers)
+        spectra = jax.vmap(decompose)(a + y, last.factors[0])
+        kept = jax.vmap(floor.values)(spectra)
+        change = jax.vmap(Spectrum.replace_values)(spectra, a + y, kept) - a
+        gradient = change - span.project(change)
+        terms = largest(spectra.values) * jnp.sum(kept) + jnp.sum(jnp.abs(y * a))
+        potential = jnp.sum(jax.vmap(floor.potential)(spectra))
+        return DualPoint(
+            multipliers=y,
+            value=potential - inner(y, a),
+            rounding_error=8 * epsilon(kept) * (terms + jnp.abs(potential)),
+            gradient=gradient,
+            residual=divide_or_zero(norm(gradient), problem.size_of_blocks(change)),
+            factors=(spectra, change),
+        )
 
-        def amplify(x: Matrix) -> Array:
-            return spectrum.from_basis(gain * spectrum.to_basis(x))
+    def direction(self, point: DualPoint, tol: Scalar) -> Blocks:
+        problem = self.problem
+        response = Response.build(problem.positive_part, point.factors[0], problem.span)
+        ridge = jnp.minimum(_DAMPING * point.residual, _LARGEST_RIDGE) + epsilon(tol)
+        solved = conjugate_gradients(
+            lambda y: response.project_normal((response.differences + ridge) * y),
+            -response.to_basis(point.gradient),
+            tol=tol,
+            max_steps=_MAX_CG_STEPS,
+            precondition=response.preconditioner(ridge),
+            keep_last=True,
+        )
+        return response.from_basis(solved.x)
 
-        def precondition(x: Matrix) -> Matrix:
-            column = cho_solve(factor, lag_sums(amplify(x)))
-            return self.project_normal(amplify(x - toeplitz(column)))
-
-        return precondition
-
-    def project_normal(self, x: Matrix) -> Matrix:
-        return symmetrize(x) - self.problem.entries.project(x)
+    def recover(self, point: DualPoint) -> Solution:
+        y, change = point.multipliers, point.factors[1]
+        return self.problem.solution_of_blocks(change, y, inner(y, point.gradient))

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from .._engine import tolerances
-from .._engine.newton import Newton
 from .._engine.solver import INNER_MARGIN, Formulation, Solution, Solver
 from .._linalg.arrays import (
     Flag,
@@ -24,6 +23,7 @@ from .._linalg.arrays import (
     inner,
     norm,
     select,
+    symmetrize,
 )
 from .._linalg.eigen import decompose
 from .._linalg.loops import counter, when
@@ -32,7 +32,6 @@ from .._linalg.toeplitz import lag_means, toeplitz
 from .._spectral.problem import Spectral
 from . import filter_sqp
 from .cosines import peaks, waves
-from .dual import ToeplitzDual
 from .filter_sqp import FilterState
 from .multiplier import central_multiplier
 from .schur import Rank
@@ -113,7 +112,7 @@ class ProjectionThenSQP(Formulation):
             raise ValueError(f"`rank` must be from 1 to n = {n}, not {rank}.")
         search = filter_sqp.begin(problem.excess[0], counter() + rank)
         blank = _Estimate(problem.excess[0], counter(), search.residual)
-        correction = ToeplitzDual(problem, Newton()).multipliers(dual)
+        correction = problem.entries.project(dual[1]) - symmetrize(dual[1])
         projection = _ProjectionState(blank, correction, counter(), counter())
         return HybridState(projection, search, jnp.array(rank > 0), counter(), blank)
 
@@ -187,7 +186,8 @@ class RisingRank(ProjectionThenSQP):
             # The tone that the certificate missed makes the larger block definite.
             n = len(last.column)
             frequency, gain = peaks(self.problem.excess[0] - last.column, 1)
-            column = last.column + jnp.maximum(gain, 0) / n @ waves(frequency, n)[0]
+            tone = waves(frequency, jnp.arange(n, dtype=gain.dtype))[0]
+            column = last.column + jnp.maximum(gain, 0) / n @ tone
             return filter_sqp.begin(column, (last.rank + 1) % (n + 1))
 
         search = when(~state.is_searching, following, state.search)

@@ -1,35 +1,27 @@
-"""A primal-dual interior-point method for Toeplitz matrices, in n unknowns.
+"""A primal-dual interior-point method for Toeplitz matrices, in their blocks.
 
-The result less its floor, x, and its multiplier z are both semidefinite. They satisfy
-lag_sums(x − a − z) = 0 and x z = 0, and the method follows x z = μI as μ falls: to
+The result less its floor, x, and its multiplier z are both semidefinite. At the solution
+x − a − z has no Toeplitz part and x z = 0. The method follows x z = μI as μ falls: to
 zero, or to the square of the softness.
 """
 
+import os
 from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Int
 
-from .._engine.newton import Newton, NewtonState
+from .._engine.newton import DualPoint, Newton, NewtonState
 from .._engine.solver import Formulation, Solution, Solver
-from .._linalg.arrays import (
-    ByPrecision,
-    Matrix,
-    Scalar,
-    add_diagonal,
-    divide_or_zero,
-    inner,
-    norm,
-    select,
-    set_diagonal,
-    symmetrize,
-)
-from .._linalg.cholesky import is_definite
-from .._linalg.loops import counter, when, while_loop
-from .._linalg.toeplitz import lag_counts, lag_products, lag_sums, toeplitz
+from .._linalg.arrays import ByPrecision, Scalar, divide_or_zero, inner, norm, select
+from .._linalg.cholesky import inverse, is_definite
+from .._linalg.loops import counter, when
 from .dual import ToeplitzDual
+from .frames import Blocks
+from .span import Span, symmetrize
+
+ENV = lambda k, d: float(os.environ.get(k, d))
 
 _WARM = 1e-3  # A start with a smaller residual may need only Newton's steps.
 # They go on while each gains this factor, or ends within this multiple of the goal.
@@ -48,12 +40,16 @@ _WARM_NEWTON, _PATH, _FINISH = range(3)
 
 
 class _Pair(NamedTuple):
-    x: Matrix
-    z: Matrix
+    x: Blocks
+    z: Blocks
+
+    @property
+    def order(self) -> int:
+        return self.x.shape[0] * self.x.shape[1]
 
     def gap(self, end: Scalar | float) -> Scalar:
         """What is left of it, on the way to μ = `end`."""
-        return inner(self.x, self.z) - len(self.x) * end
+        return inner(self.x, self.z) - self.order * end
 
     def moved(self, change: "_Pair", length: Scalar) -> "_Pair":
         return _Pair(self.x + length * change.x, self.z + length * change.z)
@@ -91,10 +87,29 @@ class CentralPath(Formulation):
         return 0.0 if self.problem.psd._softness is None else self.problem.psd._softness
 
     def start(self, dual: Array) -> InteriorState:
-        a, newton = self.problem.excess, self._dual.start(dual)
-        z = set_diagonal(jnp.zeros_like(a), 2 * (norm(a) + self._softness))
+        a, newton = self.problem.blocks, self._dual.start(dual)
         phase = counter() + _WARM_NEWTON
-        return InteriorState(_Pair(a + z, z), newton.point.residual, phase, newton)
+        return InteriorState(_Pair(a, a), newton.point.residual, phase, newton)
+
+    def _interior(self, point: DualPoint) -> _Pair:
+        """Near Newton's point, whose Toeplitz part is within its gradient of the cone."""
+        problem, change = self.problem, point.factors[1]
+        identity = jnp.eye(change.shape[1], dtype=change.dtype)[None]
+        lift = ENV("LIFT", 2) * norm(point.gradient) + ENV("L2", 0.01) * norm(
+            problem.blocks + change
+        )
+        x = problem.blocks + change - point.gradient + lift * identity
+        if problem.entries.diagonal is not None:
+            room = problem.entries.diagonal - problem.psd.min_eigenvalue
+            x *= room / (room + lift)
+        if ENV("CENT", 0):
+            return _Pair(
+                x,
+                jax.vmap(inverse)(x)
+                * inner(x, change - point.multipliers + lift * identity)
+                / (x.shape[0] * x.shape[1]),
+            )
+        return _Pair(x, change - point.multipliers + lift * identity)
 
     def step(self, state: InteriorState, goal: Scalar) -> InteriorState:
         # The step that ends the path goes on to evaluate the start of the finish.
@@ -102,15 +117,15 @@ class CentralPath(Formulation):
         return when(moved.phase != _PATH, lambda s: self._newton_step(s, goal), moved)
 
     def _path_step(self, state: InteriorState) -> InteriorState:
-        a, end = self.problem.excess, self._softness**2
-        pair = _follow_path(a, state.pair, end)
+        a, end = self.problem.blocks, self._softness**2
+        pair = _follow_path(self.problem.span, a, state.pair, end)
         gap, earlier = pair.gap(end), state.pair.gap(end)
         pair = select(gap < earlier, pair, state.pair)
         is_far = gap > _SMALL_GAP.of(gap) * norm(pair.x - a) ** 2 + _NEAR_END * end
         goes_on = is_far & (gap < _STALLED * earlier)
         # On the path, the error is at most the square root of twice the gap.
         bound = jnp.sqrt(2 * jnp.abs(gap))
-        bound = divide_or_zero(bound, self.problem.size(self.problem.a))
+        bound = divide_or_zero(bound, self.problem.size_of_blocks(pair.x - a))
         phase = jnp.where(goes_on, state.phase, _FINISH)
         # Evaluating the dual projects this onto the multipliers' subspace.
         newton = state.newton.restarted(pair.x - pair.z - a)
@@ -127,32 +142,46 @@ class CentralPath(Formulation):
         )
         is_slow = residual > hoped_for
         phase = jnp.where((state.phase == _WARM_NEWTON) & is_slow, _PATH, state.phase)
-        return InteriorState(state.pair, residual, phase, newton)
+        pair = select(
+            state.phase == _WARM_NEWTON, self._interior(newton.point), state.pair
+        )
+        return InteriorState(pair, residual, phase, newton)
 
     def solution(self, state: InteriorState) -> Solution:
-        problem, (x, z) = self.problem, state.pair
-        result, dual = problem.a + (x - problem.excess), [-z, problem.excess - x + z]
-        gap = problem.relative_gap(state.pair.gap(self._softness**2), result)
-        interior = Solution(result, jnp.stack(dual), gap)
-        return select(state.phase == _PATH, interior, self._dual.solution(state.newton))
+        (x, z), point = state.pair, state.newton.point
+        change, gap = x - self.problem.blocks, state.pair.gap(self._softness**2)
+        finished = (
+            point.factors[1],
+            point.multipliers,
+            inner(point.multipliers, point.gradient),
+        )
+        chosen = select(state.phase == _PATH, (change, change - z, gap), finished)
+        return self.problem.solution_of_blocks(*chosen)
 
 
-def _follow_path(a: Matrix, pair: _Pair, end: Scalar | float) -> _Pair:
+def _follow_path(span: Span, a: Blocks, pair: _Pair, end: Scalar | float) -> _Pair:
     """One step, in the direction of Helmberg, Kojima and Monteiro."""
     x, z = pair
-    n = x.shape[0]
-    inverse = symmetrize(cho_solve(cho_factor(x), jnp.eye(n, dtype=x.dtype)))
-    schur = cho_factor(add_diagonal(lag_products(inverse, z), lag_counts(x[0])))
+    reciprocal = jax.vmap(inverse)(x)
+    solve = span.solver(span.products(span.vectors @ reciprocal, span.vectors @ z))
 
-    def direction(centring_target: Matrix) -> _Pair:
+    def direction(centring_target: Blocks) -> tuple[_Pair, Blocks]:
         """Newton's step toward that z, less the change that dx causes in z."""
-        dx = toeplitz(cho_solve(schur, lag_sums(a - x + centring_target)))
-        return _Pair(dx, symmetrize(centring_target - z - inverse @ dx @ z))
+        dx = solve(a - x + centring_target)
+        ratio = reciprocal @ dx
+        return _Pair(dx, symmetrize(centring_target - z - ratio @ z)), ratio
 
-    predictor, gap = direction(end * inverse), pair.gap(end)
-    left = pair.moved(predictor, _longest(pair, predictor)).gap(end)
-    target = end + jnp.maximum(left / gap, 0) ** 3 * gap / n
-    corrector = direction(target * inverse - inverse @ predictor.x @ predictor.z)
+    (predictor, ratio), gap = direction(end * reciprocal), pair.gap(end)
+    if ENV("PRED", 0):
+        r = ratio @ ratio + ratio
+        r2 = r @ r
+        r = jnp.abs(inner(r2, r2.mT)) ** 0.25
+        reach = 1 / (0.5 + jnp.sqrt(0.25 + r))
+    else:
+        reach = _longest(pair, predictor)
+    left = pair.moved(predictor, reach).gap(end)
+    target = end + jnp.maximum(left / gap, 0) ** ENV("POW", 3) * gap / pair.order
+    corrector = direction(target * reciprocal - ratio @ predictor.z)[0]
     length = _longest(pair, corrector)
     return pair.moved(corrector, (_TO_BOUNDARY[0] + _TO_BOUNDARY[1] * length) * length)
 
@@ -163,13 +192,11 @@ def _longest(pair: _Pair, change: _Pair) -> Scalar:
     A few Cholesky factorisations cost far less than an eigenvalue does.
     """
 
-    def halve(carry: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+    def halve(_: int, carry: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
         length, width = carry
-        trial = jnp.stack(pair.moved(change, length + width))
+        trial = jnp.concatenate(pair.moved(change, length + width))
         is_inside = jnp.all(jax.vmap(is_definite)(trial))
         return jnp.where(is_inside, length + width, length), width / 2
 
-    zero = jnp.zeros_like(pair.x[0, 0])
-    return while_loop(
-        lambda carry: carry[1] >= 0.5**_BISECTIONS, halve, (zero, zero + 0.5)
-    )[0]
+    zero = jnp.zeros_like(change.x[0, 0, 0])
+    return jax.lax.fori_loop(0, _BISECTIONS, halve, (zero, zero + 0.5))[0]

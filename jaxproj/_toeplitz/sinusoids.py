@@ -34,7 +34,7 @@ from .._linalg.arrays import (
 )
 from .._linalg.ranking import position_of_max
 from .._linalg.toeplitz import lag_counts, lag_means, toeplitz
-from .cosines import PerTone, peaks, quadrature, waves
+from .cosines import PerTone, Waves, peaks, quadrature, waves
 from .sqp import SQP, FixedRank
 
 Marks = Bool[Array, " tones"]
@@ -70,9 +70,7 @@ class _Model(NamedTuple):
     distance: Scalar
     gradient: Array
     gram: Array
-    curvature: (
-        Array  # The rest of the Hessian at a stationary point, which is diagonal.
-    )
+    curvature: Array  # The rest of the Hessian at a stationary point: a diagonal.
     strides: Array  # The change in a power or a frequency, per unit of its unknown.
 
 
@@ -97,6 +95,41 @@ class LowRankToeplitz(LowRank):
     @property
     def slots(self) -> int:
         return self.rank // 2 + 1
+
+    @property
+    def sequence(self) -> Vector:
+        """The distinct entries of `a`, which stand at `lags`, `counts` times each."""
+        return self.a[0]
+
+    @property
+    def lags(self) -> Vector:
+        return jnp.arange(len(self.a), dtype=self.a.dtype)
+
+    @property
+    def counts(self) -> Vector:
+        return lag_counts(self.sequence)
+
+    def matrix(self, sequence: Vector) -> Matrix:
+        return toeplitz(sequence)
+
+    def waves(self, frequencies: PerTone) -> tuple[Waves, Waves]:
+        """Each tone's sequence, and that a quarter of a period later."""
+        return waves(frequencies, self.lags)
+
+    def peaks(self, sequence: Vector, count: int) -> tuple[PerTone, PerTone]:
+        return peaks(sequence, count)
+
+    def merged(self, tones: Tones, resolution: float) -> Tones:
+        """Fold the frequencies into [0, π], and join those that rounding cannot part."""
+        folded = jnp.abs(tones.frequencies)
+        folded = jnp.minimum(folded, 2 * np.pi - folded)
+        folded = jnp.where(folded < resolution, 0, folded)
+        folded = jnp.where(folded > np.pi - resolution, np.pi, folded)
+        apart = folded[:, None] - folded[None, :]
+        return join_close(tones._replace(frequencies=folded), apart, resolution)
+
+    def may_turn(self, frequencies: PerTone, powers: PerTone) -> Marks:
+        return (frequencies > 0) & (frequencies < np.pi)
 
     def cold_start(self) -> Array:
         return jnp.zeros_like(self.a, shape=(3, self.slots))
@@ -149,10 +182,9 @@ class LowRankToeplitz(LowRank):
 
     def _model(self, tones: Tones) -> tuple[_Model, Vector]:
         """Expand the objective. Also return the column that is left to explain."""
-        n, weights, powers = self.a.shape[0], lag_counts(self.a[0]), tones.powers
-        lags = jnp.arange(n, dtype=powers.dtype)
-        cosines, sines = waves(tones.frequencies, n)
-        miss = powers @ cosines - self.a[0]
+        n, weights, lags, powers = len(self.a), self.counts, self.lags, tones.powers
+        cosines, sines = self.waves(tones.frequencies)
+        miss = powers @ cosines - self.sequence
         # The norm of k sin ωk, roughly.
         spread = max(n * ((n**2 - 1) / 12) ** 0.5, 1.0)
         slopes = jnp.concatenate([cosines / n, -sines * lags[None, :] / spread])
@@ -176,12 +208,10 @@ class LowRankToeplitz(LowRank):
     def _refit(self, tones: Tones) -> Tones:
         """Go toward the best powers for these frequencies, until one reaches zero."""
         is_live, eps = tones.powers > 0, epsilon(self.a)
-        cosines = jnp.where(
-            is_live[:, None], waves(tones.frequencies, len(self.a))[0], 0
-        )
-        weighted = cosines * lag_counts(self.a[0])[None, :] / self.a.size
+        cosines = jnp.where(is_live[:, None], self.waves(tones.frequencies)[0], 0)
+        weighted = cosines * self.counts[None, :] / self.a.size
         gram = add_diagonal(weighted @ cosines.T, 4 * self.slots * eps)
-        change = _solve(gram, weighted @ (self.a[0] - tones.powers @ cosines))
+        change = _solve(gram, weighted @ (self.sequence - tones.powers @ cosines))
         room = jnp.where(change < 0, divide_or_zero(tones.powers, -change), jnp.inf)
         powers = tones.powers + jnp.minimum(jnp.min(room), 1) * jnp.nan_to_num(change)
         is_nonzero = powers > 2 * eps * (jnp.sum(powers) + tones.powers)
@@ -189,7 +219,7 @@ class LowRankToeplitz(LowRank):
 
     def _evaluate(self, tones: Tones) -> Candidate:
         n, eps, size = self.a.shape[0], epsilon(self.a), norm(self.a)
-        tones = self._refit(_merge(tones, 4 * eps**0.5 / n))
+        tones = self._refit(self.merged(tones, 4 * eps**0.5 / n))
         model, unexplained = self._model(tones)
         # A frequency cannot be placed more finely than its last bit.
         by_power, by_frequency = jnp.split(jnp.abs(model.gradient), 2)
@@ -197,7 +227,7 @@ class LowRankToeplitz(LowRank):
         slope = jnp.hypot(norm(by_power), norm(by_frequency))
 
         # Unless the rank is spent, a stationary point gains from no further tone.
-        frequencies, gains = peaks(unexplained, self.slots)
+        frequencies, gains = self.peaks(unexplained, self.slots)
         gain = jnp.where(jnp.any(tones.is_vacant), jnp.max(gains), 0)
         slot = position_of_max(tones.is_vacant)
         reseeded = tones._replace(
@@ -217,7 +247,7 @@ class LowRankToeplitz(LowRank):
 
     def recover(self, candidate: Candidate) -> Solution:
         frequencies, powers, _, _ = candidate.position.tones
-        x = toeplitz(powers @ waves(frequencies, self.a.shape[0])[0])
+        x = self.matrix(powers @ self.waves(frequencies)[0])
         dual = jnp.stack([powers, frequencies, jnp.ones_like(powers)])
         return Solution(x, dual, jnp.full_like(self.offset, jnp.nan))
 
@@ -231,9 +261,9 @@ class LowRankToeplitz(LowRank):
     def optimality(self, solution: Solution) -> Optimality:
         """The unknowns are the model's. Tones of no power and ends stay as they are."""
         unit = unit_of(largest(self.a))
-        scaled, n = self.scaled(1 / unit), self.a.shape[0]
+        scaled = self.scaled(1 / unit)
         _, frequencies, powers = self.answer(solution, solution.x)
-        is_inside = (frequencies > 0) & (frequencies < np.pi)
+        is_inside = self.may_turn(frequencies, powers)
         tones = Tones(frequencies, powers / unit, jnp.zeros_like(is_inside), is_inside)
         model = jax.lax.stop_gradient(scaled)._model(tones)[0]
         is_free = jnp.concatenate([powers > 0, is_inside])
@@ -244,16 +274,16 @@ class LowRankToeplitz(LowRank):
                 frequencies + step[self.slots :],
                 tones.powers + step[: self.slots],
             )
-            return raised @ waves(turned, n)[0], turned, raised
+            return raised @ self.waves(turned)[0], turned, raised
 
         def objective(unknowns: Array) -> Scalar:
-            miss = moved(unknowns)[0] - scaled.a[0]
+            miss = moved(unknowns)[0] - scaled.sequence
             idle = jnp.where(is_free, 0, unknowns)
-            return (inner(miss, lag_counts(miss) * miss) + inner(idle, idle)) / 2
+            return (inner(miss, self.counts * miss) + inner(idle, idle)) / 2
 
         def answer(unknowns: Array) -> ToeplitzFactors:
             column, turned, raised = moved(unknowns)
-            return ToeplitzFactors(toeplitz(column * unit), turned, raised * unit)
+            return ToeplitzFactors(self.matrix(column * unit), turned, raised * unit)
 
         def solve(rhs: Array) -> Array:
             hessian, pivots = (
@@ -274,13 +304,9 @@ def _solve(matrix: Matrix, rhs: Vector) -> Vector:
     return cho_solve(cho_factor(matrix), rhs)
 
 
-def _merge(tones: Tones, resolution: float) -> Tones:
-    """Fold the frequencies into [0, π], and join those that rounding cannot part."""
-    folded, powers = jnp.abs(tones.frequencies), tones.powers
-    folded = jnp.minimum(folded, 2 * np.pi - folded)
-    folded = jnp.where(folded < resolution, 0, folded)
-    folded = jnp.where(folded > np.pi - resolution, np.pi, folded)
-    apart = folded[:, None] - folded[None, :]
+def join_close(tones: Tones, apart: Matrix, resolution: float) -> Tones:
+    """Join the tones whose frequencies lie no further `apart` than `resolution`."""
+    powers = tones.powers
     may_join = (jnp.abs(apart) <= resolution) & (tones.is_pinned | (powers > 0))[
         None, :
     ]
@@ -289,4 +315,4 @@ def _merge(tones: Tones, resolution: float) -> Tones:
     shares = jnp.where(joins, powers[:, None], 0)
     powers = jnp.sum(shares, axis=0)
     shift = divide_or_zero(jnp.sum(shares * apart, axis=0), powers)
-    return tones._replace(frequencies=folded + shift, powers=powers)
+    return tones._replace(frequencies=tones.frequencies + shift, powers=powers)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._combined.psd import nearest_psd
-from .._engine.operands import as_array, working_dtype
+from .._engine.operands import as_array, cast, working_dtype
 from .._spectral.functions import nearest_correlation
 from ._projection import NearestCorrelation, Projection
 
@@ -22,7 +22,8 @@ _LARGEST_LOG_DEVIATION = 30.0  # Variances stay finite and positive in float32.
 class CovarianceRegularizer(eqx.nn.StatefulLayer):
     """The sample covariance of features `(..., samples, d)`, projected onto a set.
 
-    The features are centred, and their products divided by `samples - 1`.
+    The features, real or complex, are centred, and their products divided by
+    `samples - 1`.
 
     Args:
         fn: `max_entropy` with a `radius` and a `ridge` predicts best. Otherwise it
@@ -51,14 +52,14 @@ class CovarianceRegularizer(eqx.nn.StatefulLayer):
         self, features: Float[ArrayLike, "*batch samples d"]
     ) -> Float[Array, "*batch d d"]:
         """The sample covariance."""
-        x = _as_features(features)
+        x = _as_features(features, may_be_complex=True)
         if x.ndim < 2 or x.shape[-2] < 2:
             raise ValueError(
                 "`features` must have shape (..., samples, d) with at least 2 samples, "
                 f"not {x.shape}."
             )
         x = x - x.mean(axis=-2, keepdims=True)
-        return jnp.matmul(x.mT, x, precision="highest") / (x.shape[-2] - 1)
+        return jnp.matmul(x.mT, x.conj(), precision="highest") / (x.shape[-2] - 1)
 
     def __call__(
         self,
@@ -196,10 +197,12 @@ def _small_linear(inputs: int, outputs: int, key: PRNGKeyArray) -> eqx.nn.Linear
     return jax.tree.map(lambda x: x / 10, eqx.nn.Linear(inputs, outputs, key=key))
 
 
-def _as_features(features: ArrayLike, name: str = "features") -> Array:
+def _as_features(
+    features: ArrayLike, name: str = "features", may_be_complex: bool = False
+) -> Array:
     """In the dtype that a projection would choose: half precision overflows here."""
-    x = as_array(features, name)
-    return jnp.asarray(x, working_dtype(x))
+    x = as_array(features, name, may_be_complex)
+    return jnp.asarray(cast(x, working_dtype(x)))
 
 
 def _apply(linear: eqx.nn.Linear, features: ArrayLike) -> Array:

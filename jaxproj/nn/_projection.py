@@ -30,6 +30,7 @@ class Projection(eqx.nn.StatefulLayer):
             them from `layer.params`.
         warm_start: The shape of the input, batch axes included. Build the model with
             `eqx.nn.make_with_state`, and each call starts where the last one ended.
+            For complex input, give a `jax.ShapeDtypeStruct`.
         **params: Keywords and controls of `fn`.
 
     Example:
@@ -50,7 +51,7 @@ class Projection(eqx.nn.StatefulLayer):
         fn: Callable[..., Any],
         *,
         learn: str | Sequence[str] = (),
-        warm_start: Sequence[int] | None = None,
+        warm_start: Sequence[int] | jax.ShapeDtypeStruct | None = None,
         **params: Any,
     ) -> None:
         if isinstance(fn, functools.partial) and not fn.args:
@@ -76,15 +77,17 @@ class Projection(eqx.nn.StatefulLayer):
 
         self.input_shape = self.dual_index = None
         if warm_start is not None:
-            if not isinstance(warm_start, Sequence):
+            if isinstance(warm_start, Sequence):
+                shape = tuple(warm_start)
+                warm_start = jax.ShapeDtypeStruct(shape, jnp.result_type(float))
+            if not isinstance(warm_start, jax.ShapeDtypeStruct):
                 raise TypeError(
                     "`warm_start` must be the shape of the input, such as (32, 8, 8), "
                     f"not {warm_start!r}."
                 )
-            self.input_shape = tuple(warm_start)
+            self.input_shape = warm_start.shape
             report = functools.partial(fn, **params | starts | {"return_info": True})
-            example = jax.ShapeDtypeStruct(self.input_shape, jnp.result_type(float))
-            dual = jax.eval_shape(report, example)[1].dual
+            dual = jax.eval_shape(report, warm_start)[1].dual
             # NaN asks for a cold start.
             self.dual_index = eqx.nn.StateIndex(
                 jnp.full(dual.shape, jnp.nan, dual.dtype)

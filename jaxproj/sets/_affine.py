@@ -30,8 +30,8 @@ class Hyperplane(Set):
     _is_polyhedral: ClassVar[bool] = True
 
     def __init__(self, normal: ArrayLike, offset: ArrayLike = 0.0) -> None:
-        self.normal = parameter(normal, "normal")
-        self.offset = parameter(offset, "offset")
+        self.normal = parameter(normal, "normal", may_be_complex=True)
+        self.offset = parameter(offset, "offset", may_be_complex=True)
         require(np.isfinite, "`normal` must be finite.", self.normal)
         require(np.isfinite, "`offset` must be finite.", self.offset)
 
@@ -63,8 +63,8 @@ class LinearEqualities(Set):
     values: Float[Array, " k"]
 
     def __init__(self, coefficients: ArrayLike, values: ArrayLike) -> None:
-        self.coefficients = parameter(coefficients, "coefficients")
-        self.values = parameter(values, "values")
+        self.coefficients = parameter(coefficients, "coefficients", may_be_complex=True)
+        self.values = parameter(values, "values", may_be_complex=True)
         require(np.isfinite, "`coefficients` must be finite.", self.coefficients)
         require(np.isfinite, "`values` must be finite.", self.values)
 

@@ -12,6 +12,7 @@ from jax.core import Tracer
 from jaxtyping import Array, ArrayLike
 
 from .._linalg.arrays import Flag, Point, Scalar, largest
+from .._linalg.hermitian import is_complex
 
 
 class Set(eqx.Module):
@@ -103,10 +104,12 @@ class _Scaled(Set):
         return lower * self.factor, upper * self.factor
 
 
-def parameter(value: ArrayLike, name: str) -> Any:
+def parameter(value: ArrayLike, name: str, may_be_complex: bool = False) -> Any:
     """Store a numeric parameter. A concrete one stays on the host, unrounded."""
     if not isinstance(value, jax.Array):
         value = on_host(value)
+    if may_be_complex and is_complex(value):
+        return value
     if not is_real(value):
         raise TypeError(f"`{name}` must be real, not {value.dtype}.")
     if jnp.issubdtype(value.dtype, jnp.floating):

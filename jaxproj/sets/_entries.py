@@ -117,15 +117,14 @@ class Entries(Set):
         x: Matrix,
         ties: Ties,
         *,
-        unit_diagonal: bool = False,
+        diagonal: Scalar | None = None,
         lower: Matrix | None = None,
         upper: Matrix | None = None,
         fixed: Bool[Array, "n n"] | None = None,
     ) -> "Entries":
         """Gather constraints for matrices like `x`, whose `fixed` entries stay."""
-        diagonal = jnp.ones((), x.dtype) if unit_diagonal else None
         is_affine = lower is None and upper is None
-        ties_diagonal = unit_diagonal and ties.name in ("hankel", "labels")
+        ties_diagonal = diagonal is not None and not ties.admits_identity
         if is_affine and fixed is None and not ties_diagonal:
             return Entries(ties, diagonal, None, is_affine)
         lower = like(x, -jnp.inf if lower is None else lower)
@@ -150,7 +149,7 @@ class Entries(Set):
         entries = Entries.build(
             x,
             tied[0]._ties if tied else Ties(),
-            unit_diagonal=bool(units),
+            diagonal=jnp.ones((), x.dtype) if units else None,
             lower=functools.reduce(jnp.maximum, lowers) if boxes else None,
             upper=functools.reduce(jnp.minimum, uppers) if boxes else None,
         )
@@ -167,7 +166,7 @@ class Entries(Set):
 
     @property
     def is_toeplitz_only(self) -> bool:
-        return self.ties.name == "toeplitz" and self.bounds is self.diagonal is None
+        return self.ties.name == "toeplitz" and self.bounds is None
 
     def project(self, x: Matrix) -> Matrix:
         return self._bound(self.ties.mean(x))

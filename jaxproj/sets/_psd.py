@@ -1,7 +1,7 @@
 """Symmetric matrices with bounds on their spectrum."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ from jaxtyping import ArrayLike
 
 from .._linalg.arrays import Flag, Matrix, Scalar, diagonal, precise, symmetrize
 from .._linalg.condition import ConditionBound
-from .._linalg.eigen import Spectrum, decompose
+from .._linalg.eigen import Spectrum, decompose, decompose_any_scale
 from .._linalg.loops import when
 from .._linalg.partial import Block, cold_block, raise_lowest
 from .._linalg.spectral_maps import Floor, Interval, SoftFloor, SpectralMap
@@ -72,13 +72,13 @@ class PSD(Set):
 
     @precise
     def project(self, x: Matrix) -> Matrix:
-        x = symmetrize(x)
-        return self._map(x).apply(x, decompose(x))
+        x, spectrum = self._decompose(symmetrize(x))
+        return self._map(x).apply(x, spectrum)
 
     def _map(self, like: Matrix) -> SpectralMap:
         """What the projection does to the eigenvalues."""
         floor = jnp.asarray(self.min_eigenvalue, like.dtype)
-        if self._is_floor_only:
+        if self.max_eigenvalue is None and self.max_condition is None:
             return self._floor_map(floor)
         ceiling = jnp.asarray(self._ceiling, like.dtype)
         if self.max_condition is None:
@@ -88,7 +88,7 @@ class PSD(Set):
 
     def _decompose(self, x: Matrix) -> tuple[Matrix, Spectrum]:
         """What the map is applied to for symmetric `x`, and its spectrum."""
-        return x, decompose(x)
+        return x, decompose_any_scale(x)
 
     def _floor_map(self, level: Scalar | float = 0.0) -> Floor:
         """That of the floor alone, were it at `level`."""
@@ -100,15 +100,35 @@ class PSD(Set):
         return None
 
     @property
+    def _trace(self) -> Scalar | None:
+        return None
+
+    @property
+    def _is_hermitian(self) -> bool:
+        return False
+
+    @property
+    def _is_singular(self) -> Flag | bool:
+        """Whether the fixed entries are known to make every member so."""
+        return False
+
+    def _meets_equalities(self, x: Matrix) -> Flag | bool:
+        return True
+
+    def _with_equalities(self, x: Matrix) -> Matrix:
+        """Mend what a solver left of any trace and any Hermitian structure."""
+        return x
+
+    @property
     def _is_floor_only(self) -> bool:
-        return self.max_eigenvalue is None and self.max_condition is None
+        return self.max_eigenvalue is self.max_condition is self._trace is None
 
     @property
     def _ceiling(self) -> ArrayLike:
         return jnp.inf if self.max_eigenvalue is None else self.max_eigenvalue
 
     def _jacobian(self, x: Matrix) -> Callable[[Matrix], Matrix]:
-        return self._map(x).jacobian(decompose(symmetrize(x)))
+        return self._map(x).jacobian(self._decompose(symmetrize(x))[1])
 
     def _magnitude(self, x: Matrix) -> Scalar:
         return self.min_eigenvalue
@@ -123,7 +143,7 @@ class PSD(Set):
     def _project_again(self, x: Matrix, memory: Block | None) -> tuple[Matrix, Any]:
         x, floor = symmetrize(x), jnp.asarray(self.min_eigenvalue, x.dtype)
         if memory is None:
-            return self._map(x).image(x, decompose(x)), None
+            return self._map(x).image(*self._decompose(x)), None
 
         def in_full(_: tuple[Matrix, Block]) -> tuple[Matrix, Block]:
             spectrum = decompose(x)
@@ -161,27 +181,3 @@ class PSD(Set):
         deviations = jnp.sqrt(jnp.maximum(variances, 0))
         reach = deviations[:, None] * deviations[None, :]
         return jnp.fmax(lower, -reach), jnp.fmin(upper, reach)
-
-
-class SoftPSD(PSD):
-    """Its `project` is the proximal map of −softness² log det(x − floor I) on it."""
-
-    softness: Scalar
-
-    def __init__(self, softness: Scalar, *args: Any, **bounds: Any) -> None:
-        super().__init__(*args, **bounds)
-        self.softness = softness
-
-    @property
-    def _softness(self) -> Scalar:
-        return self.softness
-
-    def _at_penalty(self, penalty: ArrayLike) -> Self:
-        return eqx.tree_at(lambda psd: psd.softness, self, self.softness / penalty**0.5)
-
-    def _magnitude(self, x: Matrix) -> Scalar:
-        return jnp.maximum(self.min_eigenvalue, self.softness)
-
-    def _is_empty(self, x: Matrix) -> Flag:
-        is_flat = (self.softness > 0) & (self.min_eigenvalue == self._ceiling)
-        return super()._is_empty(x) | is_flat

@@ -11,13 +11,26 @@ import numpy as np
 import pytest
 
 from jaxproj import _cli
-from jaxproj._tables import files
+from jaxproj._tables import command, limits
 
 # Valid already, so that the output shows exactly what was read.
 VALID = [[1, 0.5, -0.07], [0.5, 1, 0.125], [-0.07, 0.125, 1]]
 NAMES = ["a", "é b", "NA"]
 BARE = "1,0.5,-0.07\n0.5,1,0.125\n-0.07,0.125,1\n"
 CLEAN = ",a,é b,NA\na,1,0.5,-0.07\né b,0.5,1,0.125\nNA,-0.07,0.125,1\n"
+PAIRS = "a,é b,0.5\nNA,a,-0.07\né b,NA,0.125\n"
+STATA = """(obs=9)
+
+             |        u displa~t        w
+-------------+---------------------------
+           u |   1.0000
+displacement |   0.5000   1.0000
+           w |  -0.0700   0.1250   1.0000
+"""
+SPSS = "Correlations,,,,\n,,u,v,w\n" + "".join(
+    f"{x},Pearson Correlation,{row}\n,Sig. (2-tailed),.2,.2,.2\n,N,9,9,9\n"
+    for x, row in zip("uvw", BARE.replace(".5", ".5**").splitlines(), strict=True)
+)
 BROKEN = "1,1,-1\n1,1,1\n-1,1,1\n"
 
 
@@ -28,24 +41,17 @@ def relabelled(labels, corner=""):
     return text.getvalue()
 
 
+def with_axes(rows, columns):
+    lines = [[label, *row] for label, row in zip(rows, VALID, strict=True)]
+    return "".join(",".join(map(str, x)) + "\n" for x in [["", *columns], *lines])
+
+
 def parse(output):
     rows = list(csv.reader(io.StringIO(output)))
     if rows[0][0]:
         return np.array(rows, float), None
     assert rows[0][1:] == [row[0] for row in rows[1:]]
     return np.array([row[1:] for row in rows[1:]], float), rows[0][1:]
-
-
-@pytest.fixture
-def run(tmp_path, capsys, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(content, *options, kind="correlation"):
-        data = content.encode() if isinstance(content, str) else content
-        (tmp_path / "in").write_bytes(data)
-        return _cli.main([kind, "in", *options]), *capsys.readouterr()
-
-    return run
 
 
 SAVED = {
@@ -75,6 +81,26 @@ SAVED = {
     "upper, ragged": ("1 0.5 -0.07\n  1 0.125\n    1\n", None),
     "no diagonal": (",a,é b,NA\na,,,\né b,0.5,,\nNA,-0.07,0.125,\n", NAMES),
     "blank diagonal": (",0.5,-0.07\n0.5,,0.125\n-0.07,0.125,\n", None),
+    "stars": (CLEAN.replace("0.125", "0.125**"), NAMES),
+    "stars in every row": ("a,1\né b,.5*,1\nNA,-.07*,.125**,1\n* p < .05\n", NAMES),
+    "reliabilities": (CLEAN.replace(",1", ",(.85)"), NAMES),
+    "savetxt": ("# u v w\n" + BARE.replace(",", " "), list("uvw")),
+    "savetxt, commas": ("# u,v,w\n" + BARE, list("uvw")),
+    "r, numbered rows": (with_axes("123", NAMES), NAMES),
+    "r, no names": (with_axes("123", ["V1", "V2", "V3"]), ["V1", "V2", "V3"]),
+    "r, identifiers": (
+        with_axes(["S&P", "10y", "u v"], ["S.P", "X10y", "u.v"]),
+        ["S&P", "10y", "u v"],
+    ),
+    "stata": (STATA, ["u", "displacement", "w"]),
+    "spss": (SPSS, list("uvw")),
+    "pairs": ("from,to,r\n" + PAIRS, NAMES),
+    "pairs, bare": (PAIRS, NAMES),
+    "pairs, prose": (f"Risk\n\n{PAIRS}Source: us\n", NAMES),
+    "pairs, semicolons": (PAIRS.replace(",", ";").replace(".", ","), NAMES),
+    "pairs, both ways": ("a,a,1\n" + PAIRS + "NA,a,-7%\n", NAMES),
+    "pairs, from r": (",x,y,r\n1,u,v,.5\n2,u,w,-.07\n3,v,w,.125\n", list("uvw")),
+    "pairs, numbered": ("3,2,.125\n1,1,1\n1,2,.5\n1,3,-.07\n", list("123")),
     "numbered": (relabelled(["0", "1", "2"]), ["0", "1", "2"]),
     "codes": (relabelled(["007", "010", "2020"], "id"), ["007", "010", "2020"]),
     "delimiters": (relabelled(["a;b", 'c,"d"', "e\tf"]), ["a;b", 'c,"d"', "e\tf"]),
@@ -106,6 +132,17 @@ def test_saved_forms_read_like_the_clean_file(run, form):
             "--labels none --missing complete",
         ),
         (CLEAN.replace("é", "Ź").encode("cp1250"), "decode", "--encoding cp1250"),
+        (
+            relabelled(["нефть", "золото", "облигации"]).encode("cp1251"),
+            "decode",
+            "--encoding cp1251",
+        ),
+        (
+            relabelled(["株式", "債券", "原油"]).encode("shift_jis"),
+            "decode",
+            "--encoding shift_jis",
+        ),
+        ("i,j,r\n1,2,.5\n1,3,-.07\n2,3,.125\n", "or pairs", "--layout pairs"),
     ],
 )
 def test_ambiguity_is_refused_until_an_option_settles_it(run, content, message, remedy):
@@ -125,11 +162,17 @@ def test_thousands_separators_need_evidence_or_an_option(run):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (CLEAN.replace("0.125", "0.125**", 1), "(line 3, column 4: 'NA') is not a"),
+        (CLEAN.replace("0.125", "0.125x", 1), "(line 3, column 4: 'NA') is not a"),
         ("1;0,5\n0.5;1\n", "'0.5' (line 2, column 1) has a point"),
         ("100%,50\n50%,100%\n", "'50' (line 1, column 2) has none"),
         ("100,50\n50,100\n", "diagonal is 100"),
         ("0.5\n0.2,0.3\n", "lack its diagonal"),
+        ("b,0.5\nc,0.2,0.3\nd,0.1,0.2,0.4\n", "lack its diagonal"),
+        ("a,1\nb,.5,1\nc,.2a,.3b,1\nd,.1a,.2b,.4c,1\n", "'.2a' (line 3"),
+        ('1,"0.5"1\n0.5,1\n', '"0.5"1 (line 1) is not a number'),
+        (PAIRS + "é b,a,0.6\n", "two values: 0.5 in line 1, and 0.6 in line 4"),
+        (PAIRS + "a,c,high\n", "'high' (line 4"),
+        (PAIRS + "a,c,0.1\n", "missing at ('é b', 'c')"),
         ("1,0.5,0\n0.5,1\n0,0,1\n", "line 2 has 2 entries"),
         (CLEAN.rpartition("NA")[0], "3 column labels, and 2 rows"),
         (CLEAN.replace("a", "z", 1), "absent: 'a'; unexpected: 'z'"),
@@ -198,7 +241,7 @@ def test_failures_leave_the_old_output_alone(run, tmp_path, monkeypatch):
 
 def test_bad_paths_and_huge_files_are_refused_before_any_work(run, capsys):
     assert run(BROKEN, "-o", "nowhere/out.csv")[2].startswith("jaxproj: error: Cannot")
-    os.truncate("in", files.MAX_BYTES + 1)
+    os.truncate("in", limits.MAX_BYTES + 1)
     for path, message in [("in", "limit of 100 MB"), ("absent", "absent: No such")]:
         assert _cli.main(["psd", path]) == 1
         assert message in capsys.readouterr().err
@@ -206,20 +249,37 @@ def test_bad_paths_and_huge_files_are_refused_before_any_work(run, capsys):
 
 def test_a_long_run_shows_signs_of_life(monkeypatch):
     heard = threading.Event()
-    monkeypatch.setattr(_cli, "_SECONDS_BETWEEN_SIGNS_OF_LIFE", 0.001)
+    monkeypatch.setattr(command, "_SECONDS_BETWEEN_SIGNS_OF_LIFE", 0.001)
     monkeypatch.setattr(
-        _cli, "_tell", lambda text: "Still at it" in text and heard.set()
+        command, "tell", lambda text: "Still at it" in text and heard.set()
     )
-    with _cli._signs_of_life("at it"):
+    with command._signs_of_life("at it"):
         assert heard.wait(60)
 
 
 def test_the_process_reads_standard_input_without_pandas():
     program = (
-        "import runpy, sys; sys.modules['pandas'] = None; "
+        "import runpy, sys; sys.modules.update(pandas=None, optax=None); "
         "runpy.run_module('jaxproj', run_name='__main__')"
     )
     command = [sys.executable, "-c", program, "sdd", "-"]
     done = subprocess.run(command, input=BARE, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     np.testing.assert_array_equal(parse(done.stdout)[0], VALID)
+
+
+def test_help_and_a_wrong_option_import_no_numerical_library():
+    program = (
+        "import runpy, sys; sys.modules.update(jax=None, numpy=None); "
+        "runpy.run_module('jaxproj', run_name='__main__')"
+    )
+    for option, status in [("--help", 0), ("--wrong", 2)]:
+        line = [sys.executable, "-c", program, "psd", "in", option]
+        assert subprocess.run(line, capture_output=True).returncode == status
+
+
+@pytest.mark.parametrize("label", ["é", "Zürich", "€ swap", "Société Générale", "Ö"])
+@pytest.mark.parametrize("padding", ["", "\n"])
+def test_short_windows_files_of_any_length_keep_their_labels(run, label, padding):
+    output = run((relabelled([label, "b", "c"]) + padding).encode("cp1252"))[1]
+    assert parse(output)[1] == [label, "b", "c"]

@@ -140,7 +140,15 @@ def test_a_sparse_matrix_too_large_to_make_dense_is_reported_on():
         (BROKEN, {"kind": "nice"}, "`kind` must be one of"),
         (BROKEN, {"missing": "drop"}, "`missing` must be"),
         (BROKEN, {"on_failure": "nan"}, "always raises"),
-        (scipy.sparse.eye_array(3), {}, "keeps a matrix sparse"),
+        (scipy.sparse.eye_array(4001), {}, "at most 4000 rows"),
+        (frame(BROKEN).assign(b=pd.Timestamp(2020, 1, 1)), {}, "'b' .* dates"),
+        (
+            frame(BROKEN),
+            {"weights": with_entry(np.nan, ("a", "c")).astype("Float64").abs()},
+            r"`weights` is missing at \('a', 'c'\)",
+        ),
+        (BROKEN, {"min_variance": 0}, "for the kind 'covariance'"),
+        (BROKEN, {"shrink": True, "lower": 0}, "`shrink` takes no `lower`"),
     ],
 )
 def test_bad_input_names_its_cause(table, keywords, message):
@@ -181,3 +189,40 @@ def test_the_report_says_why_a_completion_is_only_nearest(a, keywords, cause):
     result = jp.repair(a, missing="complete", **keywords)
     assert cause in str(result) and "moves the given entries least" in str(result)
     assert result.min_eigenvalue_after >= keywords.get("min_eigenvalue", 0)
+
+
+def test_sparse_correlations_keep_their_zeros():
+    a = scipy.sparse.csr_array([[1, 0.9, 0], [0.9, 1, 0.9], [0, 0.9, 1]])
+    x = jp.repair(a).matrix
+    assert type(x) is type(a) and x.nnz == 7
+    np.testing.assert_allclose(x.diagonal(1), 0.5**0.5, atol=1e-8)
+
+
+def test_min_variance_raises_what_is_below_it():
+    a = [[4, 0.5, 0], [0.5, 1, 0], [0, 0, -1e-9]]
+    result = jp.repair(a, "covariance", min_variance=0)
+    np.testing.assert_array_equal(result.matrix, np.maximum(a, 0))
+    assert "Raised the variance of 2" in str(result)
+
+
+def test_a_vector_of_weights_points_to_variable_weights():
+    w = pd.Series([100, 100, 1], NAMES)
+    with pytest.warns(UserWarning, match="`variable_weights`"):
+        x = jp.repair(frame(BROKEN), weights=w).matrix
+    means = np.add.outer(w.to_numpy(), w.to_numpy()) / 2
+    np.testing.assert_allclose(x, jp.repair(BROKEN, weights=means).matrix, atol=1e-8)
+    x = jp.repair(frame(BROKEN), variable_weights=w[::-1]).matrix
+    np.testing.assert_allclose(
+        x, jp.repair(BROKEN, weights=np.outer(w, w)).matrix, atol=1e-8
+    )
+
+
+def test_shrinking_a_covariance_puts_the_floor_under_its_correlations():
+    scales = np.outer([1, 10, 100], [1, 10, 100])
+    result = jp.repair(BROKEN * scales, "covariance", shrink=True, min_eigenvalue=0.2)
+    np.testing.assert_allclose(result.matrix / scales, 0.4 * BROKEN + 0.6 * np.eye(3))
+    assert "Shrunk by 60%" in str(result)
+
+
+def test_rounding_is_not_listed_as_a_move():
+    assert jp.repair(np.diag([0.9999999999999999, 1, 1])).moves == ()

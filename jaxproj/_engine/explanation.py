@@ -1,0 +1,69 @@
+"""Why a projection failed, with the remedies that can work for that failure."""
+
+from collections.abc import Mapping
+
+import jax
+import numpy as np
+from jax.core import Tracer
+
+from .._info import Info, Status
+from . import tolerances
+from .controls import Settings
+from .operands import Rule, Values, first_breach
+
+
+def explain(
+    info: Info, settings: Settings, values: Values, rules: Mapping[str, Rule]
+) -> str:
+    statuses = np.asarray(info.status)
+    sentences = []
+    for status in map(Status, np.unique(statuses[statuses != Status.CONVERGED])):
+        members = np.argwhere(statuses == status)
+        first = tuple(int(i) for i in members[0])
+        count = f" for {len(members)} of {statuses.size}, first at batch index {first}"
+        if status == Status.MAX_STEPS:
+            residual, steps = (
+                np.asarray(x)[first] for x in (info.residual, info.steps)
+            )
+            cause = _name_remedies(residual, int(steps), settings)
+        elif status == Status.INFEASIBLE:
+            cause = "nothing meets all the constraints. Loosen or drop one of them."
+        else:
+            cause = _name_invalid_input(values, rules)
+        sentences.append(f"{status.name}{count if first else ''}: {cause}")
+    return "The projection failed. " + " ".join(sentences)
+
+
+def _name_invalid_input(values: Values, rules: Mapping[str, Rule]) -> str:
+    values = {name: jax.lax.stop_gradient(value) for name, value in values.items()}
+    if not any(isinstance(value, Tracer) for value in values.values()):
+        for name, rule in rules.items():
+            if breach := first_breach(name, rule, values):
+                return f"{breach} Correct the input."
+    return "an argument is NaN, infinite or out of range. Correct the input."
+
+
+def _name_remedies(residual: np.ndarray, steps: int, settings: Settings) -> str:
+    default, given = tolerances.TOL.of(residual), settings.tol
+    tol = default if given is None else float(given)
+    has_run_out = settings.max_steps is not None and steps >= int(settings.max_steps)
+    loosen = "loosen a constraint, or give `fixed` entries large `weights` instead"
+    if residual <= tol and not has_run_out:
+        return (
+            "the constraints leave no interior, so the result cannot be made valid. "
+            f"To give them one, {loosen}."
+        )
+    remedies = ["raise `max_steps`"] * has_run_out
+    if settings.solver is not None:
+        remedies.append("leave `solver` at its default")
+    if tol < default or (not has_run_out and residual < tol**0.5):
+        remedies.append("raise `tol`")
+    if not has_run_out and residual.dtype != np.float64:
+        remedies.append("use float64")
+    if not has_run_out and tol >= default:
+        remedies.append(loosen)
+    advice = "; or ".join(remedies)
+    return (
+        f"the residual is {residual:.1e} after {steps} steps. "
+        f"{advice[0].upper()}{advice[1:]}."
+    )

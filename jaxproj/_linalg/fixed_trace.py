@@ -1,0 +1,71 @@
+"""A spectral map, after the shift of the eigenvalues that gives its image a trace."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from .arrays import Matrix, Scalar, Vector, add_diagonal, diagonal, divide_or_zero
+from .eigen import Spectrum
+from .spectral_maps import SpectralMap
+
+_EXTRA_BISECTIONS = (
+    8  # Beyond the bits of the dtype, for a spread that dwarfs the trace.
+)
+
+
+class FixedTrace(SpectralMap):
+    """`pivot` times the identity is the matrix that `inner` gives this `trace`."""
+
+    inner: SpectralMap
+    trace: Scalar
+    pivot: Scalar
+
+    def _shifted(self, spectrum: Spectrum) -> tuple[Spectrum, Scalar]:
+        frozen, top = jax.lax.stop_gradient(self), spectrum.values[-1]
+        # Measured from the largest, the eigenvalues that survive keep their digits.
+        below = spectrum.values - top
+
+        def halve(_: int, bracket: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+            low, width = bracket[0], bracket[1] / 2
+            values = frozen.inner.values(
+                spectrum._replace(values=below + (low + width))
+            )
+            return jnp.where(jnp.sum(values) <= frozen.trace, low + width, low), width
+
+        turns = jnp.finfo(top.dtype).nmant + _EXTRA_BISECTIONS
+        start = frozen.pivot + 0 * top, -below[0]
+        level = jax.lax.fori_loop(0, turns, halve, start)[0]
+        return spectrum._replace(values=below + level), level - top
+
+    def values(self, spectrum: Spectrum) -> Vector:
+        return self.inner.values(self._shifted(spectrum)[0])
+
+    def apply(self, x: Matrix, spectrum: Spectrum) -> Matrix:
+        shifted, shift = self._shifted(spectrum)
+
+        def image(shift: Scalar) -> Matrix:
+            return self.inner.apply(add_diagonal(x, shift), shifted)
+
+        return image(
+            jax.lax.custom_root(
+                lambda shift: jnp.sum(diagonal(image(shift))) - self.trace,
+                shift,
+                lambda _, known: known,
+                lambda slope, rhs: rhs * divide_or_zero(1, slope(jnp.ones_like(shift))),
+            )
+        )
+
+    def divided_differences(self, spectrum: Spectrum) -> Matrix:
+        return self.inner.divided_differences(self._shifted(spectrum)[0])
+
+    def jacobian(self, spectrum: Spectrum) -> Callable[[Matrix], Matrix]:
+        """That of `inner`, less a term of rank one for the shift."""
+        jacobian, vectors = self.inner.jacobian(self._shifted(spectrum)[0]), spectrum[1]
+        by_shift = jacobian(jnp.eye(len(vectors), dtype=vectors.dtype))
+        share = divide_or_zero(by_shift, jnp.sum(diagonal(by_shift)))
+        return lambda dx: jacobian(dx) - jnp.sum(by_shift * dx) * share
+
+    def potential_of(self, spectrum: Spectrum, values: Vector) -> Scalar:
+        shifted, shift = self._shifted(spectrum)
+        return self.inner.potential_of(shifted, values) - shift * self.trace

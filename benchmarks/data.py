@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import toeplitz
 from sklearn.datasets import load_breast_cancer, load_digits
-from statsmodels.datasets import macrodata
+from statsmodels.datasets import co2, elnino, macrodata, sunspots
+from statsmodels.tsa.stattools import acf
 
 from .peers import Missing
 
@@ -103,3 +105,13 @@ def few_rows(name: str, seed: int, count: int) -> list[np.ndarray]:
     # Pixels share a unit, and some never vary.
     rows = rows / rows[:count].std(axis=None if name == "Digits" else 0)
     return np.split(rows, [count, 2 * count])
+
+
+def autocorrelations(name: str, n: int) -> np.ndarray:
+    """The Toeplitz matrix of a real series' unbiased estimates."""
+    series = {
+        "sunspots": lambda: sunspots.load_pandas().data["SUNACTIVITY"],
+        "sea temperatures": lambda: elnino.load_pandas().data.iloc[:, 1:].stack(),
+        "CO₂ growth": lambda: co2.load_pandas().data["co2"].interpolate().diff()[1:],
+    }[name]()
+    return toeplitz(acf(series, adjusted=True, nlags=n - 1))

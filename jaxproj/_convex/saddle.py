@@ -23,7 +23,7 @@ from .._linalg.krylov import Operator, conjugate_gradients, minimal_residual
 from .._linalg.loops import while_loop
 from .metrics import Metric
 
-_FIRST_RIDGE, _RIDGE_GROWTH = ByPrecision(single=1e-3, double=1e-6), 32
+_FIRST_RIDGE, _RIDGE_GROWTH = ByPrecision(single=1e-5, double=1e-9), 8
 
 
 def invert_pair(
@@ -39,7 +39,8 @@ def invert_pair(
     w = solve_or_nan(
         conjugate_gradients,
         lambda w: project_normal(jacobian(w)) + ridge * w,
-        project_normal(jacobian(source) + rhs[1] - rhs[2]),
+        # Twice, since `free` may round at the scale of its argument.
+        project_normal(project_normal(jacobian(source) + rhs[1] - rhs[2])),
         source_size=scaled_norm(rhs),
         precondition=precondition or project_normal,
     )

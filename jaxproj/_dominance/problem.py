@@ -150,7 +150,7 @@ class DenseDominance(Dominance):
     def methods(self) -> list[Method]:
         over_sets = [
             Method(solver, functools.partial(_over_two_sets, formulate))
-            for solver, formulate in [ANDERSON, DOUGLAS_RACHFORD, DYKSTRA]
+            for solver, formulate, _ in [ANDERSON, DOUGLAS_RACHFORD, DYKSTRA]
         ]
         return super().methods() + over_sets
 

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._linalg.arrays import Flag, Scalar, divide_or_zero, inner, select, unfused
+from .._linalg.arrays import Flag, Scalar, divide_or_zero, inner, norm, select, unfused
 from .._linalg.loops import when
 from .solver import INNER_MARGIN, Formulation, Solution, Solver
 
@@ -84,7 +84,20 @@ class SmoothDual(Formulation):
 
     def rise(self, point: DualPoint, trial: DualPoint) -> tuple[Scalar, Scalar]:
         """The change in the value, and its rounding error."""
-        return trial.value - point.value, point.rounding_error
+        rise, rounding = trial.value - point.value, point.rounding_error
+        if (noise := self.gradient_rounding(point)) is None:
+            return rise, rounding
+        # Where the values drown in rounding, the mean of the two slopes does not.
+        change = trial.multipliers - point.multipliers
+        by_slopes = (
+            inner(point.gradient + trial.gradient, change) / 2,
+            noise * norm(change),
+        )
+        return select(jnp.abs(rise) <= rounding, by_slopes, (rise, rounding))
+
+    def gradient_rounding(self, point: DualPoint) -> Scalar | None:
+        """The error in the gradient along any one direction, if that is known."""
+        return None
 
     def after_step(self, point: DualPoint) -> DualPoint:
         """Lets a continuation method move its target, once a step is accepted."""

@@ -23,7 +23,6 @@ from .._linalg.arrays import (
     inner,
     largest,
     norm,
-    select,
     symmetrize,
 )
 from .._linalg.eigen import Spectrum
@@ -122,13 +121,8 @@ class BoundedDual(SmoothDual):
             factors=_Factors(split, spectrum, x, aim),
         )
 
-    def rise(self, point: DualPoint, trial: DualPoint) -> tuple[Scalar, Scalar]:
-        """Where the values drown in rounding, the mean of the two slopes does not."""
-        rise, rounding = super().rise(point, trial)
-        change = trial.multipliers - point.multipliers
-        by_slopes = inner(point.gradient + trial.gradient, change) / 2
-        noise = epsilon(rise) * largest(point.factors.spectrum.values) * norm(change)
-        return select(jnp.abs(rise) <= rounding, (by_slopes, noise), (rise, rounding))
+    def gradient_rounding(self, point: DualPoint) -> Scalar:
+        return epsilon(point.value) * largest(point.factors.spectrum.values)
 
     def direction(self, point: DualPoint, tol: Scalar) -> Matrix:
         split, spectrum, x, aim = point.factors

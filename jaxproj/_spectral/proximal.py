@@ -36,6 +36,7 @@ _ROUNDINGS = 100  # or if a step fails at a residual of so many roundings.
 # ADMM takes over after so many steps, or at once from an input this far out.
 _NEWTON_STEPS = ByPrecision(single=100, double=500)
 _FURTHEST = ByPrecision(single=100.0, double=1e8)
+_FIRM = 0.1  # A multiplier beside x.
 _LONG_RUN = 600
 
 
@@ -69,7 +70,12 @@ class ProximalNewton(Formulation):
         x, (cone, normal) = solution.x, problem.unpack(solution.dual)[1]
         size = problem.size(x)
         pulled = divide_or_zero(norm(split.pull * (x - split.centre)), size)
-        residual = jnp.maximum(point.residual, pulled)
+        pressure = divide_or_zero(norm(cone), size)
+        # Only the cone's multiplier settles a missing entry, however weak it is.
+        is_weak = (pressure > _ROUNDINGS * tolerances.TOL.of(x)) & (pressure < _FIRM)
+        is_weak &= jnp.any(problem.weights == 0)
+        strictness = jnp.where(is_weak, jnp.minimum(_FIRM / pressure, 1000), 1)
+        residual = jnp.maximum(point.residual, strictness * pulled)
         has_pull = jnp.any((split.pull > 0) & (problem.weights > 0))
         latest = _State(newton, solution, residual, has_pull)
         is_close = state.residual < _ROUNDINGS * tolerances.TOL.of(x)
@@ -78,8 +84,8 @@ class ProximalNewton(Formulation):
 
         is_stuck = (newton.length < 1) & (point.residual < _ROUNDINGS * epsilon(x))
         is_near = ((point.residual <= _NEAR * pulled) | is_stuck) & (pulled > 0)
-        least = divide_or_zero(norm(cone), size) / _LONGEST_REACH.of(x)
-        penalty = jnp.maximum(jnp.min(problem.weights), epsilon(x) ** 0.5)
+        least = pressure / _LONGEST_REACH.of(x)
+        penalty = jnp.maximum(jnp.min(problem.weights), epsilon(x) ** 0.6)
         penalty = jnp.maximum(penalty, jnp.maximum(split.penalty / _LOWERING, least))
         moved = self._dual.begin(penalty, x, normal)
         # If the sets do not meet, the multipliers grow for ever.

@@ -9,13 +9,16 @@ from typing import NamedTuple
 
 from charset_normalizer import from_bytes
 
-from .spelling import is_number, is_text
+from .spelling import has_fraction, is_number, is_text
 
 # By preference: a comma may also be a decimal mark, and a space part of a label.
 _DELIMITERS = "\t;|, "
 _ROWS_SNIFFED = 30
-# Given the choice of every code page, a detector misreads short Western files.
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+# By preference. Given every code page, a detector misreads short Western files.
+_ENCODINGS = ["utf_32", "utf_16", "utf_8", "cp1252", "utf_16_le", "utf_16_be"]
+_TOLERATED_MESS = (
+    1.0  # The default is for prose, and takes a table's symbols for noise.
+)
 _STATA_RULE = re.compile(r"^-+\+-+[ \r]*$", re.MULTILINE)
 
 
@@ -47,7 +50,8 @@ def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
             return data.decode(encoding)
         except (UnicodeError, LookupError) as error:
             raise ValueError(f"Cannot decode with this --encoding: {error}.") from None
-    found = from_bytes(data, cp_isolation=_ENCODINGS).best()
+    matches = from_bytes(data, cp_isolation=_ENCODINGS, threshold=_TOLERATED_MESS)
+    found = min(matches, key=lambda x: _ENCODINGS.index(x.encoding), default=None)
     if found is None:
         raise ValueError("Cannot decode this file. If it is text, pass --encoding.")
     if found.encoding == "cp1252":
@@ -96,13 +100,19 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
         raise ValueError(f"Line {reader.line_num} is not CSV: {error}.") from None
 
 
-def _fit(text: str, delimiter: str) -> int:
-    """Count the rows that split into numbers. `csv.Sniffer` trips on decimal commas."""
+def _fit(text: str, delimiter: str) -> tuple[int, int]:
+    """Count the rows that split into numbers, and then those that split at all.
+
+    `csv.Sniffer` trips on decimal commas.
+    """
     try:
         rows = itertools.islice(_rows(text[:2_000_000], delimiter), _ROWS_SNIFFED)
         tails = [row.cells[1:] for row in rows]
     except ValueError:
-        return -1
-    return sum(
-        any(map(is_number, x)) + (any(x) and not any(map(is_text, x))) for x in tails
+        return -1, 0
+    # In a line that holds a pair, the second cell is a name too.
+    entries = [x[1:] if len(x) == 2 and not has_fraction(x[0]) else x for x in tails]
+    is_clean = [any(x) and not any(map(is_text, x)) for x in entries]
+    return sum(any(map(is_number, x)) for x in tails) + sum(is_clean), sum(
+        map(bool, tails)
     )

@@ -39,7 +39,9 @@ def _per_entry(
     name: str, data: bytes, table: Table, own: Options, shared: Options
 ) -> Values:
     if name == "fixed":
-        own = own._replace(triangle="both", synonyms=_MARKS)
+        names = {str(label).lower() for label in table.labels or ()}
+        marks = {word: mark for word, mark in _MARKS.items() if word not in names}
+        own = own._replace(triangle="both", synonyms=marks)
     try:
         values, labels = parse_table(data, [], own)
     except ValueError:  # The options that settle the input may settle this file too.

@@ -4,25 +4,31 @@ In blocks, the solution less its floor is (a + y)₊, for a y that is orthogonal
 span.
 """
 
-import os
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._engine.newton import DualPoint, SmoothDual
 from .._engine.solver import Solution
-from .._linalg.arrays import Scalar, divide_or_zero, epsilon, inner, largest, norm
+from .._linalg.arrays import (
+    ByPrecision,
+    Scalar,
+    divide_or_zero,
+    epsilon,
+    inner,
+    largest,
+    norm,
+)
 from .._linalg.eigen import Spectrum, decompose
 from .._linalg.krylov import conjugate_gradients
 from .frames import Blocks
 from .response import Response
 from .span import symmetrize
 
-_MAX_CG_STEPS = int(os.environ.get("CG", 50))
+_MAX_CG_STEPS = 50
 # The multiplier is far from unique, so the Hessian, of norm one, is singular. It gets a
 # ridge of so many residuals. A smaller one lets rounding push the multiplier.
-_DAMPING, _LARGEST_RIDGE = float(os.environ.get("DAMP", 100.0)), 1e-2
+_DAMPING, _LEAST_RIDGE, _LARGEST_RIDGE = 100, ByPrecision(3e-3, 1e-15), 1e-2
 
 
 class ToeplitzDual(SmoothDual):
@@ -42,6 +48,7 @@ class ToeplitzDual(SmoothDual):
         kept = jax.vmap(floor.values)(spectra)
         change = jax.vmap(Spectrum.replace_values)(spectra, a + y, kept) - a
         gradient = change - span.project(change)
+        gradient -= span.project(gradient)  # The first rounds at the scale of `change`.
         terms = largest(spectra.values) * jnp.sum(kept) + jnp.sum(jnp.abs(y * a))
         potential = jnp.sum(jax.vmap(floor.potential)(spectra))
         return DualPoint(
@@ -53,10 +60,15 @@ class ToeplitzDual(SmoothDual):
             factors=(spectra, change),
         )
 
+    def gradient_rounding(self, point: DualPoint) -> Scalar:
+        return epsilon(point.value) * largest(point.factors[0].values)
+
     def direction(self, point: DualPoint, tol: Scalar) -> Blocks:
         problem = self.problem
         response = Response.build(problem.positive_part, point.factors[0], problem.span)
-        ridge = jnp.minimum(_DAMPING * point.residual, _LARGEST_RIDGE) + epsilon(tol)
+        ridge = jnp.clip(
+            _DAMPING * point.residual, _LEAST_RIDGE.of(tol), _LARGEST_RIDGE
+        )
         solved = conjugate_gradients(
             lambda y: response.project_normal((response.differences + ridge) * y),
             -response.to_basis(point.gradient),

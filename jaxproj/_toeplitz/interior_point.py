@@ -5,7 +5,6 @@ x − a − z has no Toeplitz part and x z = 0. The method follows x z = μI as 
 zero, or to the square of the softness.
 """
 
-import os
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -14,14 +13,20 @@ from jaxtyping import Array, Int
 
 from .._engine.newton import DualPoint, Newton, NewtonState
 from .._engine.solver import Formulation, Solution, Solver
-from .._linalg.arrays import ByPrecision, Scalar, divide_or_zero, inner, norm, select
-from .._linalg.cholesky import inverse, is_definite
+from .._linalg.arrays import (
+    ByPrecision,
+    Scalar,
+    divide_or_zero,
+    epsilon,
+    inner,
+    norm,
+    select,
+)
 from .._linalg.loops import counter, when
 from .dual import ToeplitzDual
+from .elimination import are_definite, invert
 from .frames import Blocks
 from .span import Span, symmetrize
-
-ENV = lambda k, d: float(os.environ.get(k, d))
 
 _WARM = 1e-3  # A start with a smaller residual may need only Newton's steps.
 # They go on while each gains this factor, or ends within this multiple of the goal.
@@ -33,6 +38,8 @@ _NEAR_END = 1.0  # Or this many s² from the path's end, where Newton's method i
 # The share of the way to the boundary: the first number, plus the second times the
 # length, since a long step shows that the point is well centred.
 _TO_BOUNDARY = 0.9, 0.08
+_LIFT = 1.5, 0.01  # Of the path's start, in gradients and as a share of the point.
+_ROUNDINGS = 25  # Below so many, the finish has nothing to wait for.
 _BISECTIONS = 5  # They find a step length to 3%.
 
 # The phases, in the order in which they can follow each other.
@@ -95,20 +102,13 @@ class CentralPath(Formulation):
         """Near Newton's point, whose Toeplitz part is within its gradient of the cone."""
         problem, change = self.problem, point.factors[1]
         identity = jnp.eye(change.shape[1], dtype=change.dtype)[None]
-        lift = ENV("LIFT", 2) * norm(point.gradient) + ENV("L2", 0.01) * norm(
+        lift = _LIFT[0] * norm(point.gradient) + _LIFT[1] * norm(
             problem.blocks + change
         )
         x = problem.blocks + change - point.gradient + lift * identity
         if problem.entries.diagonal is not None:
             room = problem.entries.diagonal - problem.psd.min_eigenvalue
             x *= room / (room + lift)
-        if ENV("CENT", 0):
-            return _Pair(
-                x,
-                jax.vmap(inverse)(x)
-                * inner(x, change - point.multipliers + lift * identity)
-                / (x.shape[0] * x.shape[1]),
-            )
         return _Pair(x, change - point.multipliers + lift * identity)
 
     def step(self, state: InteriorState, goal: Scalar) -> InteriorState:
@@ -147,6 +147,13 @@ class CentralPath(Formulation):
         )
         return InteriorState(pair, residual, phase, newton)
 
+    def wait(self, state: InteriorState) -> Scalar:
+        is_rounding = state.residual < _ROUNDINGS * epsilon(state.residual)
+        steps = jnp.where(
+            is_rounding & (state.phase == _FINISH), -jnp.inf, self.patience
+        )
+        return steps.astype(state.residual.dtype)
+
     def solution(self, state: InteriorState) -> Solution:
         (x, z), point = state.pair, state.newton.point
         change, gap = x - self.problem.blocks, state.pair.gap(self._softness**2)
@@ -162,7 +169,7 @@ class CentralPath(Formulation):
 def _follow_path(span: Span, a: Blocks, pair: _Pair, end: Scalar | float) -> _Pair:
     """One step, in the direction of Helmberg, Kojima and Monteiro."""
     x, z = pair
-    reciprocal = jax.vmap(inverse)(x)
+    reciprocal = invert(x)
     solve = span.solver(span.products(span.vectors @ reciprocal, span.vectors @ z))
 
     def direction(centring_target: Blocks) -> tuple[_Pair, Blocks]:
@@ -172,15 +179,8 @@ def _follow_path(span: Span, a: Blocks, pair: _Pair, end: Scalar | float) -> _Pa
         return _Pair(dx, symmetrize(centring_target - z - ratio @ z)), ratio
 
     (predictor, ratio), gap = direction(end * reciprocal), pair.gap(end)
-    if ENV("PRED", 0):
-        r = ratio @ ratio + ratio
-        r2 = r @ r
-        r = jnp.abs(inner(r2, r2.mT)) ** 0.25
-        reach = 1 / (0.5 + jnp.sqrt(0.25 + r))
-    else:
-        reach = _longest(pair, predictor)
-    left = pair.moved(predictor, reach).gap(end)
-    target = end + jnp.maximum(left / gap, 0) ** ENV("POW", 3) * gap / pair.order
+    left = pair.moved(predictor, _longest(pair, predictor)).gap(end)
+    target = end + jnp.maximum(left / gap, 0) ** 3 * gap / pair.order
     corrector = direction(target * reciprocal - ratio @ predictor.z)[0]
     length = _longest(pair, corrector)
     return pair.moved(corrector, (_TO_BOUNDARY[0] + _TO_BOUNDARY[1] * length) * length)
@@ -195,7 +195,7 @@ def _longest(pair: _Pair, change: _Pair) -> Scalar:
     def halve(_: int, carry: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
         length, width = carry
         trial = jnp.concatenate(pair.moved(change, length + width))
-        is_inside = jnp.all(jax.vmap(is_definite)(trial))
+        is_inside = are_definite(trial)
         return jnp.where(is_inside, length + width, length), width / 2
 
     zero = jnp.zeros_like(change.x[0, 0, 0])

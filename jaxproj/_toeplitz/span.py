@@ -10,11 +10,13 @@ import numpy as np
 from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Float
 
-from .._linalg.arrays import inner
+from .._linalg.arrays import inner, unfused
 from .frames import Blocks, Frame
 
 Powers = Float[Array, " atoms"]
 System = Float[Array, "atoms atoms"]
+
+_MOST_DENSE = 2**16  # Entries.
 
 
 class Span(NamedTuple):
@@ -25,12 +27,16 @@ class Span(NamedTuple):
         gram: The atoms' inner products.
         inverse: From inner products with the atoms to the powers of the projection.
         traces: Of the atoms, if the diagonal is fixed. The sums then have none.
+        dense: Small atoms in full. One product then serves a whole batch.
+        bases: Those that `vectors` were rotated into, and `dense` was not.
     """
 
     vectors: Float[Array, "blocks vectors m"]
     gram: System
     inverse: System
     traces: Powers | None
+    dense: Float[Array, "atoms entries"] | None = None
+    bases: Blocks | None = None
 
     @staticmethod
     def of(frame: Frame, keeps_diagonal: bool, dtype: Any) -> "Span":
@@ -39,10 +45,19 @@ class Span(NamedTuple):
 
     def analyse(self, x: Blocks) -> Powers:
         """The inner product with each atom."""
+        if self.dense is not None:
+            x = x if self.bases is None else self.bases @ x @ self.bases.mT
+            return self.dense @ x.ravel()
         terms = jnp.sum((self.vectors @ x) * self.vectors, axis=-1)
         return jnp.sum(terms.reshape(-1, len(self.gram)), axis=0)
 
     def synthesise(self, powers: Powers) -> Blocks:
+        if self.dense is not None:
+            blocks, _, m = self.vectors.shape
+            x = (powers @ self.dense).reshape(blocks, m, m)
+            return (
+                x if self.bases is None else symmetrize(self.bases.mT @ x @ self.bases)
+            )
         powers = jnp.tile(powers, self.vectors.shape[1] // len(powers))
         return symmetrize((self.vectors.mT * powers[None, None, :]) @ self.vectors)
 
@@ -50,14 +65,23 @@ class Span(NamedTuple):
         return self.synthesise(self.inverse @ self.analyse(x))
 
     def rotated(self, bases: Blocks) -> "Span":
-        return self._replace(vectors=self.vectors @ bases)
+        return self._replace(vectors=self.vectors @ bases, bases=bases)
 
     def products(self, left: Array, right: Array) -> System:
         """⟨atom, x atom′ z⟩ for all pairs, from `vectors` times x and times z."""
         count, vectors = len(self.gram), self.vectors.mT
-        terms = (left @ vectors) * (right @ vectors)
-        rank = terms.shape[1] // count
-        return jnp.sum(terms.reshape(-1, count, rank, count), axis=(0, 2))
+        terms = unfused(left @ vectors) * unfused(right @ vectors)
+        starts = range(0, terms.shape[1], count)
+        # XLA's reduction over so short an axis is slow.
+        return functools.reduce(
+            jnp.add,
+            (
+                x[i : i + count, j : j + count]
+                for x in terms
+                for i in starts
+                for j in starts
+            ),
+        )
 
     def solver(self, products: System) -> Callable[[Blocks], Blocks]:
         """Solve (I + what has these `products`) d = x, for d within the span."""
@@ -91,5 +115,8 @@ def _tables(frame: Frame, keeps_diagonal: bool) -> Any:
         traces = ((vectors @ identity) * vectors).sum(-1).reshape(-1, count).sum(0)
         lifting = inverse @ traces
         inverse = inverse - np.outer(lifting, lifting) / (traces @ lifting)
-    tables: list[Any] = [vectors, gram, inverse, traces]
+    dense = None
+    if count * blocks * m * m <= _MOST_DENSE:
+        dense = np.einsum("brki,brkj->kbij", atoms, atoms).reshape(count, -1)
+    tables: list[Any] = [vectors, gram, inverse, traces, dense]
     return Span(*tables)

@@ -73,7 +73,7 @@ def test_concrete_bounds_that_cross_raise():
 
 
 def test_a_solver_that_does_not_fit_names_those_that_do():
-    with pytest.raises(ValueError, match=r"These do: ADMM\(\)\."):
+    with pytest.raises(ValueError, match=r"These do: Newton\(\), ADMM\(\)\."):
         jp.nearest_correlation(SLOW, weights=2.0, solver=jp.Dykstra())
     with pytest.raises(
         ValueError, match=r"Newton\(\) does not.*InteriorPoint.*Dykstra"

@@ -8,7 +8,7 @@ from scipy.linalg import toeplitz
 from support import assert_has_cholesky, assert_nearest
 
 import jaxproj as jp
-from jaxproj._spectral import affine
+from jaxproj._toeplitz import dual
 
 SOLVERS = [jp.InteriorPoint(), jp.Dykstra(), jp.Anderson(), jp.ADMM()]
 
@@ -97,7 +97,7 @@ def test_newton_finishes_where_the_solution_is_nearly_zero():
 
 
 def test_a_batch_solves_no_more_linear_systems_than_a_loop(x64, rng, monkeypatch):
-    tolerances, solve = [], affine.conjugate_gradients
+    tolerances, solve = [], dual.conjugate_gradients
 
     def watched(*arguments, tol, **options):
         jax.debug.callback(lambda tol: tolerances.append(float(tol)), tol)
@@ -110,7 +110,7 @@ def test_a_batch_solves_no_more_linear_systems_than_a_loop(x64, rng, monkeypatch
         assert np.ptp(steps) > 0  # Some members wait for others.
         return np.isfinite(tolerances).sum()
 
-    monkeypatch.setattr(affine, "conjugate_gradients", watched)
+    monkeypatch.setattr(dual, "conjugate_gradients", watched)
     a = rng.normal(size=(8, 11, 11))
     try:
         assert count_solves([a]) == count_solves(a) > 0

@@ -1,40 +1,28 @@
-"""Run the benchmarks. All of them together rewrite docs/performance.md."""
+"""Run the benchmarks. Each rewrites its section of docs/performance.md."""
 
 import argparse
 import importlib
 import os
 import platform
+import re
+import sys
 import warnings
 from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # It is read when NumPy is first imported.
 
+PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 SECTIONS = (
     "learning",
     "against_peers",
+    "constraints",
     "costs",
     "first_call",
+    "round_trips",
     "scaling",
     "cones",
     "low_rank",
 )
-
-INTRODUCTION = """\
-# Performance
-
-`python -m benchmarks` writes this page. Both sides of a ratio are timed in one run.
-Install the peers with `pip install ".[peers]"`. R's `Matrix` needs `Rscript` on the
-path, and skfolio an environment of its own, whose interpreter `SKFOLIO_PYTHON` names.
-`BCCD16` names an `.npz` file with that `matrix` of Higham and Strabić's collection.
-Whatever is missing is reported so. `python -m benchmarks costs` prints one section.
-
-Times are the least of repeated warm calls, in float64 unless stated. Only ratios carry
-over to other machines. Nothing was run on a GPU or a TPU.
-
-Measured with JAX {jax} on {cores} cores of an {processor}, with one BLAS thread.
-
-## Results
-"""
 
 
 def processor() -> str:
@@ -44,33 +32,40 @@ def processor() -> str:
     return names[0] if names else platform.machine()
 
 
+def publish(name: str, text: str) -> None:
+    """Replace what stands between this section's marker and the next."""
+    section = rf"(?s)(<!-- {name} -->\n).*?(?=\n<!-- |\Z)"
+    page = re.sub(section, lambda m: f"{m[1]}{text}\n", PAGE.read_text("utf-8"))
+    PAGE.write_text(page, encoding="utf-8")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"some of {', '.join(SECTIONS)}")
-    chosen = parser.parse_args().sections
-    if unknown := set(chosen) - set(SECTIONS):
-        parser.error(f"no such section: {', '.join(sorted(unknown))}")
+    choices = f"accelerator, or some of {', '.join(SECTIONS)}"
+    parser.add_argument("sections", nargs="*", help=choices)
+    parser.add_argument("--small", action="store_true", help="a quick accelerator run")
+    options = parser.parse_args()
+    if options.sections == ["accelerator"]:
+        from . import accelerator
+
+        sys.exit(not accelerator.main(options.small))
+    if set(options.sections) - set(SECTIONS):
+        parser.error(f"choose {choices}")
 
     import jax
 
     jax.config.update("jax_enable_x64", True)
     warnings.filterwarnings(
-        "ignore", module="cvxpy|statsmodels|diffcp|benchmarks.peers"
+        "ignore", module="cvxpy|statsmodels|sklearn|diffcp|benchmarks.peers"
     )
-    parts = [
-        INTRODUCTION.format(
-            jax=jax.__version__, cores=os.cpu_count(), processor=processor()
-        )
-    ]
-    for name in chosen or SECTIONS:
-        parts.append(
-            importlib.import_module(f"benchmarks.{name}").report().strip() + "\n"
-        )
-        print(parts[-1], flush=True)
+    cores = getattr(os, "process_cpu_count", os.cpu_count)()
+    machine = f"{cores} core{'s' * (cores != 1)} of an {processor()}"
+    for name in options.sections or SECTIONS:
+        text = importlib.import_module(f"benchmarks.{name}").report().strip()
+        print(text, flush=True)
+        publish(name, text)
+        publish("machine", f"Measured with JAX {jax.__version__} on {machine}.")
         jax.clear_caches()
-    if not chosen:
-        page = Path(__file__).parents[1] / "docs" / "performance.md"
-        page.write_text("\n".join(parts), encoding="utf-8")
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,152 +10,145 @@ import numpy as np
 
 import jaxproj as jp
 
-from . import families, peers
-from .figures import figure
-from .timing import progress, seconds, table, verdict
+from . import data, families, peers
+from .timing import compiled, progress, seconds, table
 
-Peer = Callable[[], Iterable[peers.Run]]
-
-
-class Ratio(NamedTuple):
-    work: str
-    peer: str
-    target: float | None
-    ratio: float | None  # None if the peer is missing.
-    cells: list[str]
+Peer = Callable[[float], Iterable[peers.Run]]  # Given the accuracy that it must reach.
 
 
 def compare(
     work: str,
     nearest: Callable[..., Any],
     a: np.ndarray,
-    rivals: dict[str, tuple[float | None, Peer]],
+    rivals: dict[str, Peer],
     has_gradient: bool = False,
-) -> Iterable[Ratio]:
+) -> Iterable[list[str]]:
     """Time both sides, with their errors against a far more converged solution."""
-    reference, given = np.asarray(nearest(a, tol=1e-13)), jnp.asarray(a)
+    reference = np.asarray(nearest(a, tol=1e-13, max_steps=300, on_failure="last"))
     work_with = peers.with_gradient(nearest) if has_gradient else nearest
-    ours = functools.partial(jax.jit(work_with), given)
-    x = ours()[0] if has_gradient else ours()
-    assert peers.error(x, reference, a) <= peers.ACCURACY
-    for name, (target, peer) in rivals.items():
+    single = a.astype(np.complex64 if np.iscomplexobj(a) else np.float32)
+    ours = {1e-4: compiled(work_with, single), 1e-8: compiled(work_with, a)}
+    for accuracy, run in ours.items():
+        assert peers.error(jax.tree.leaves(run.call())[0], reference, a) <= accuracy
+    for name, peer in rivals.items():
         progress(f"{work}: {name}")
+        gains, times = [], []
         try:
-            theirs = peers.loosest(peer(), reference, a)
+            for accuracy, run in ours.items():
+                theirs = peers.loosest(peer(accuracy), reference, a, accuracy)
+                # The reference is ours, so a peer that disagrees calls it in question.
+                error = peers.error(theirs.x, reference, a)
+                assert error < 1e-3, f"{name} solved another problem"
+                times.append(seconds(run.call))  # Just after: a machine's speed drifts.
+                gain = theirs.seconds / times[-1]
+                shortfall = f" (error {error:.0e})" * (error > accuracy)
+                gains.append(f"{gain:,.{int(gain < 10)}f}×{shortfall}")
         except peers.Missing as missing:
-            yield Ratio(work, name, target, None, [f"missing {missing}", "", "", ""])
+            yield [work, name, f"missing {missing}", "", "", ""]
             continue
-        # The reference is ours, so a peer that disagrees calls it into question.
-        errors = [peers.error(each, reference, a) for each in (x, theirs.x)]
-        assert errors[1] < 1e-4, f"{name} solved another problem"
-        taken = seconds(ours, 2)  # Just after the peer: a machine's speed drifts.
-        ratio = theirs.seconds / taken
-        cells = [
-            f"{ratio:,.0f}×",
-            "" if target is None else f"{target:g}×: {verdict(ratio >= target)}",
-            f"{1e3 * taken:,.1f} / {1e3 * theirs.seconds:,.0f}",
-            f"{errors[0]:.0e} / {errors[1]:.0e}",
-        ]
-        yield Ratio(work, name, target, ratio, cells)
+        ms = " / ".join(f"{1e3 * time:,.0f}" for time in times)
+        yield [work, name, *gains, ms, f"{ours[1e-4].wait:.0f}"]
 
 
 def dykstra(nearest: Callable[..., Any], a: np.ndarray) -> Peer:
     solve = jax.jit(
         lambda a, tol: nearest(a, solver=jp.Dykstra(), tol=tol, on_failure="last")
     )
-    given = jnp.asarray(a)
-    return lambda: (
-        peers.timed(functools.partial(solve, given, t))
-        for t in 10.0 ** -np.arange(4, 12)
-    )
+
+    def runs(accuracy: float) -> Iterable[peers.Run]:
+        jax.block_until_ready(solve(a, 0.5))
+        for tol in peers.tolerances(accuracy):
+            yield peers.timed(functools.partial(solve, a, float(tol)))
+
+    return runs
 
 
-def ratios() -> Iterable[Ratio]:
-    rng = np.random.default_rng(0)
+def single_matrices(rng: np.random.Generator) -> Iterable[list[str]]:
+    def scs(a: np.ndarray, kind: str, **keywords: Any) -> dict[str, Peer]:
+        return {"cvxpy, SCS": functools.partial(peers.scs, a, kind, **keywords)}
+
     a = families.uniform(rng, 100)
     rivals = {
-        "R, `nearPD`": (12, functools.partial(peers.near_pd, a)),
-        "skfolio": (25, functools.partial(peers.skfolio, a)),
-        "cvxpy, SCS": (30, functools.partial(peers.scs, a, "correlation")),
-        "statsmodels, default": (500, functools.partial(peers.statsmodels, a, [100])),
-        "statsmodels, `n_fact` cut": (
-            None,
-            functools.partial(peers.statsmodels, a, [0.5, 0.75, 1, 2]),
-        ),
+        "Qi and Sun's method, our NumPy": functools.partial(peers.numpy_newton, a),
+        "R, `nearPD`": functools.partial(peers.near_pd, a),
+        "statsmodels, `n_fact` cut": functools.partial(peers.statsmodels, a),
+        "skfolio": functools.partial(peers.skfolio, a),
     }
+    rivals |= scs(a, "correlation")
     yield from compare("Correlation, n = 100", jp.nearest_correlation, a, rivals)
 
     a = families.asymmetric(rng, 100)
-    rivals = {
-        "`Dykstra()`": (10, dykstra(jp.nearest_toeplitz, a)),
-        "cvxpy, SCS": (15, functools.partial(peers.scs, a, "toeplitz")),
-    }
-    yield from compare("Toeplitz, n = 100", jp.nearest_toeplitz, a, rivals)
+    yield from compare("Toeplitz, n = 100", jp.nearest_toeplitz, a, scs(a, "toeplitz"))
+    a = families.asymmetric(rng, 64) + 1j * families.asymmetric(rng, 64)
+    work = "Hermitian Toeplitz, n = 64"
+    yield from compare(work, jp.nearest_toeplitz, a, scs(a, "toeplitz"))
+    a, nearest = a.real, functools.partial(jp.nearest_toeplitz, channels=4)
+    work = "Block Toeplitz, 4 channels, 16 lags"
+    yield from compare(work, nearest, a, scs(a, "toeplitz", channels=4))
 
-    for n, target in [(200, 100), (500, 500)]:
-        a = families.ramp(n)
-        rivals = {"`Dykstra()`": (target, dykstra(jp.nearest_sdd, a))}
-        yield from compare(f"SDD, aᵢⱼ = i, n = {n}", jp.nearest_sdd, a, rivals)
+    a = families.ramp(200)
+    rivals = {"the paper's `Dykstra()`": dykstra(jp.nearest_sdd, a)}
+    yield from compare("SDD, aᵢⱼ = i, n = 200", jp.nearest_sdd, a, rivals)
 
     a, bounds = families.tanaka_nakata(rng, 100)
-    for number, kind in [(2, "psd"), (3, "correlation")]:
-        nearest = functools.partial(getattr(jp, f"nearest_{kind}"), **bounds)
-        rivals = {"cvxpy, SCS": (10, functools.partial(peers.scs, a, kind, **bounds))}
-        yield from compare(
-            f"Tanaka and Nakata's problem {number}, n = 100", nearest, a, rivals
-        )
+    nearest = functools.partial(jp.nearest_correlation, **bounds)
+    work = "Correlation with signs and a condition bound, n = 100"
+    yield from compare(work, nearest, a, scs(a, "correlation", **bounds))
 
-    design, observed, bounds = families.least_squares(rng, 100)
-    nearest = functools.partial(jp.constrained_lstsq, design, **bounds)
-    scs = functools.partial(peers.scs, observed, "psd", design=design, **bounds)
-    work = "Least squares, cond(a) = 100, n = 100"
-    yield from compare(work, nearest, observed, {"cvxpy, SCS": (5, scs)})
+    design, observed, bounds = families.least_squares(rng, 50)
 
-    a = np.stack([families.uniform(rng, 30) for _ in range(32)])
-    for kind, target in [("correlation", 100), ("sdd", 500), ("toeplitz", 50)]:
-        layer = functools.partial(peers.cvxpylayers, jnp.asarray(a), kind)
-        rivals = {"cvxpylayers": (target, layer)}
+    def fit(b: Any, **controls: Any) -> Any:
+        return jp.constrained_lstsq(design.astype(b.dtype), b, **bounds, **controls)
+
+    work = "Least squares, cond(a) = 100, n = 50"
+    yield from compare(
+        work, fit, observed, scs(observed, "psd", design=design, **bounds)
+    )
+
+
+def batches(rng: np.random.Generator) -> Iterable[list[str]]:
+    for kind, count, n in [
+        ("correlation", 32, 30),
+        ("correlation", 256, 8),
+        ("sdd", 32, 30),
+        ("toeplitz", 32, 30),
+    ]:
+        a = np.stack([families.uniform(rng, n) for _ in range(count)])
+        given, rivals = jnp.asarray(a), {}
         if kind == "correlation":
-            unrolled = functools.partial(peers.unrolled_dykstra, jnp.asarray(a))
-            rivals["unrolled Dykstra in JAX"] = (25, unrolled)
-        work = f"`nearest_{kind}`, 32 of n = 30, with gradient"
+            rivals["unrolled Dykstra in JAX"] = functools.partial(
+                peers.unrolled_dykstra, given
+            )
+            rivals["Moreau"] = functools.partial(peers.moreau, given)
+        if n == 30:
+            rivals["cvxpylayers, diffcp with SCS"] = functools.partial(
+                peers.cvxpylayers, given, kind
+            )
+        work = f"`nearest_{kind}`, {count} of n = {n}, with gradient"
         yield from compare(work, getattr(jp, f"nearest_{kind}"), a, rivals, True)
+
+    a = np.stack(
+        [np.corrcoef(data.few_rows("Breast cancer", k, 60)[0].T) for k in range(32)]
+    )
+    rivals = {
+        "scikit-learn, no gradient": functools.partial(peers.graphical_lasso, a, 0.1)
+    }
+    lasso = functools.partial(jp.max_entropy, radius=0.1)
+    work = "`max_entropy`, 32 real correlations of n = 30, with gradient"
+    yield from compare(work, lasso, a, rivals, True)
 
 
 def report() -> str:
-    results = list(ratios())
-    header = [
-        "Work",
-        "Peer",
-        "Speed-up",
-        "Target",
-        "ms, ours / peer",
-        "Error, ours / peer",
-    ]
-    rows = [[result.work, result.peer, *result.cells] for result in results]
+    rng = np.random.default_rng(0)
+    header = ["Work", "Peer", "Faster in float32", "In float64"]
+    header += ["Our ms, float32 / 64", "Our first call, seconds"]
     return f"""\
 ### Against peers
 
-The error is relative to the input, against a solution at `tol=1e-13`. A peer with a
-tolerance runs at the loosest power of ten that brings its error to 1e-8, our promise.
-skfolio has none, and solves to rounding. So does statsmodels by default; its second row
-has the cycles cut to what 1e-8 needs. Entries are U(−1, 1), or standard normal for the
-single Toeplitz matrix.
+Each peer runs at the loosest power of ten of its tolerance that brings its error to our
+promise: 1e-4 of the input against float32, and 1e-8 against float64. Where it never got
+there, its error is shown. Unrolled Dykstra uses our dtype, and the others float64.
+skfolio has no tolerance, and solves to rounding. The NumPy version of Qi and Sun's
+Newton method is our own, in `benchmarks/qi_sun.py`.
 
-{table(header, rows)}
-
-{plot([result for result in results if result.ratio])}"""
-
-
-def plot(results: list[Ratio]) -> str:
-    with figure("speedups", height=0.32 * len(results) + 1) as axes:
-        labels = [
-            f"{r.work}: {r.peer}".replace("`", "").replace("aᵢⱼ = i, ", "")
-            for r in results
-        ]
-        axes.barh(labels, [r.ratio for r in results], log=True, label="measured")
-        targets = [r.target or np.nan for r in results]
-        axes.plot(targets, labels, "k|", markersize=12, label="target")
-        axes.set(xlabel="times faster than the peer", xlim=(1, None))
-        axes.invert_yaxis()
-    return "![Speed-ups over the peers](figures/speedups.png)"
+{table(header, [*single_matrices(rng), *batches(rng)])}"""

@@ -58,8 +58,8 @@ def against_nnls() -> str:
         theirs = functools.partial(by_nnls, points, generators)
         error = checked_error(np.asarray(ours()), theirs(), points)
         ratio = seconds(theirs, 0.3) / seconds(ours, 0.3)
-        rows.append([name, f"{error:.0e}", f"{ratio:.1f}×", "1×; aim 2×"])
-    return table(["Input", "Error", "Speed against `nnls`", "Target"], rows)
+        rows.append([name, f"{error:.0e}", f"{ratio:.1f}×"])
+    return table(["Input", "Error", "Speed against `nnls`"], rows)
 
 
 def strategies(n: int) -> str:

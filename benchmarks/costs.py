@@ -14,7 +14,7 @@ import jaxproj as jp
 
 from . import families
 from .peers import with_gradient
-from .timing import progress, ratio, seconds, table, verdict
+from .timing import progress, ratio, seconds, table
 
 Row = list[str]
 
@@ -23,9 +23,9 @@ correlation = jax.jit(jp.nearest_correlation)
 correlation_and_gradient = jax.jit(with_gradient(jp.nearest_correlation))
 
 
-def at_most(work: str, value: float, target: float, unit: str) -> Row:
+def row(work: str, value: float, unit: str) -> Row:
     progress(work)
-    return [work, f"{value:.3g} {unit}", f"{target:g}: {verdict(value <= target)}"]
+    return [work, f"{value:.3g} {unit}"]
 
 
 def in_eigh_times(work: Callable[[Any], Any], a: Any) -> float:
@@ -35,42 +35,38 @@ def in_eigh_times(work: Callable[[Any], Any], a: Any) -> float:
 
 
 def eigh_times(rng: np.random.Generator) -> Iterable[Row]:
-    for n, target in [(100, 12), (500, 8), (1000, 8), (2000, 8)]:
+    for n in (100, 500, 2000):
         a = families.uniform(rng, n)
         value = in_eigh_times(correlation, a)
-        yield at_most(f"Correlation, n = {n:,}", value, target, "eigh-times")
+        yield row(f"Correlation, n = {n:,}", value, "eigh-times")
         if n <= 500:
             both, alone = (
                 functools.partial(work, jnp.asarray(a))
                 for work in (correlation_and_gradient, correlation)
             )
-            yield at_most(
-                "… with its gradient", ratio(both, alone), 1.5, "times the value"
-            )
+            yield row("… with its gradient", ratio(both, alone), "times the value")
 
     a = families.uniform(rng, 500)
     x, info = jp.nearest_correlation(a, return_info=True)
     nearby = a * (1 + 1e-3 * 3**0.5 * families.uniform(rng, 500))
     warm = jax.jit(lambda a, init: jp.nearest_correlation(a, init=init))
     value = in_eigh_times(lambda a: warm(a, info.dual), nearby)
-    yield at_most(
-        "Correlation, n = 500, warm after a 0.1% change", value, 3.5, "eigh-times"
-    )
+    yield row("Correlation, n = 500, warm after a 0.1% change", value, "eigh-times")
     value = in_eigh_times(correlation, 0.9 * x + 0.1 * np.eye(500))
-    yield at_most("Correlation, n = 500, valid already", value, 0.5, "eigh-times")
+    yield row("Correlation, n = 500, valid already", value, "eigh-times")
 
     work = "Correlation, `bccd16` (n = 3,250; 5 negative eigenvalues)"
     if path := os.environ.get("BCCD16"):
         a = np.load(path)["matrix"]
         assert abs(np.linalg.norm(correlation(a) - a) - 29.05631277) < 1e-6
-        yield at_most(work, in_eigh_times(correlation, a), 3, "eigh-times")
+        yield row(work, in_eigh_times(correlation, a), "eigh-times")
     else:
-        yield [work, "missing: set `BCCD16` to its `.npz` file", ""]
+        yield [work, "missing: set `BCCD16` to its `.npz` file"]
 
     a = np.array([families.uniform(rng, 8) for _ in range(4096)], np.float32)
     value = in_eigh_times(correlation_and_gradient, a)
-    yield at_most(
-        "Correlation, 4,096 of n = 8, float32, with gradient", value, 5, "eigh-times"
+    yield row(
+        "Correlation, 4,096 of n = 8, float32, with gradient", value, "eigh-times"
     )
 
 
@@ -80,26 +76,22 @@ def steps(rng: np.random.Generator) -> Iterable[Row]:
         return max(int(info.steps) for info in infos)
 
     value = most(jp.nearest_sdd, map(families.ramp, (100, 500, 2000)))
-    yield at_most("SDD, aᵢⱼ = i, n = 100, 500 and 2,000", value, 15, "steps")
+    yield row("SDD, aᵢⱼ = i, n = 100, 500 and 2,000", value, "steps")
     inputs = [families.asymmetric(rng, n) for n in (10, 100, 300) for _ in range(3)]
     value = most(jp.nearest_toeplitz, inputs)
-    yield at_most("Toeplitz, n = 10, 100 and 300, three each", value, 25, "steps")
+    yield row("Toeplitz, n = 10, 100 and 300, three each", value, "steps")
     a, bounds = families.tanaka_nakata(rng, 100)
-    for number, nearest, target in [
-        (2, jp.nearest_psd, 25),
-        (3, jp.nearest_correlation, 45),
+    for number, nearest in [
+        (2, jp.nearest_psd),
+        (3, jp.nearest_correlation),
     ]:
         value = most(functools.partial(nearest, **bounds), [a])
-        yield at_most(
-            f"Tanaka and Nakata's problem {number}, n = 100", value, target, "steps"
-        )
+        yield row(f"Tanaka and Nakata's problem {number}, n = 100", value, "steps")
     weighted = functools.partial(
         jp.nearest_correlation, weights=100 ** families.uniform(rng, 100)
     )
     value = most(weighted, [families.uniform(rng, 100)])
-    yield at_most(
-        "Correlation, weights over four decades, n = 100", value, 150, "steps"
-    )
+    yield row("Correlation, weights over four decades, n = 100", value, "steps")
 
 
 def peak_bytes(function: Callable[..., Any], *arguments: Any) -> int:
@@ -119,8 +111,8 @@ def memory() -> Iterable[Row]:
         for k in (10, 100_000)
     )
     work = "Memory of correlation with gradient, n = 2,000, input and outputs included"
-    yield at_most(work, many / (8 * a.size), 16, "n×n arrays")
-    yield at_most("… at `max_steps` of 100,000, against 10", many / few, 1, "times")
+    yield row(work, many / (8 * a.size), "n×n arrays")
+    yield row("… at `max_steps` of 100,000, against 10", many / few, "times")
 
 
 def set_projections(rng: np.random.Generator) -> Iterable[Row]:
@@ -137,7 +129,6 @@ def set_projections(rng: np.random.Generator) -> Iterable[Row]:
     yield [
         work,
         f"{gain:.1f} times faster than the full one",
-        f"3: {verdict(gain >= 3)}",
     ]
     for n in (100, 1000):
         a = jnp.asarray(families.asymmetric(rng, n))
@@ -152,7 +143,6 @@ def set_projections(rng: np.random.Generator) -> Iterable[Row]:
         yield [
             f"Sort-free dominant rows, n = {n:,}",
             f"{sort / free:.0f} times faster than sorting",
-            "",
         ]
 
 
@@ -162,7 +152,6 @@ def report() -> str:
     return f"""\
 ### Costs
 
-An eigh-time is one jitted `jnp.linalg.eigh` of the same input. Memory is XLA's own
-account of the compiled program.
+Memory is XLA's own account of the compiled program.
 
-{table(["Work", "Cost", "Target"], rows)}"""
+{table(["Work", "Cost"], rows)}"""

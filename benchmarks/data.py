@@ -69,7 +69,7 @@ def breast_cancer(seed: int) -> list[Part]:
 
 
 def stocks(seed: int, count: int = 10) -> list[Part]:
-    """The next five days' returns, from each stock's volatility over the last twenty."""
+    """The next five days' returns, from the volatilities over the last twenty."""
     returns = stock_returns().to_numpy()[:, :: 20 // count]
     days = range(20, len(returns) - 5, 5)
     x = np.array([np.log(returns[t - 20 : t].std(axis=0) + 1e-3) for t in days])

@@ -13,7 +13,7 @@ import jaxproj as jp
 from .peers import dykstra_cycles, with_gradient
 from .timing import progress, table
 
-TURNS = 5
+TURNS = 3
 UNIT = "100 unrolled Dykstra cycles"
 LAYERS = {
     UNIT: jax.vmap(functools.partial(dykstra_cycles, cycles=100)),

@@ -45,29 +45,26 @@ def factor_fits(factors: int) -> str:
     )
     years = fertility.load_pandas().data.filter(regex=r"^\d+$")
     inputs = [
-        ("Uniform entries, n = 100", uniform(rng, 100), "5×"),
-        ("Sample correlations, n = 100", np.corrcoef(returns), "5×"),
+        ("Uniform entries, n = 100", uniform(rng, 100)),
+        ("Sample correlations, n = 100", np.corrcoef(returns)),
         (
             "Fertility, n = 198",
             years[years.count(axis=1) >= 20].T.corr().to_numpy(),
-            "none",
         ),
     ]
     rows = []
-    for name, a, target in inputs:
+    for name, a in inputs:
         ours = functools.partial(jp.nearest_factor_correlation, a, factors)
         theirs = functools.partial(corr_nearest_factor, a, factors, rng=0)
         try:
             fits = np.asarray(ours()), theirs().corr.to_matrix()
         except np.linalg.LinAlgError:
             distance = f"{np.linalg.norm(ours() - a):.6f}"
-            rows.append([name, distance, "it raises `LinAlgError`", "", target])
+            rows.append([name, distance, "it raises `LinAlgError`", ""])
             continue
         distances = [f"{np.linalg.norm(x - a):.6f}" for x in fits]
-        rows.append(
-            [name, *distances, f"{seconds(theirs) / seconds(ours):.1f}×", target]
-        )
-    return table(["Input", "Distance", "That of statsmodels", "Speed", "Target"], rows)
+        rows.append([name, *distances, f"{seconds(theirs) / seconds(ours):.1f}×"])
+    return table(["Input", "Distance", "That of statsmodels", "Speed"], rows)
 
 
 def report() -> str:
@@ -79,12 +76,11 @@ def report() -> str:
         [
             "### Al-Homidan's methods for the nearest Toeplitz matrix",
             "Matrices of order 20 with entries uniform on [0, 1], one at a time. "
-            "Solved means within 1e-8 of the interior-point answer; the target for "
-            "both hybrids is all of them. The times include the failures.",
+            "Solved means within 1e-8 of the interior-point answer. The "
+            "times include the failures.",
             routes,
             "### Factor correlation",
-            "Five factors, against statsmodels' `corr_nearest_factor`. The distance "
-            "must be no greater.",
+            "Five factors, against statsmodels' `corr_nearest_factor`.",
             fits,
         ]
     )

@@ -17,10 +17,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from . import qi_sun
 from .timing import seconds
-
-ACCURACY = 1e-8
-TOLERANCES = (1e-7, 1e-8, 1e-9, 1e-10, 1e-11)
 
 
 class Missing(Exception):
@@ -38,12 +36,16 @@ def need(*modules: str) -> None:
             raise Missing(module)
 
 
+def tolerances(accuracy: float) -> list[float]:
+    return [accuracy * 10.0**-k for k in range(-2, 4)]
+
+
 def timed(work: Callable[[], Any]) -> Run:
     """Slow work runs once, so whatever it compiles must be compiled already."""
     start = time.perf_counter()
     x = jax.block_until_ready(work())
     first = time.perf_counter() - start
-    return Run(x, first if first > 8 else seconds(work))  # By then warming up is noise.
+    return Run(x, first if first > 1 else seconds(work))  # By then warming up is noise.
 
 
 def error(x: Any, reference: Any, a: Any) -> float:
@@ -52,10 +54,10 @@ def error(x: Any, reference: Any, a: Any) -> float:
     return float(np.max(lengths[0] / np.maximum(*lengths[1:])))
 
 
-def loosest(runs: Iterable[Run], reference: Any, a: Any) -> Run:
+def loosest(runs: Iterable[Run], reference: Any, a: Any, accuracy: float) -> Run:
     """The first of ever more careful runs that is accurate enough, or else the last."""
     for run in runs:
-        if error(run.x, reference, a) <= ACCURACY:
+        if error(run.x, reference, a) <= accuracy:
             break
     return run
 
@@ -90,7 +92,12 @@ print(min(timeit.repeat(solve, number=1, repeat=10)))
 """
 
 
-def near_pd(a: np.ndarray) -> Iterable[Run]:
+def numpy_newton(a: np.ndarray, accuracy: float) -> Iterable[Run]:
+    for tol in tolerances(accuracy):
+        yield timed(functools.partial(qi_sun.nearest_correlation, a, tol))
+
+
+def near_pd(a: np.ndarray, accuracy: float) -> Iterable[Run]:
     if shutil.which("Rscript") is None:
         raise Missing("Rscript")
     command = [
@@ -98,10 +105,10 @@ def near_pd(a: np.ndarray) -> Iterable[Run]:
         "-e",
         _NEAR_PD.strip().replace("\n  ", " ").replace("\n", ";"),
     ]
-    return (_in_subprocess(command, a, tol) for tol in TOLERANCES)
+    return (_in_subprocess(command, a, tol) for tol in tolerances(accuracy))
 
 
-def skfolio(a: np.ndarray) -> Iterable[Run]:
+def skfolio(a: np.ndarray, accuracy: float) -> Iterable[Run]:
     """It overwrites cvxpy's files, so it may live elsewhere: set SKFOLIO_PYTHON."""
     python = os.environ.get("SKFOLIO_PYTHON")
     if python is None:
@@ -109,30 +116,33 @@ def skfolio(a: np.ndarray) -> Iterable[Run]:
     return [_in_subprocess([python or sys.executable, "-c", _SKFOLIO], a, 0.0)]
 
 
-def statsmodels(a: np.ndarray, efforts: Iterable[float]) -> Iterable[Run]:
+def statsmodels(a: np.ndarray, accuracy: float) -> Iterable[Run]:
     """On this input it always runs its `n_fact * n` cycles. The default is 100."""
     need("statsmodels")
     from statsmodels.stats.correlation_tools import corr_nearest
 
     # Importing statsmodels turns this warning on, whatever was set before.
     warnings.filterwarnings("ignore", message=r"\s*Maximum iteration reached")
+    efforts = 0.15, 0.2, 0.3, 0.5, 0.75, 1, 2
     return (timed(functools.partial(corr_nearest, a, n_fact=k)) for k in efforts)
 
 
-def _constraints(x: Any, kind: str) -> list[Any]:
+def _constraints(x: Any, kind: str, p: int = 1) -> list[Any]:
     import cvxpy as cp
 
     if kind == "sdd":
         return [2 * cp.diag(x) >= cp.sum(cp.abs(x), axis=1)]
     if kind == "toeplitz":
-        return [x >> 0, x[1:, 1:] == x[:-1, :-1]]
+        return [x >> 0, x[p:, p:] == x[:-p, :-p]]
     return [x >> 0, cp.diag(x) == 1] if kind == "correlation" else [x >> 0]
 
 
 def scs(
     a: np.ndarray,
     kind: str,
+    accuracy: float,
     *,
+    channels: int = 1,
     design: np.ndarray | None = None,
     lower: np.ndarray | None = None,
     upper: np.ndarray | None = None,
@@ -144,8 +154,10 @@ def scs(
 
     def solve(tol: float) -> np.ndarray:
         n = a.shape[1]
-        x = cp.Variable((n, n), symmetric=True)
-        constraints = _constraints(x, kind)
+        x = cp.Variable(
+            (n, n), **{"hermitian" if np.iscomplexobj(a) else "symmetric": True}
+        )
+        constraints = _constraints(x, kind, channels)
         if max_condition is not None:
             top = cp.Variable() * np.eye(n)
             constraints = [*constraints[1:], x >> top / max_condition, x << top]
@@ -153,11 +165,13 @@ def scs(
             if bound is not None and (where := np.isfinite(bound)).any():
                 constraints.append(sign * (x[where] - bound[where]) >= 0)
         misfit = (x if design is None else design @ x) - a
+        if np.iscomplexobj(a):
+            misfit = cp.vstack([cp.real(misfit), cp.imag(misfit)])
         problem = cp.Problem(cp.Minimize(cp.sum_squares(misfit)), constraints)
-        problem.solve(cp.SCS, eps=tol, time_limit_secs=30)
+        problem.solve(cp.SCS, eps=tol, time_limit_secs=20)
         return x.value
 
-    return (timed(lambda tol=tol: solve(tol)) for tol in TOLERANCES)
+    return (timed(lambda tol=tol: solve(tol)) for tol in tolerances(accuracy))
 
 
 def with_gradient(nearest: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -188,23 +202,63 @@ def dykstra_cycles(a: Any, cycles: int) -> Any:
     return jax.lax.scan(cycle, (a, jnp.zeros_like(a)), length=cycles)[0][0]
 
 
-def unrolled_dykstra(a: Any) -> Iterable[Run]:
-    for cycles in (50, 75, 100, 200):
+def unrolled_dykstra(a: Any, accuracy: float) -> Iterable[Run]:
+    is_single = accuracy > 1e-6
+    a = a.astype(np.float32) if is_single else a
+    for cycles in (20, 25, 30, 40, 60) if is_single else (50, 60, 75, 100, 200):
         batched = jax.vmap(lambda a, cycles=cycles: dykstra_cycles(a, cycles))
         yield timed_with_gradient(jax.jit(with_gradient(batched)).lower(a).compile(), a)
 
 
-def cvxpylayers(a: Any, kind: str) -> Iterable[Run]:
+def cvxpylayers(a: Any, kind: str, accuracy: float) -> Iterable[Run]:
     need("cvxpylayers")
     import cvxpy as cp
     from cvxpylayers.jax import CvxpyLayer
 
     x, given = cp.Variable(a.shape[1:], symmetric=True), cp.Parameter(a.shape[1:])
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - given)), _constraints(x, kind))
-    layer = CvxpyLayer(problem, parameters=[given], variables=[x])
-    for tol in TOLERANCES[1:4]:
-        options = {"eps": tol, "max_iters": 20_000}
+    layer = CvxpyLayer(problem, parameters=[given], variables=[x], solver="DIFFCP")
+    for tol in tolerances(accuracy)[1:5]:
+        options = {"solve_method": "SCS", "eps": tol, "max_iters": 20_000}
         both = with_gradient(
             lambda a, options=options: layer(a, solver_args=options)[0]
         )
         yield timed_with_gradient(both, a)
+
+
+def moreau(a: Any, accuracy: float) -> Iterable[Run]:
+    """The nearest correlation matrix, in the entries below the diagonal."""
+    need("moreau")
+    import moreau.jax
+
+    count, n = a.shape[:2]
+    rows, columns = np.tril_indices(n)
+    is_pair, index = rows != columns, np.arange(n * (n - 1) // 2 + 1)
+    rows, columns, size = rows[is_pair], columns[is_pair], len(index) - 1
+    for tol in tolerances(accuracy)[2::2]:
+        tols = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], tol)
+        settings = moreau.Settings(
+            batch_size=count, ipm_settings=moreau.IPMSettings(**tols)
+        )
+        pattern = index, index[:-1], np.r_[0, np.cumsum(is_pair)], index[:-1]
+        cones = moreau.Cones(psd_dims=[n])
+        solver = moreau.jax.Solver(size, len(is_pair), *pattern, cones, settings)
+
+        def nearest(a: Any, solver: Any = solver) -> Any:
+            ones, diagonal = (
+                jnp.ones((count, size)),
+                jnp.tile(1.0 * ~is_pair, (count, 1)),
+            )
+            x = solver.solve(ones, -(2**0.5) * ones, -a[:, rows, columns], diagonal).x
+            return a.at[:, rows, columns].set(x).at[:, columns, rows].set(x)
+
+        yield timed_with_gradient(jax.jit(with_gradient(nearest)).lower(a).compile(), a)
+
+
+def graphical_lasso(a: np.ndarray, penalty: float, accuracy: float) -> Iterable[Run]:
+    need("sklearn")
+    from sklearn.covariance import graphical_lasso as lasso
+
+    for tol in tolerances(accuracy)[2::2]:
+        options = {"tol": tol, "enet_tol": tol, "max_iter": 100}
+        yield timed(lambda o=options: np.array([lasso(x, penalty, **o)[0] for x in a]))

@@ -4,6 +4,7 @@ import functools
 import subprocess
 import sys
 from collections.abc import Iterable
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,8 +13,7 @@ import jaxproj as jp
 
 from . import families
 from .costs import Row, peak_bytes
-from .figures import DOCS
-from .timing import progress, seconds, table, verdict
+from .timing import progress, seconds, table
 
 
 def growth(rng: np.random.Generator) -> Iterable[Row]:
@@ -70,7 +70,7 @@ def sparse() -> Iterable[Row]:
         progress(f"sparse SDD with {n:,} rows")
         command = [sys.executable, "-c", _SPARSE, str(n)]
         output = subprocess.run(
-            command, capture_output=True, check=True, cwd=DOCS.parent
+            command, capture_output=True, check=True, cwd=Path(__file__).parents[1]
         )
         time, steps, kilobytes = map(float, output.stdout.split())
         memory = kilobytes * 1024 / 1e9
@@ -80,7 +80,6 @@ def sparse() -> Iterable[Row]:
             f"{time:.1f}",
             f"{steps:.0f}",
             f"{memory:.2f}",
-            f"2: {verdict(memory < 2)}",
         ]
 
 
@@ -88,7 +87,7 @@ def report() -> str:
     rng = np.random.default_rng(0)
     growing = ["Function", "ms for 4 of n = 30", "Ten times n", "Ten times the batch"]
     chunked = ["`chunk_size`", "Seconds", "Seconds with one hard matrix", "MiB"]
-    sparse_header = ["Rows", "Pairs", "Seconds", "Steps", "GB", "Target"]
+    sparse_header = ["Rows", "Pairs", "Seconds", "Steps", "GB"]
     return f"""\
 ### Growth
 

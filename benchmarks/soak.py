@@ -18,54 +18,122 @@ import optax
 
 import jaxproj as jp
 
-from .families import FAMILIES
+from .families import FAMILIES, hermitian, uniform
 from .timing import progress, table
 
 # The share of the matrices at each order. Time grows with its cube.
-ORDERS = {2: 0.2, 3: 0.2, 5: 0.2, 8: 0.2, 16: 0.12, 32: 0.06, 64: 0.02}
+ORDERS = {3: 0.3, 8: 0.5, 16: 0.16, 30: 0.04}
 BATCH = 40
 
-PROJECTORS: dict[str, Callable[..., Any]] = {
-    "SDD": jp.nearest_sdd,
-    "Correlation": jp.nearest_correlation,
-    "Toeplitz": jp.nearest_toeplitz,
-    "Condition ≤ 100": functools.partial(jp.nearest_psd, max_condition=100.0),
-    "Correlation, condition ≤ 100": functools.partial(
-        jp.nearest_correlation, max_condition=100.0
-    ),
+Draw = Callable[[np.random.Generator, np.ndarray], tuple[np.ndarray, dict[str, Any]]]
+
+
+def plain(rng: np.random.Generator, a: np.ndarray) -> Any:
+    return a, {}
+
+
+def pairs(rng: np.random.Generator, n: int, share: float) -> np.ndarray:
+    mask = np.triu(rng.random((n, n)) < share, 1)
+    return mask | mask.T
+
+
+def bounded(rng: np.random.Generator, a: np.ndarray) -> Any:
+    return a, {"lower": -rng.uniform(0, 0.5), "upper": rng.uniform(0.2, 0.9)}
+
+
+def zeros(rng: np.random.Generator, a: np.ndarray) -> Any:
+    mask = pairs(rng, len(a), 0.3)
+    return np.where(mask, 0, a), {"fixed": mask}
+
+
+def weighted(rng: np.random.Generator, a: np.ndarray) -> Any:
+    return a, {"weights": 10 ** uniform(rng, len(a))}
+
+
+def missing(rng: np.random.Generator, a: np.ndarray) -> Any:
+    return a, {"weights": ~pairs(rng, len(a), 0.2)}
+
+
+def soft(rng: np.random.Generator, a: np.ndarray) -> Any:
+    return a, {"softness": 10 ** rng.uniform(-2, 0.5)}
+
+
+def scaled_soft(rng: np.random.Generator, a: np.ndarray) -> Any:
+    return a, {"softness": np.abs(a).max() * 10 ** rng.uniform(-2, 0)}
+
+
+def design(rng: np.random.Generator, a: np.ndarray) -> Any:
+    left = np.eye(len(a)) + 0.5 * rng.normal(size=a.shape) / len(a) ** 0.5
+    return left @ a, {"design": left}
+
+
+def covariance(rng: np.random.Generator, a: np.ndarray) -> Any:
+    """A Gram matrix, with a radius and a ridge of 1% to 30% of its size."""
+    a = a / (np.abs(a).max() or 1)
+    radius, ridge = 10 ** rng.uniform(-2, -0.5, 2)
+    return a @ a.T / len(a), {"radius": radius, "ridge": ridge}
+
+
+def turned(rng: np.random.Generator, a: np.ndarray) -> Any:
+    return hermitian(rng, a), {}
+
+
+def least_squares(b: Any, design: Any, **controls: Any) -> Any:
+    return jp.constrained_lstsq(design, b, **controls)
+
+
+def block_toeplitz(a: Any, **controls: Any) -> Any:
+    return jp.nearest_toeplitz(a, channels=3 if len(a) % 2 else 2, **controls)
+
+
+def conditioned(nearest: Callable[..., Any]) -> Callable[..., Any]:
+    return functools.partial(nearest, max_condition=100.0)
+
+
+PROJECTORS: dict[str, tuple[Callable[..., Any], Draw]] = {
+    "SDD": (jp.nearest_sdd, plain),
+    "SDD, soft": (jp.nearest_sdd, scaled_soft),
+    "Condition ≤ 100": (conditioned(jp.nearest_psd), plain),
+    "Correlation": (jp.nearest_correlation, plain),
+    "Correlation, soft": (jp.nearest_correlation, soft),
+    "Correlation, condition ≤ 100": (conditioned(jp.nearest_correlation), plain),
+    "Correlation, bounds": (jp.nearest_correlation, bounded),
+    "Correlation, 30% fixed zeros": (jp.nearest_correlation, zeros),
+    "Correlation, weights": (jp.nearest_correlation, weighted),
+    "Correlation, 20% missing": (jp.nearest_correlation, missing),
+    "Correlation, Hermitian": (jp.nearest_correlation, turned),
+    "Toeplitz": (jp.nearest_toeplitz, plain),
+    "Toeplitz, soft": (jp.nearest_toeplitz, scaled_soft),
+    "Toeplitz, condition ≤ 100": (conditioned(jp.nearest_toeplitz), plain),
+    "Toeplitz, Hermitian": (jp.nearest_toeplitz, turned),
+    "Toeplitz, block": (block_toeplitz, plain),
+    "Least squares": (least_squares, design),
+    "Maximum entropy": (jp.max_entropy, covariance),
 }
 
 
-def faults(nearest: Callable[..., Any], a: Any, cotangent: Any) -> tuple[Any, Any]:
-    x, pull, info = jax.vjp(
-        functools.partial(nearest, return_info=True), a, has_aux=True
-    )
+def faults(nearest: Callable[..., Any], a: Any, keywords: Any, cotangent: Any) -> Any:
+    call = functools.partial(nearest, return_info=True, **keywords)
+    x, pull, info = jax.vjp(call, a, has_aux=True)
     has_factor = jnp.isfinite(jnp.linalg.cholesky(x)).all() | (a == 0).all()
-    has_gradient = jnp.isfinite(pull(cotangent)[0]).all()
+    has_gradient = jnp.isfinite(pull(cotangent.astype(x.dtype))[0]).all()
     return ~jnp.stack([info.converged, has_gradient, has_factor]), info.steps
 
 
 def soak(name: str, count: int) -> list[Any]:
     """Cycle through the families. A zero input is excused its Cholesky factor."""
-    rng, names = np.random.default_rng(0), itertools.cycle(FAMILIES)
-    one = functools.partial(faults, PROJECTORS[name])
-    # Batches of tiny matrices have a method of their own, so the two ways take turns.
-    ways = (
-        jax.jit(jax.vmap(one)),
-        jax.jit(lambda *xs: jax.lax.map(lambda x: one(*x), xs)),
-    )
-    totals, drawn, most_steps = np.zeros(3, int), 0, 0
+    (nearest, draw), rng = PROJECTORS[name], np.random.default_rng(0)
+    examine = jax.jit(jax.vmap(functools.partial(faults, nearest)))
+    totals, drawn, most_steps, names = np.zeros(3, int), 0, 0, itertools.cycle(FAMILIES)
     for n, share in ORDERS.items():
         progress(f"{name}, n = {n}")
-        for index in range(round(count * share / BATCH)):
-            family = next(names)
-            a = np.float32([FAMILIES[family](rng, n) for _ in range(BATCH)])
-            examine = ways[index // len(FAMILIES) % 2]
-            found, steps = map(
-                np.asarray, examine(a, np.float32(rng.normal(size=a.shape)))
-            )
-            if found.any():
-                progress(f"faults {found.sum(axis=0)} in {family}, batch {index}")
+        for family in itertools.islice(names, round(count * share / BATCH)):
+            members = [draw(rng, FAMILIES[family](rng, n)) for _ in range(BATCH)]
+            a, keywords = jax.tree.map(lambda *xs: np.array(xs), *members)
+            cotangent = rng.normal(size=a.shape)
+            found, steps = map(np.asarray, examine(a, keywords, cotangent))
+            if found.any() or steps.max() > 1000:
+                progress(f"{family}: faults {found.sum(axis=0)}, {steps.max()} steps")
             totals += found.sum(axis=0)
             drawn, most_steps = drawn + BATCH, max(most_steps, steps.max())
     return [name, f"{drawn:,}", *totals, most_steps]
@@ -112,7 +180,7 @@ def train(name: str, layer: Any, steps: int, is_singular: bool) -> list[Any]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--matrices", type=int, default=100_000, help="per projector")
+    parser.add_argument("--matrices", type=int, default=10_000, help="per projector")
     parser.add_argument("--steps", type=int, default=5_000, help="per training run")
     options = parser.parse_args()
     soaked = [soak(name, options.matrices) for name in PROJECTORS]
@@ -127,6 +195,7 @@ def main() -> None:
     layers = {
         "`NearestSDD`": jp.nn.NearestSDD(),
         "`NearestCorrelation`": jp.nn.NearestCorrelation(),
+        "`NearestCorrelation`, soft": jp.nn.NearestCorrelation(softness=0.3),
         "`NearestToeplitz`": jp.nn.NearestToeplitz(),
         "`NearestPSD`, condition ≤ 100": jp.nn.NearestPSD(max_condition=100.0),
     }

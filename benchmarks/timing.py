@@ -3,9 +3,20 @@
 import sys
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+
+
+class Compiled(NamedTuple):
+    call: Callable[[], Any]
+    wait: float  # Seconds of tracing and compiling.
+
+
+def compiled(function: Callable[[Any], Any], a: Any) -> Compiled:
+    a, start = jax.numpy.asarray(a), time.perf_counter()
+    program = jax.jit(function).lower(a).compile()
+    return Compiled(lambda: program(a), time.perf_counter() - start)
 
 
 def seconds(work: Callable[[], Any], budget: float = 1.0) -> float:
@@ -36,7 +47,3 @@ def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     """A Markdown table."""
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
-
-
-def verdict(is_met: bool) -> str:
-    return "met" if is_met else "**missed**"

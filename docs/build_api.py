@@ -21,8 +21,9 @@ INTRODUCTION = """\
 
 Matrices have shape `(..., n, n)`. Numeric parameters may be traced and have gradients.
 Each broadcasts, aligned from the right, against the batch shape plus its core shape:
-`()` for eigenvalue and condition bounds, `(n,)` for `margin`, and `(n, n)` for `lower`,
-`upper`, `fixed` and `weights`. `**controls` are the [shared controls](controls.md).
+`()` for spectral bounds, `softness` and `trace`; `(n,)` for `margin`, `ridge` and
+`variable_weights`; and `(n, n)` for `lower`, `upper`, `fixed`, `weights`, `radius` and
+`target`. `**controls` are the [shared controls](controls.md).
 """
 
 

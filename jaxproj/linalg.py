@@ -1,7 +1,7 @@
 """Functions of matrices, with derivatives that are right at tied eigenvalues.
 
 They take `(..., n, n)`, and use its symmetric or Hermitian part. A matrix outside the
-function's domain gives NaN, as does its gradient; the rest of the batch is not affected.
+function's domain gives NaN, as does its gradient; the rest of the batch is unharmed.
 """
 
 import functools

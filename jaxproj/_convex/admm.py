@@ -105,8 +105,8 @@ class DouglasRachford(Splitting):
         )
         changes = is_due & (jnp.abs(jnp.log(factor)) > _LEAST_LOG_CHANGE)
         changes &= travel[0] + state.penalty * travel[1] > rounding
-        # The residual is the penalty times an offset. Once that is rounding, it can fall
-        # only with the penalty.
+        # The residual is the penalty times an offset. Once that is rounding, it can
+        # fall only with the penalty.
         offset = divide_or_zero(norm(points - x[None]), norm(x))
         is_too_high = (offset < _LEAST_OFFSET * epsilon(x)) & (
             state.penalty > _HARMLESS_PENALTY

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, ArrayLike, Complex
 
-from . import jacobi
+from . import backend, jacobi
 from .arrays import (
     Flag,
     Matrix,
@@ -129,7 +129,7 @@ def _library(x: Matrices, guess: Matrices | None) -> Eigenpairs:
 
 @custom_vmap
 def _tiny(x: Matrices, guess: Matrices | None) -> Eigenpairs:
-    if math.prod(x.shape[:-2]) < jacobi.SMALLEST_BATCH:
+    if math.prod(x.shape[:-2]) < jacobi.SMALLEST_BATCH or not backend.is_cpu():
         return _library(x, guess)
     return jax.lax.platform_dependent(
         x, guess, cpu=jacobi.by_rotations, default=_library

@@ -41,7 +41,7 @@ class Face(NamedTuple):
 
 
 def face_of(values: Matrix, is_fixed: Mask) -> Face:
-    """Examine the fixed pairs, and a greedy clique of fixed entries at each variable."""
+    """Examine the fixed pairs, and a greedy clique of them at each variable."""
     values = jax.lax.stop_gradient(jnp.where(is_fixed, values, 0))
     variances, eye = diagonal(values), on_diagonal(values)
     varies, is_zero = variances > 0, jnp.any(is_fixed & eye, 1) & (variances == 0)

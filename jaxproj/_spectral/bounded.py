@@ -69,7 +69,7 @@ class Bounded(Spectral):
                 conjugate_gradients, source_size=scaled_norm(rhs), **system
             )
             x = jnp.where(is_free, response.jacobian(y) + first, second)
-            # Both sets are symmetric, so a skew part only sets x and the last multiplier.
+            # Both sets are symmetric, so skew parts need no solve.
             other = pull - (m - 1) * x - y
             return jnp.stack([x, y, other]) + self._skew_part(skew)
 

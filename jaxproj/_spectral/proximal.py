@@ -160,7 +160,7 @@ class NewtonThenADMM(Formulation):
         )
 
     def sensitivity(self, state: _Either) -> Scalar:
-        """Without a pull, Newton's residual is in the units of x whatever the weights."""
+        """Without a pull, Newton's residual is in units of x whatever the weights."""
         residual = state.newton.residual
         known = jnp.asarray(self.problem.sensitivity(), residual.dtype)
         splitting = jnp.maximum(known, tolerances.SPLITTING_FACTOR.of(residual))

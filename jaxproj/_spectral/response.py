@@ -1,7 +1,8 @@
 """The linear system behind Newton's step and the derivative, under bounds and weights.
 
-It is (V + F/m) d = r. V is the Jacobian of the spectral map, F marks the entries that no
-bound holds, and m ≥ 0 is an entry's weight beyond one. Where F/m is infinite, d is zero.
+It is (V + F/m) d = r. V is the Jacobian of the spectral map, F marks the entries that
+no bound holds, and m ≥ 0 is an entry's weight beyond one. Where F/m is infinite, d is
+zero.
 """
 
 from collections.abc import Callable

@@ -35,7 +35,7 @@ from ..sets import PSD
 from ..sets._entries import Entries
 
 LARGE_ORDER = 32  # From here on, errors of n roundings matter.
-# The error of an eigenvalue, in roundings of the largest: a TPU's, plus that of a check.
+# An eigenvalue's error, in roundings of the largest: a TPU's, plus a user's check.
 _EIGH_ROUNDINGS = 10
 _LEAST_LIFT = 16  # Smallest normal numbers. A factorisation flushes what is below one.
 # How each step of the repair outgrows the last: slowly, where overshooting is costly.
@@ -50,18 +50,19 @@ def is_strictly_inside(x: Matrix, psd: PSD) -> Flag:
     # The spectrum of a diagonal matrix is known exactly, so it may touch the bounds.
     least, most = jnp.min(variances), jnp.max(variances)
     exact = jnp.all(on_diagonal(x) | (x == 0)) & (least >= floor) & (least > 0)
-    if psd.max_eigenvalue is not None or psd.max_condition is not None:
-        values = eigenvalues(x)
-        error_bound = _EIGH_ROUNDINGS * epsilon(x) * values[-1]
-        bottom, top = values[0] - error_bound, values[-1] + error_bound
-        if (
-            psd.max_condition is not None
-            and _EIGH_ROUNDINGS * epsilon(x) * len(x) > tolerances.FLOOR_CLEARANCE
-        ):
-            bottom = _sharper_floor(x, top / psd.max_condition, bottom, error_bound)
-        inside &= _is_below_top(psd, bottom, top)
+    if psd._has_top:
+        inside = when(inside, lambda _: _top_is_clear(x, psd), inside)
         exact &= _is_below_top(psd, least, most)
     return inside | exact
+
+
+def _top_is_clear(x: Matrix, psd: PSD) -> Flag:
+    values, error = eigenvalues(x), _EIGH_ROUNDINGS * epsilon(x)
+    error_bound = error * values[-1]
+    bottom, top = values[0] - error_bound, values[-1] + error_bound
+    if psd.max_condition is not None and error * len(x) > tolerances.FLOOR_CLEARANCE:
+        bottom = _sharper_floor(x, top / psd.max_condition, bottom, error_bound)
+    return _is_below_top(psd, bottom, top)
 
 
 def _sharper_floor(
@@ -148,6 +149,8 @@ def _step_inside(
     n, eps, (anchor, room) = x.shape[0], epsilon(x), interior
     # Float64 can afford to clear the rounding of `eigvalsh` too, which grows with λmax.
     roundings = ByPrecision(single=4 / n**0.5, double=8.0).of(x)
+    if psd._has_top and n < LARGE_ORDER:  # Its check wants this much, so start there.
+        roundings = _EIGH_ROUNDINGS
     lift = jnp.maximum(
         2 * cholesky_margin(x) * jnp.mean(diagonal(x)),
         roundings * eps * scaled_norm(x),

@@ -1,4 +1,4 @@
-"""The files that give weights, bounds and fixed entries, matched to a table by label."""
+"""Files that give weights, bounds and fixed entries, matched to a table by label."""
 
 from collections.abc import Sequence
 from typing import Any

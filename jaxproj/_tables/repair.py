@@ -87,8 +87,8 @@ def repair(
         raise TypeError(f"`min_variance` is for the kind 'covariance', not {kind!r}.")
     if np.ndim(keywords.get("weights")) == 1:
         message = (
-            "A vector of `weights` gives each entry the mean of two. For their product, "
-            "pass it as `variable_weights`."
+            "A vector of `weights` gives each entry the mean of two. For their "
+            "product, pass it as `variable_weights`."
         )
         warnings.warn(message, stacklevel=2)
     own = {"min_variance": min_variance, "shrink": None if shrink is False else shrink}

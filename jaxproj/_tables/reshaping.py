@@ -53,9 +53,9 @@ def as_pairs(rows: list[Row], layout: str | None, notes: list[str]) -> list[Row]
     if max(row.extent for row in rows) - margin > 4 and layout is None:
         return None
     lines = [Row(x.line, x.cells[margin : x.extent]) for x in rows if not x.is_comment]
-    if all(x.cells[0].isdecimal() for x in lines if len(x.cells) == 4 and x.cells[0]):
-        if sum(len(x.cells) == 4 and is_text(x.cells[2]) for x in lines) > 1:
-            lines = [Row(x.line, x.cells[1:]) for x in lines]  # Numbered lines.
+    wide = [x.cells for x in lines if len(x.cells) == 4 and is_text(x.cells[2])]
+    if sum(cells[0].isdecimal() for cells in wide) > 1:  # R and pandas number lines.
+        lines = [Row(x.line, x.cells[1:]) for x in lines]
     given = [
         i for i, x in enumerate(lines) if len(x.cells) > 2 and is_number(x.cells[2])
     ]

@@ -23,8 +23,8 @@ def repair_as_dense(
     """`repair` takes a `Table` and keywords."""
     if table.shape[0] > MAX_ORDER:
         raise ValueError(
-            f"Sparse correlations are repaired as a dense matrix, of at most {MAX_ORDER} "
-            'rows. `kind="sdd"` has no such limit.'
+            f"Sparse correlations are repaired as a dense matrix, of at most "
+            f'{MAX_ORDER} rows. `kind="sdd"` has no such limit.'
         )
     a = from_array(table.toarray()).values
     is_zero = (a == 0) & (a.T == 0)

@@ -68,7 +68,7 @@ def highest(
     spacing: float,
     height: Callable[[PerTone], PerTone],
 ) -> PerTone:
-    """Place the local maxima of `height`, from a scan with one more point at each end."""
+    """Place the local maxima of `height`, from a scan padded by a point at each end."""
     scan = padded[1:-1]
     is_peak = (scan >= padded[:-2]) & (scan >= padded[2:])
     index = positions_of_largest(jnp.where(is_peak, scan, -jnp.inf), count)

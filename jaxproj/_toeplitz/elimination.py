@@ -28,7 +28,7 @@ def invert(x: Blocks) -> Blocks:
 
 
 def _sweep(x: Blocks) -> Blocks:
-    """Gauss and Jordan's method gives −x⁻¹, or NaN after a pivot that is not positive."""
+    """Gauss and Jordan's method gives −x⁻¹, or NaN if a pivot is not positive."""
     index = jnp.arange(x.shape[1], dtype=jnp.int32)[None]
 
     def eliminate(k: Count, x: Blocks) -> Blocks:

@@ -1,7 +1,7 @@
 """The nearest semidefinite Hermitian Toeplitz matrix of bounded rank.
 
-Its entry at lag l is Σ pⱼ exp(iωⱼ l). The problem holds the real part plus the imaginary
-one. That is a real Toeplitz matrix of the same norm, with 2n − 1 diagonals.
+Its entry at lag l is Σ pⱼ exp(iωⱼ l). The problem holds the real part plus the
+imaginary one. That is a real Toeplitz matrix of the same norm, with 2n − 1 diagonals.
 """
 
 from typing import Self

@@ -1,6 +1,6 @@
 """A primal-dual interior-point method for Toeplitz matrices, in their blocks.
 
-The result less its floor, x, and its multiplier z are both semidefinite. At the solution
+The result less its floor, x, and its multiplier z are semidefinite. At the solution
 x − a − z has no Toeplitz part and x z = 0. The method follows x z = μI as μ falls: to
 zero, or to the square of the softness.
 """
@@ -99,7 +99,7 @@ class CentralPath(Formulation):
         return InteriorState(_Pair(a, a), newton.point.residual, phase, newton)
 
     def _interior(self, point: DualPoint) -> _Pair:
-        """Near Newton's point, whose Toeplitz part is within its gradient of the cone."""
+        """Near Newton's point, whose Toeplitz part is a gradient from the cone."""
         problem, change = self.problem, point.factors[1]
         identity = jnp.eye(change.shape[1], dtype=change.dtype)[None]
         lift = _LIFT[0] * norm(point.gradient) + _LIFT[1] * norm(

@@ -46,7 +46,7 @@ class PSDToeplitz(Spectral):
 
     @property
     def padding(self) -> Blocks:
-        """A positive number where the blocks need padding, which keeps clear of zero."""
+        """Positive where the blocks need padding, so as to keep clear of the kink."""
         marks = jnp.asarray(self.frame.padding(), self.a.dtype)
         return marks * jax.lax.stop_gradient(largest(self.excess))
 

@@ -120,7 +120,7 @@ class LowRankToeplitz(LowRank):
         return peaks(sequence, count)
 
     def merged(self, tones: Tones, resolution: float) -> Tones:
-        """Fold the frequencies into [0, π], and join those that rounding cannot part."""
+        """Fold the frequencies into [0, π], and join those that are too close."""
         folded = jnp.abs(tones.frequencies)
         folded = jnp.minimum(folded, 2 * np.pi - folded)
         folded = jnp.where(folded < resolution, 0, folded)

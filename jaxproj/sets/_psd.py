@@ -78,7 +78,7 @@ class PSD(Set):
     def _map(self, like: Matrix) -> SpectralMap:
         """What the projection does to the eigenvalues."""
         floor = jnp.asarray(self.min_eigenvalue, like.dtype)
-        if self.max_eigenvalue is None and self.max_condition is None:
+        if not self._has_top:
             return self._floor_map(floor)
         ceiling = jnp.asarray(self._ceiling, like.dtype)
         if self.max_condition is None:
@@ -121,7 +121,12 @@ class PSD(Set):
 
     @property
     def _is_floor_only(self) -> bool:
-        return self.max_eigenvalue is self.max_condition is self._trace is None
+        return not self._has_top and self._trace is None
+
+    @property
+    def _has_top(self) -> bool:
+        """Whether anything bounds the largest eigenvalue."""
+        return self.max_eigenvalue is not None or self.max_condition is not None
 
     @property
     def _ceiling(self) -> ArrayLike:

@@ -284,3 +284,23 @@ def test_a_result_of_zero_is_lifted_by_little_at_the_smallest_scales(rng):
     assert_has_cholesky(x)
     for result, given in zip(x, a, strict=True):
         assert_nearest(result, 0 * given, given)
+
+
+@pytest.mark.core
+def test_a_condition_bound_holds_at_any_scale_and_just_beyond_it(rng):
+    """Some eigensolvers square the entries, or stop short of the last digits."""
+    bases = np.linalg.qr(rng.normal(size=(64, 12, 12)))[0]
+    near = (bases * np.geomspace(1, 100.001, 12)) @ bases.mT
+    a = np.concatenate([near + near.mT, rng.normal(size=(8, 12, 12))])
+    cotangent = np.float32(rng.normal(size=a.shape))
+
+    @jax.jit
+    def both(a):
+        x, pull = jax.vjp(lambda a: jp.nearest_psd(a, max_condition=100.0), a)
+        return x, pull(cotangent)[0][64:]
+
+    expected = both(np.float32(a))[1]
+    for scale in (1, 1e-20, 1e20):
+        x, gradient = both(np.float32(scale * a))
+        assert np.linalg.cond(np.asarray(x, float)).max() <= 100
+        np.testing.assert_allclose(gradient, expected, atol=1e-3)

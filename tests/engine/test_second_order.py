@@ -112,8 +112,9 @@ def in_a_scan(loss):
 
 
 def case(composition, name):
-    """The suite runs each projection once, and each composition once."""
-    is_chosen = composition is reverse_over_reverse or name == "sdd"
+    """The suite runs each headline projection once, and each composition once."""
+    is_headline = name in ("correlation", "psd", "toeplitz", "cone")
+    is_chosen = (composition is reverse_over_reverse and is_headline) or name == "sdd"
     marks = [pytest.mark.exhaustive] * (not is_chosen)
     marks += [pytest.mark.core] * (is_chosen and name == "psd")
     return pytest.param(composition, name, marks=marks)

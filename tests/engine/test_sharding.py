@@ -70,7 +70,7 @@ SLOW_TO_COMPILE = ["refined", "large covariance", "tones", "rank", "factors"]
 
 
 def marks_of(name, how):
-    is_repeat = "explicit" in how and name not in ("correlation", "sdd")
+    is_repeat = how != "shard_map" and name not in ("correlation", "sdd")
     return [pytest.mark.exhaustive] if is_repeat or name in SLOW_TO_COMPILE else []
 
 

@@ -137,9 +137,12 @@ class Intersection(Problem):
 
         return Optimality(root, conditions, frozen.inverse(root), lambda root: root[0])
 
+    def jacobians(self, root: Array) -> list[Callable[[Point], Point]]:
+        return [s._jacobian(y) for s, y in zip(self.sets, root[1:], strict=True)]
+
     def inverse(self, root: Array) -> Callable[[Array], Array]:
         """Invert the Jacobian of the optimality conditions."""
-        jacobians = [s._jacobian(y) for s, y in zip(self.sets, root[1:], strict=True)]
+        jacobians = self.jacobians(root)
         if self.metric is None and len(jacobians) == 1:
             return lambda rhs: jnp.stack([jacobians[0](rhs[0]) + rhs[1], rhs[0]])
         if self.metric is None and len(jacobians) == 2 and self.sets[1]._is_polyhedral:

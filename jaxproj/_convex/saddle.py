@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._engine.backward import solve_or_nan
+from .._engine.backward import MAX_STEPS, solve_or_nan
 from .._linalg.arrays import (
     ByPrecision,
     Flag,
@@ -23,7 +23,8 @@ from .._linalg.krylov import Operator, conjugate_gradients, minimal_residual
 from .._linalg.loops import while_loop
 from .metrics import Metric
 
-_FIRST_RIDGE, _RIDGE_GROWTH = ByPrecision(single=1e-5, double=1e-9), 8
+_FIRST_RIDGE, _RIDGE_GROWTH = ByPrecision(single=1e-5, double=1e-9), 20
+_STEPS_PER_UNKNOWN = 8  # Then a ridge is tried, which makes the system easier.
 
 
 def invert_pair(
@@ -85,6 +86,9 @@ def invert_saddle(
             balance(jnp.where(last[2], 0, rhs)),
             may_be_flat=is_flat & (ridge == 0),
             binding=binding,
+            max_steps=jnp.where(
+                is_flat, min(_STEPS_PER_UNKNOWN * rhs.size, MAX_STEPS), MAX_STEPS
+            ),
         )
         is_final = jnp.all(jnp.isfinite(solved)) | ~is_flat | ~(ridge < 1)
         is_final |= ~jnp.all(jnp.isfinite(rhs))

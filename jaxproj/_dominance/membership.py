@@ -18,9 +18,9 @@ def is_sdd(
     `tol` is relative to each row's diagonal entry. The sums have no error to speak of,
     so `tol=0` is meaningful. A complex matrix must be Hermitian.
     """
-    matrices, tol = with_tolerance(a, tol)
+    matrices, slack = with_tolerance(a, tol)
     return judge_batch(
-        _is_sdd, matrices, tol, cast(as_array(margin, "margin"), tol.dtype)
+        _is_sdd, matrices, slack, cast(as_array(margin, "margin"), slack.dtype)
     )
 
 

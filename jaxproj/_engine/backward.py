@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+from jaxtyping import ArrayLike
 
 from .._linalg.arrays import (
     Point,
@@ -29,6 +30,7 @@ def solve_or_nan(
     rhs: Point,
     *,
     source_size: Scalar | None = None,
+    max_steps: ArrayLike = MAX_STEPS,
     **options: Any,
 ) -> Point:
     """Solve for a derivative. An unconverged solution is NaN, never a wrong number.
@@ -45,6 +47,6 @@ def solve_or_nan(
         )
     tol = tolerances.BACKWARD_TOL.of(rhs) + rounding
     limit = tolerances.BACKWARD_LIMIT.of(rhs) + _LIMIT_FACTOR * rounding
-    x, residual = method(operator, rhs, tol=tol, max_steps=MAX_STEPS, **options)
+    x, residual = method(operator, rhs, tol=tol, max_steps=max_steps, **options)
     is_solved = (residual <= limit) & jnp.isfinite(size)
     return jnp.where(is_solved, x * unit, jnp.nan)

@@ -44,8 +44,8 @@ def _name_invalid_input(values: Values, rules: Mapping[str, Rule]) -> str:
 
 
 def _name_remedies(residual: np.ndarray, steps: int, settings: Settings) -> str:
-    default, given = tolerances.TOL.of(residual), settings.tol
-    tol = default if given is None else float(given)
+    default = residual.dtype.type(tolerances.TOL.of(residual))
+    tol = default if settings.tol is None else np.asarray(settings.tol)
     has_run_out = settings.max_steps is not None and steps >= int(settings.max_steps)
     loosen = "loosen a constraint, or give `fixed` entries large `weights` instead"
     if residual <= tol and not has_run_out:

@@ -68,10 +68,10 @@ def max_entropy(
     Reference:
         Dempster (1972); Banerjee, El Ghaoui and d'Aspremont (2008).
     """
-    a = as_square(a)
-    core = a.shape[-2:]
+    square = as_square(a)
+    core = square.shape[-2:]
     operands = {
-        "a": Operand(a, core, _KNOWN),
+        "a": Operand(square, core, _KNOWN),
         "radius": Operand(radius, core, _RADIUS),
         "ridge": Operand(ridge, core[:1], NON_NEGATIVE),
     }

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from .._engine.newton import DualPoint, NewtonState, SmoothDual
 from .._engine.solver import Solution
 from .._linalg.arrays import (
+    ByPrecision,
     Matrix,
     Scalar,
     divide_or_zero,
@@ -31,7 +32,7 @@ from .._linalg.spectral_maps import SpectralMap
 from .response import Response
 
 # Far from the solution a rough direction will do. Near it, only an exact one gains.
-_ROUGH_CG_STEPS, _EXACT_CG_STEPS, _NEAR = 30, 500, 1e-4
+_ROUGH_CG_STEPS, _EXACT_CG_STEPS, _NEAR = 30, ByPrecision(single=80, double=500), 1e-4
 # The Hessian, of norm one, may be singular. It gets this many errors as a ridge.
 _DAMPING, _LARGEST_RIDGE = 0.01, 1e-2
 # Rounding grows with what is decomposed. From this many times the problem's size on, so
@@ -137,7 +138,9 @@ class BoundedDual(SmoothDual):
         system = response.system(
             response.jacobian(release) - gradient, ridge + epsilon(x)
         )
-        steps = jnp.where(point.residual < _NEAR, _EXACT_CG_STEPS, _ROUGH_CG_STEPS)
+        steps = jnp.where(
+            point.residual < _NEAR, _EXACT_CG_STEPS.of(x), _ROUGH_CG_STEPS
+        )
         solved = conjugate_gradients(**system, tol=tol, max_steps=steps, keep_last=True)
         return solved.x - release
 

@@ -19,7 +19,7 @@ from .._linalg.arrays import (
 )
 from .._linalg.cholesky import is_definite
 from .._linalg.loops import while_loop
-from ..sets._entries import Entries
+from ..sets import Set
 from .validity import LARGE_ORDER
 
 _GROWTH = 1.25  # Of the shrinkage, in fine steps: it counts toward the promised error.
@@ -47,7 +47,7 @@ class Covariance(NamedTuple):
         correlation = set_diagonal(correlation, jnp.ones((), a.dtype))
         return Covariance(a, correlation, jnp.where(is_live, scales, 0), units)
 
-    def with_correlation(self, correlation: Matrix, entries: Entries) -> Matrix:
+    def with_correlation(self, correlation: Matrix, entries: Set) -> Matrix:
         """The covariance for a valid `correlation`, which meets `entries`."""
         x = self._rescale(correlation)
         if len(x) < LARGE_ORDER or x.dtype != jnp.float32:
@@ -64,7 +64,7 @@ class Covariance(NamedTuple):
         kept = jnp.where(stayed & stayed.T, symmetrize(a), jnp.where(stayed, a, a.T))
         return with_value(x, jnp.where(stayed | stayed.T, kept, x))
 
-    def _with_factor(self, correlation: Matrix, entries: Entries) -> Matrix:
+    def _with_factor(self, correlation: Matrix, entries: Set) -> Matrix:
         """Shrink the correlations until the covariance itself can be factorised.
 
         Near rank one a factorisation loses up to n roundings. Equal entries round

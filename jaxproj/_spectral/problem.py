@@ -1,5 +1,6 @@
 """Bounds on the spectrum, with constraints on the entries: a result that is valid."""
 
+from collections.abc import Callable
 from typing import Self
 
 import jax.numpy as jnp
@@ -7,6 +8,7 @@ from jaxtyping import Array, Bool
 
 from .._convex.intersection import Intersection
 from .._convex.splitting import warn_unless_splitting
+from .._engine import tolerances
 from .._engine.driver import Outcome, Search
 from .._engine.problem import Problem
 from .._engine.solver import Solution, Solver
@@ -20,6 +22,7 @@ from .._linalg.arrays import (
     largest,
     scaled_norm,
     select,
+    symmetrize,
     unfused,
 )
 from .._linalg.loops import when
@@ -134,6 +137,23 @@ class Spectral(Intersection):
             return solve_with_unknown_interior(self, search, start)
         # A multiple of the identity is strictly feasible, so one run will do.
         return Problem.solve(self, search, start)
+
+    def jacobians(self, root: Array) -> list[Callable[[Matrix], Matrix]]:
+        """Missing entries that fit may leave x on the bounds, with no multiplier.
+
+        That is a kink. Its simplest Jacobian ignores those bounds, and the others can
+        be too ill-conditioned to solve for.
+        """
+        first, *others = jacobians = super().jacobians(root)
+        psd = self.psd
+        if self.metric is None or self.has_other_sets or psd._trace is not None:
+            return jacobians
+        slack = tolerances.IDLE_MULTIPLIER.of(root) * scaled_norm(root[0])
+        is_idle = (scaled_norm(root[1] - root[0]) < slack) & jnp.any(self.weights == 0)
+        is_idle &= jnp.logical_not(psd._is_singular)
+        if psd._softness is not None:
+            is_idle &= psd._softness == 0
+        return [lambda dx: jnp.where(is_idle, symmetrize(dx), first(dx)), *others]
 
     def repair(self, x: Matrix, has_converged: Flag) -> Matrix:
         allowance = jnp.where(has_converged, jnp.inf, jnp.zeros((), x.dtype))

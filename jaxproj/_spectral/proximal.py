@@ -36,7 +36,8 @@ _ROUNDINGS = 100  # or if a step fails at a residual of so many roundings.
 # ADMM takes over after so many steps, or at once from an input this far out.
 _NEWTON_STEPS = ByPrecision(single=100, double=500)
 _FURTHEST = ByPrecision(single=100.0, double=1e8)
-_FIRM = 0.1  # A multiplier beside x.
+# A multiplier below this share of x asks more of the pull, up to the given factor.
+_FIRM, _STRICTEST = 0.1, ByPrecision(single=1000, double=1)
 _LONG_RUN = 600
 
 
@@ -72,10 +73,13 @@ class ProximalNewton(Formulation):
         pulled = divide_or_zero(norm(split.pull * (x - split.centre)), size)
         pressure = divide_or_zero(norm(cone), size)
         # Only the cone's multiplier settles a missing entry, however weak it is.
-        is_weak = (pressure > _ROUNDINGS * tolerances.TOL.of(x)) & (pressure < _FIRM)
-        is_weak &= jnp.any(problem.weights == 0)
-        strictness = jnp.where(is_weak, jnp.minimum(_FIRM / pressure, 1000), 1)
-        residual = jnp.maximum(point.residual, strictness * pulled)
+        is_weak = (pressure > tolerances.REPAIR_BUDGET.of(x)) & jnp.any(
+            problem.weights == 0
+        )
+        strictness = jnp.clip(_FIRM / pressure, 1, _STRICTEST.of(x))
+        residual = jnp.maximum(
+            point.residual, jnp.where(is_weak, strictness, 1) * pulled
+        )
         has_pull = jnp.any((split.pull > 0) & (problem.weights > 0))
         latest = _State(newton, solution, residual, has_pull)
         is_close = state.residual < _ROUNDINGS * tolerances.TOL.of(x)

@@ -70,10 +70,11 @@ def shrink(
     Reference:
         Higham, Strabić and Šego (2016).
     """
-    a = as_square(a)
+    square = as_square(a)
+    core = square.shape[-2:]
     operands = {
-        "a": Operand(a, a.shape[-2:], FINITE_DATA),
-        "target": Operand(target, a.shape[-2:], FINITE_DATA._replace(is_data=False)),
+        "a": Operand(square, core, FINITE_DATA),
+        "target": Operand(target, core, FINITE_DATA._replace(is_data=False)),
         "min_eigenvalue": Operand(min_eigenvalue, (), NON_NEGATIVE),
     }
     return run(_pose, operands, controls)

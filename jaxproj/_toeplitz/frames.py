@@ -151,7 +151,9 @@ class _Multichannel(Frame):
         if self.is_hermitian:
             mixes = np.vstack([in_phase, in_quadrature])
             tones = np.kron(_tones(_circle(count), count), mixes)
-            pairs = [np.stack([w.real, w.imag], axis=-1) for w in (tones, 1j * tones)]
+            pairs = [
+                np.stack([np.real(w), np.imag(w)], axis=-1) for w in (tones, 1j * tones)
+            ]
             return np.stack(pairs).reshape(1, 2, len(tones), self.n)
         inner = np.arange(1, count) * np.pi / count
         tones = np.vstack(
@@ -160,4 +162,4 @@ class _Multichannel(Frame):
                 np.kron(_tones(inner, count), in_quadrature),
             ]
         )
-        return np.stack([tones.real, tones.imag])[None]
+        return np.stack([np.real(tones), np.imag(tones)])[None]

@@ -98,11 +98,11 @@ def nearest_autocovariance(
         >>> print(np.array(r).round(3))
         [1.    0.761 0.157]
     """
-    r = as_array(r, "r", may_be_complex=True)
-    if r.ndim == 0:
+    column = as_array(r, "r", may_be_complex=True)
+    if column.ndim == 0:
         raise ValueError("`r` must have shape (..., n), not ().")
     operands = matrix_operands(
-        r,
+        column,
         min_eigenvalue=min_eigenvalue,
         max_condition=max_condition,
         lower=lower,
@@ -111,7 +111,7 @@ def nearest_autocovariance(
         weights=weights,
         softness=softness,
         max_eigenvalue=max_eigenvalue,
-        core=r.shape[-1:],
+        core=column.shape[-1:],
     )
     operands = {"r": operands.pop("a")} | operands
     return run(_autocovariance, operands, controls, keep_variance=bool(keep_variance))

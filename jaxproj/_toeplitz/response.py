@@ -58,7 +58,8 @@ class Response(NamedTuple):
         if isinstance(self.floor, SoftFloor):  # Now 1/V is 1 + s²/(φᵢφⱼ) throughout.
             within = negative * jnp.fmin(self.floor.softness / kept, within)
         pieces = [(2 * lost, inverse), (within, within)]
-        gain = 1 + symmetrize(sum(x[:, :, None] * z[:, None, :] for x, z in pieces))
+        outer = [x[:, :, None] * z[:, None, :] for x, z in pieces]
+        gain = 1 + symmetrize(outer[0] + outer[1])
         across, among = (
             span.products(*(span.vectors * x[:, None, :] for x in piece))
             for piece in pieces

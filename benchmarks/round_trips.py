@@ -34,7 +34,7 @@ def count(function: Callable[[Any], Any], a: Any) -> tuple[int, int]:
 
     with (
         mock.patch.multiple(jax.lax, while_loop=counted_loop, cond=counted_branch),
-        mock.patch.object(backend, "is_cpu", lambda: False),
+        mock.patch.object(backend, "name", lambda: "gpu"),
     ):
         jax.clear_caches()
         jax.block_until_ready(jax.jit(function)(a))

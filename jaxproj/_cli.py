@@ -1,6 +1,7 @@
 """The options of the `jaxproj` command. Parsing them imports nothing heavy."""
 
 import argparse
+import gc
 import importlib.metadata
 import signal
 import sys
@@ -101,4 +102,8 @@ def run() -> None:
     # Python's handlers wait for compiled code to return, and then print a traceback.
     for name in {"SIGINT", "SIGPIPE"} & set(dir(signal)):
         signal.signal(getattr(signal, name), signal.SIG_DFL)
-    sys.exit(main())
+    # Importing and tracing make many small objects, and none is worth collecting.
+    gc.disable()
+    status = main()
+    gc.freeze()
+    sys.exit(status)

@@ -23,4 +23,4 @@ def tpu_algorithms():
         pytest.skip(f"JAX has moved its TPU algorithms: {error}")
     for primitive, rule in rules.items():
         mlir.register_lowering(primitive, rule, platform="cpu")
-    backend.is_cpu = lambda: False
+    backend.name = lambda: "tpu"

@@ -1,8 +1,17 @@
-"""Which kind of device a program is tuned for. That never changes its result."""
+"""Which kind of device a program is tuned for."""
 
 import jax
 
 
+def name() -> str:
+    return jax.default_backend()
+
+
 def is_cpu() -> bool:
     """Elsewhere, each test of a data-dependent loop makes the device wait."""
-    return jax.default_backend() == "cpu"
+    return name() == "cpu"
+
+
+def has_rough_eigh(x: jax.Array) -> bool:
+    """A TPU's `eigh` stops at an error of 1e-6, whatever the dtype."""
+    return name() == "tpu" and x.dtype == "float64"

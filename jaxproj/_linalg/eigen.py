@@ -104,7 +104,7 @@ def decompose_any_scale(x: Matrix, is_embedding: bool = False) -> Spectrum:
     """For a matrix in the user's units. Some eigensolvers square its entries."""
     unit = unit_of(largest(x))
     x = unfused(jax.lax.stop_gradient(x) / unit)
-    if not is_embedding:
+    if not is_embedding or backend.has_rough_eigh(x):
         values, vectors = decompose(x)
         return Spectrum(values * unit, vectors)
     values, vectors = decompose_complex(extract(x))  # That takes half the time.
@@ -124,6 +124,8 @@ def eigenvalues(x: Matrix) -> Vector:
 
 def _library(x: Matrices, guess: Matrices | None) -> Eigenpairs:
     values, vectors = jnp.linalg.eigh(x.mT, symmetrize_input=False)
+    if backend.has_rough_eigh(x) and x.shape[-1] > 1:
+        return jacobi.by_rotations(x, vectors)
     return values, vectors
 
 

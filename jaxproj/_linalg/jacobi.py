@@ -111,4 +111,6 @@ def _rotate(
 
 def _dot(x: Rows, y: Rows) -> Float[Array, "rows *batch"]:
     """Row by row. Written out, the sum fuses with its neighbours."""
+    if x.shape[1] > LARGEST_ORDER:
+        return jnp.sum(x * y, axis=1)
     return functools.reduce(jnp.add, (x[:, k] * y[:, k] for k in range(x.shape[1])))

@@ -81,8 +81,8 @@ def repair_file(options: Any) -> None:
     (values, labels), n = table, len(table.values)
     tell("\n".join([f"Read a {n} x {n} matrix.", *notes]))
 
-    if n <= _LARGEST_UNOPTIMISED and "jax" not in sys.modules:
-        os.environ["XLA_FLAGS"] = f"{_QUICK_COMPILE} {os.environ.get('XLA_FLAGS', '')}"
+    if "jax" not in sys.modules:
+        _shorten_compilation(n)
     with _signs_of_life("repairing"):
         from .repair import repair  # Only now is JAX needed.
 
@@ -100,6 +100,18 @@ def repair_file(options: Any) -> None:
     tell(result)
     if labels and suffix == ".npy":
         tell("A .npy file holds no labels. Its rows are in the order of the input's.")
+
+
+def _shorten_compilation(n: int) -> None:
+    """JAX reads these settings when it is imported."""
+    if n <= _LARGEST_UNOPTIMISED:
+        os.environ["XLA_FLAGS"] = f"{_QUICK_COMPILE} {os.environ.get('XLA_FLAGS', '')}"
+    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    with contextlib.suppress(OSError):  # Without a cache it is only slower.
+        if "JAX_COMPILATION_CACHE_DIR" not in os.environ and home.is_absolute():
+            (home / "jaxproj").mkdir(0o700, parents=True, exist_ok=True)
+            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(home / "jaxproj")
+            os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
 
 
 def _write(path: Path | None, content: bytes) -> None:

@@ -2,6 +2,7 @@
 
 import math
 import re
+from unicodedata import normalize
 
 from .cells import Row
 from .limits import require_order
@@ -62,8 +63,11 @@ def as_pairs(rows: list[Row], layout: str | None, notes: list[str]) -> list[Row]
     if not given and layout is None:
         return None
 
+    names = {name for i in given for name in lines[i].cells[:2]}
+
     def is_prose(row: Row) -> bool:
-        return len(row.cells) < 2 or (len(row.cells) > 2 and is_text(row.cells[2]))
+        is_header = len(row.cells) > 2 and is_text(row.cells[2])
+        return len(row.cells) < 2 or (is_header and not names & set(row.cells[:2]))
 
     # Above the first value stand titles and a header, and below the last, footnotes.
     start, stop = (given[0], given[-1] + 1) if given else (0, 0)
@@ -75,7 +79,7 @@ def as_pairs(rows: list[Row], layout: str | None, notes: list[str]) -> list[Row]
     notes.append("Read one pair from each line.")
     used = {x.line for x in body}
     notes += [row.skipped for row in rows if row.line not in used]
-    return _grid(body)
+    return _grid(body, notes)
 
 
 def _look_like_pairs(lines: list[list[str]], above: list[Row]) -> bool:
@@ -110,12 +114,16 @@ def _look_like_pairs(lines: list[list[str]], above: list[Row]) -> bool:
     )
 
 
-def _grid(lines: list[Row]) -> list[Row]:
+def _grid(lines: list[Row], notes: list[str]) -> list[Row]:
     found: dict[tuple[str, str], tuple[int, str]] = {}
+    spellings: dict[str, str] = {}  # Unicode has several for one name.
     for line, cells in lines:
         if len(cells) not in (2, 3) or not all(cells[:2]):
             raise ValueError(f"Line {line} is not two names and a value.")
-        first, second, value = [*cells, ""][:3]
+        first, second = (
+            spellings.setdefault(normalize("NFKC", x), x) for x in cells[:2]
+        )
+        value = "".join(cells[2:])
         if is_text(value):
             raise ValueError(f"{value[:40]!r} (line {line}, column 3) is not a number.")
         earlier, known = found.get((first, second), (line, ""))
@@ -129,6 +137,10 @@ def _grid(lines: list[Row]) -> list[Row]:
             )
     names = list(dict.fromkeys(first for first, _ in found))
     require_order(len(names))
+    alike: dict[str, str] = {}
+    for name in names:
+        if (other := alike.setdefault(name.casefold().rstrip("."), name)) != name:
+            notes.append(f"Took {other!r} and {name!r} for two variables.")
     if all(map(str.isdecimal, names)):
         names.sort(key=int)
     rows = [[x, *(found.get((x, y), (0, ""))[1] for y in names)] for x in names]

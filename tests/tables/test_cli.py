@@ -171,6 +171,7 @@ def test_thousands_separators_need_evidence_or_an_option(run):
         ("a,1\nb,.5,1\nc,.2a,.3b,1\nd,.1a,.2b,.4c,1\n", "'.2a' (line 3"),
         ('1,"0.5"1\n0.5,1\n', '"0.5"1 (line 1) is not a number'),
         (PAIRS + "é b,a,0.6\n", "two values: 0.5 in line 1, and 0.6 in line 4"),
+        ("x,y,r\na,c,high\n" + PAIRS, "'high' (line 2"),
         (PAIRS + "a,c,high\n", "'high' (line 4"),
         (PAIRS + "a,c,0.1\n", "missing at ('é b', 'c')"),
         ("1,0.5,0\n0.5,1\n0,0,1\n", "line 2 has 2 entries"),

@@ -194,7 +194,10 @@ def pose_nearest(
     if is_complex(a):
         constraints |= {"weights": weights, "variable_weights": variable_weights}
         return pose_hermitian(functools.partial(pose_nearest, build), a, **constraints)
-    a = without_missing(a, weights, constraints.get("fixed"))
+    kept = constraints.get("fixed")
+    if constraints.get("keep_variance"):
+        kept = on_diagonal(a) | (False if kept is None else kept)
+    a = without_missing(a, weights, kept)
     psd, entries = constraint_sets(a, **constraints)
     if (w := variable_weights) is not None:
         if weights is None and (problem := scaled_problem(a, psd, entries, w)):

@@ -76,7 +76,7 @@ def repair_file(options: Any) -> None:
             keywords[name] = (
                 value_of(source)
                 if is_bound
-                else read_keyword(name, source, table, reading)
+                else read_keyword(name, source, table, reading, notes)
             )
     (values, labels), n = table, len(table.values)
     tell("\n".join([f"Read a {n} x {n} matrix.", *notes]))

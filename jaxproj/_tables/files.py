@@ -49,7 +49,7 @@ def read_source(path: str) -> bytes:
 def read_rows(data: bytes, notes: list[str], options: Options) -> tuple[list[Row], str]:
     """The rows of a text file or a sheet that are not blank, and any delimiter."""
     if data.startswith(b"PK\x03\x04"):
-        return read_sheet(data, options.sheet), ""
+        return read_sheet(data, options.sheet, options.decimal or "."), ""
     if data.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise ValueError(
             "This is an archive, or an old or locked workbook. Save it as .xlsx or CSV."

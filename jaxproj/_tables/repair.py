@@ -183,7 +183,7 @@ def _with_min_variance(
 def _shrunk(
     a: Values, kind: str, notes: list[str], shrink: Any, **keywords: Any
 ) -> tuple[Any, Info]:
-    """As for the other keywords, a covariance's floor is on its correlations."""
+    """Like other keywords, a covariance's floor and target are on its correlations."""
     if kind in ("sdd", "toeplitz"):
         raise TypeError(f"`shrink` does not keep the structure of the kind {kind!r}.")
     for name in keywords.keys() - {"min_eigenvalue", *Controls.__annotations__}:
@@ -198,6 +198,10 @@ def _shrunk(
         if shrink is True
         else as_float64(shrink, "`shrink`")
     )
+    if kind == "covariance" and shrink is not True:
+        if np.any(abs(target[~is_diagonal]) > 1):
+            raise ValueError("For a covariance, `shrink` must hold correlations.")
+        target = target * np.outer(*[np.sqrt(a.diagonal())] * 2)
     if kind != "psd":
         target = np.where(is_diagonal, a, target)
     # A floor under the correlations is one under a less that share of its diagonal.

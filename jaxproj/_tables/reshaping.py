@@ -22,7 +22,7 @@ def name_columns_from_comment(rows: list[Row], notes: list[str]) -> list[Row]:
         )
     if not len(set(names)) == len(body[0].cells) == len(body) > 1:
         return rows
-    notes.append(f"Took the comment in line {line} for labels.")
+    notes.append(f"Took the comment in line {line} for labels; see --labels.")
     return [*rows[: count - 1], Row(line, names), *rows[count:]]
 
 
@@ -71,9 +71,15 @@ def as_pairs(rows: list[Row], layout: str | None, notes: list[str]) -> list[Row]
 
     # Above the first value stand titles and a header, and below the last, footnotes.
     start, stop = (given[0], given[-1] + 1) if given else (0, 0)
-    while start and not is_prose(lines[start - 1]) and len(lines[start - 1].cells) == 3:
+
+    def is_pair(i: int) -> bool:
+        is_below_header = i > 0 and len(lines[i - 1].cells) == 3
+        return len(lines[i].cells) == 3 and (is_below_header or not is_prose(lines[i]))
+
+    while start and is_pair(start - 1):
         start -= 1
-    body = lines[start:stop] + [x for x in lines[stop:] if len(x.cells) > 1]
+    below = [x for x in lines[stop:] if len(x.cells) > 2 or names & set(x.cells[:2])]
+    body = lines[start:stop] + below
     if layout is None and not _look_like_pairs([x.cells for x in body], lines[:start]):
         return None
     notes.append("Read one pair from each line.")
@@ -86,31 +92,33 @@ def _look_like_pairs(lines: list[list[str]], above: list[Row]) -> bool:
     if any(len(cells) > 3 for cells in lines):
         return False
     names = [cell for cells in lines for cell in cells[:2]]
-    seconds = [cells[1] for cells in lines if len(cells) > 1]
-    if 2 * sum(map(is_text, seconds)) > len(lines) and all(names):
-        return True
-    if (
-        not all(cell.isdecimal() or is_text(cell) for cell in names)
-        or min(map(len, lines)) < 3
-    ):
+    if not all(names):
         return False
+    # The second name may be one such as NA.
+    is_named = [
+        is_text(x[1]) or (is_text(x[0]) and is_missing(x[1])) for x in lines if x[1:]
+    ]
+    if 2 * sum(is_named) > len(lines):
+        return True
+    if not all(x.isdecimal() or is_text(x) for x in names) or min(map(len, lines)) < 3:
+        return False
+    # A few lines of three numbers may also be a small matrix, with its labels.
     if len(lines) > 3:
+        return len(lines) > 4 or lines[0] not in (list("012"), list("123"))
+    if any(map(is_text, names)) or any(x.cells[:1] == [""] for x in above):
+        return False
+    if len(lines) == 1:
         return True
-    # Three columns of numbers may also be a small matrix.
-    is_symmetric = all(
-        x[j] == y[i] for i, x in enumerate(lines) for j, y in enumerate(lines)
-    )
-    is_labelled = any(map(is_text, names)) or any(
-        not x.cells[0] for x in above if x.cells
-    )
-    pairs = {frozenset(cells[:2]) for cells in lines}
-    if is_symmetric or is_labelled or len(lines) < 3 or len(pairs) < 3:
+    square = [cells[-len(lines) :] for cells in lines]
+    if square == [list(column) for column in zip(*square, strict=True)]:
         return False
-    if len(set(names)) > 3 and all(cells[2].lstrip("-").isdecimal() for cells in lines):
+    if len({frozenset(cells[:2]) for cells in lines}) < len(lines):
         return False
+    if len(set(names)) > 3 and all(x[2].lstrip("-").isdecimal() for x in lines):
+        return len(lines) == 2
     raise ValueError(
-        "These three lines may be a 3 x 3 matrix, or pairs of numbered variables with "
-        "their values. Pass --layout matrix or --layout pairs."
+        "These lines may be a small matrix, or pairs of numbered variables with their "
+        "values. Pass --layout matrix or --layout pairs."
     )
 
 

@@ -28,10 +28,12 @@ def repair_as_dense(
         )
     a = from_array(table.toarray()).values
     is_zero = (a == 0) & (a.T == 0)
-    fixed = is_zero | keywords.get("fixed", False)
-    result = repair(
-        Table(a), keywords if "shrink" in keywords else keywords | {"fixed": fixed}
-    )
+    fixed, target = keywords.get("fixed"), keywords.get("shrink")
+    if target is None:
+        keywords = keywords | {"fixed": is_zero if fixed is None else is_zero | fixed}
+    elif target is not True:
+        keywords = keywords | {"shrink": np.where(is_zero, 0, target)}
+    result = repair(Table(a), keywords)
     return dataclasses.replace(result, matrix=type(table)(result.matrix))
 
 

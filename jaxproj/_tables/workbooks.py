@@ -25,8 +25,8 @@ def require_openpyxl() -> Any:
     return openpyxl
 
 
-def read_sheet(data: bytes, name: str | None) -> list[Row]:
-    """The rows that are not blank, with numbers spelled as Python spells them."""
+def read_sheet(data: bytes, name: str | None, decimal: str) -> list[Row]:
+    """The rows that are not blank, with numbers spelled with that `decimal` mark."""
     with _naming_damage():
         size = sum(
             part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).filelist
@@ -60,7 +60,7 @@ def read_sheet(data: bytes, name: str | None) -> list[Row]:
             )
     rows: dict[int, list[str]] = {}
     for (line, column), cell in found.items():
-        if text := _spelled(cell.value):
+        if text := _spelled(cell.value, decimal):
             cells = rows.setdefault(line, [])
             cells += [""] * (column - 1 - len(cells)) + [text]
     width = max(map(len, rows.values()), default=0)
@@ -87,7 +87,9 @@ def _filled(sheet: Any, with_empty_text: bool = False) -> Iterator[Any]:
                 yield cell
 
 
-def _spelled(value: Any) -> str:
+def _spelled(value: Any, decimal: str) -> str:
+    if isinstance(value, float):
+        return repr(value).replace(".", decimal)
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         value = value.date()
     return "" if value is None else str(value).strip()

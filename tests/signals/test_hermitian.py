@@ -30,7 +30,8 @@ CASES = {
     "block": ("toeplitz", {"channels": 2, "softness": 0.1}),
 }
 NAMES = [
-    pytest.param(x, marks=[SLOW] * (x in ("spectrum", "circulant"))) for x in CASES
+    pytest.param(x, marks=[SLOW] * (x in ("spectrum", "circulant", "entries")))
+    for x in CASES
 ]
 
 
@@ -73,7 +74,8 @@ def expected(name):
 def assert_valid(parts):
     x = parts[:, 0] + 1j * parts[:, 1]
     np.testing.assert_array_equal(x, x.conj().swapaxes(1, 2))
-    assert np.isfinite(jnp.linalg.cholesky(x)).all()
+    with jax.enable_x64(parts.dtype == np.float64):
+        assert np.isfinite(jnp.linalg.cholesky(x)).all()
     np.linalg.cholesky(x.astype(complex))
 
 

@@ -87,6 +87,9 @@ def test_keywords_of_an_autocovariance_go_by_lag(x64):
     known = oracle.nearest(a, matrix, 0.1, pattern="toeplitz")
     x = jp.nearest_autocovariance(r, weights=weights, softness=0.1)
     np.testing.assert_allclose(x, known[0], atol=1e-7)
+    assert (
+        jp.nearest_autocovariance(r, weights=[0, 1, 0, 1], keep_variance=True)[0] == 1
+    )
 
 
 @jax.jit

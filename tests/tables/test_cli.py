@@ -96,7 +96,8 @@ SAVED = {
     "spss": (SPSS, list("uvw")),
     "pairs": ("from,to,r\n" + PAIRS, NAMES),
     "pairs, bare": (PAIRS, NAMES),
-    "pairs, prose": (f"Risk\n\n{PAIRS}Source: us\n", NAMES),
+    "pairs, prose": (f"Risk\n\n{PAIRS}Source: us, 2024\n", NAMES),
+    "pairs, NA second": ("a,é b,.5\na,NA,-.07\né b,NA,.125\n", NAMES),
     "pairs, semicolons": (PAIRS.replace(",", ";").replace(".", ","), NAMES),
     "pairs, both ways": ("a,a,1\n" + PAIRS + "NA,a,-7%\n", NAMES),
     "pairs, from r": (",x,y,r\n1,u,v,.5\n2,u,w,-.07\n3,v,w,.125\n", list("uvw")),
@@ -284,3 +285,8 @@ def test_help_and_a_wrong_option_import_no_numerical_library():
 def test_short_windows_files_of_any_length_keep_their_labels(run, label, padding):
     output = run((relabelled([label, "b", "c"]) + padding).encode("cp1252"))[1]
     assert parse(output)[1] == [label, "b", "c"]
+
+
+def test_integers_under_a_numbered_header_are_no_pairs(run):
+    output = run("1,2,3\n4,1,0\n1,5,2\n0,2,6\n", kind="sdd")[1]
+    np.testing.assert_array_equal(parse(output)[0], [[4, 1, 0], [1, 5, 2], [0, 2, 6]])

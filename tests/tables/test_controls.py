@@ -86,6 +86,11 @@ def test_the_size_limit_holds_after_decompression(run):
             {"weights": np.outer([2, 1, 4], [2, 1, 4])},
         ),
         ("variable-weights", "w,u\n4,2", {"weights": np.outer([2, 1, 4], [2, 1, 4])}),
+        (
+            "variable-weights",
+            ",0\nw,4\nu,2",
+            {"weights": np.outer([2, 1, 4], [2, 1, 4])},
+        ),
         ("variable-weights", "2\n1\n4", {"weights": np.outer([2, 1, 4], [2, 1, 4])}),
     ],
 )
@@ -104,6 +109,8 @@ def test_controls_are_matched_by_label(run, option, content, keywords):
         ("--weights", "1,2\n2,1", "2 variables instead of 3"),
         ("--weights", "u,v,-2", "--weights must be finite and at least 0"),
         ("--fixed", "u,v,0.5", "differ from the input's at ('u', 'v')"),
+        ("--fixed", "x,y,keep\nc,d,Y\nu,v,1", "'Y' (line 2"),
+        ("--weights", "1,2,5\n2,3,7", "--layout pairs"),
         ("--fixed", "u,v,0", "marks no entry"),
         ("--variable-weights", "u,2\nu,3", "repeated: 'u'"),
     ],
@@ -129,3 +136,10 @@ def test_the_json_report_describes_the_output(run):
         "after": x[0, 1],
     }
     assert "a file of its own" in run(CSV, "--json", "in")[2]
+
+
+def test_a_decimal_comma_leaves_a_workbooks_numbers_alone(run):
+    output = run(workbook(risk=[[1.125, 0], [0, 1]]), "--decimal", "comma", kind="sdd")[
+        1
+    ]
+    assert output.startswith("1.125,")

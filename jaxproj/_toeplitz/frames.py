@@ -124,7 +124,7 @@ class _Hermitian(Frame):
 
     def atoms(self) -> Atoms:
         tones = _tones(_circle(self.n // 2), self.n // 2)
-        return (tones.real + tones.imag)[None, None]
+        return (np.real(tones) + np.imag(tones))[None, None]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -75,7 +75,9 @@ def score(covariances: Any, part: data.Part) -> float:
     )
 
 
-def forecasts(head: Head, trials: Any, parts: list[data.Part], seed: int) -> Any:
+def forecasts(
+    head: Head, trials: Any, parts: list[data.Part], seed: int, count: int = ROUNDS
+) -> Any:
     """For the test part, at the trial and the round with the best validation loss."""
     training, validation, test = parts
     n, keys = test.outcomes.shape[-1], jax.random.split(jax.random.key(seed))
@@ -85,7 +87,7 @@ def forecasts(head: Head, trials: Any, parts: list[data.Part], seed: int) -> Any
             lambda w: w / 10, eqx.nn.Linear(WIDTH, n * (n + 1) // 2, key=keys[1])
         ),
     )
-    shape, candidates = (ROUNDS, STEPS_PER_ROUND, BATCH), []
+    shape, candidates = (count, STEPS_PER_ROUND, BATCH), []
     rounds = np.random.default_rng(seed).integers(len(training.features), size=shape)
     for trial in jnp.array(trials):
         carry = start, optax.adam(1.0).init(start)
@@ -122,17 +124,25 @@ def heads(load: Callable[[int], list[data.Part]]) -> list[str]:
 
 def bounded_heads() -> list[list[str]]:
     bounds = data.sector_bounds()
-    within, results = functools.partial(soft, **bounds), {}
+    # An output beyond its bound has no gradient, so all start midway between theirs.
+    middle = (bounds["lower"] + bounds["upper"])[np.triu_indices(20, 1)] / 2
+    offset, results = np.pad(middle, (0, 20))[None], {}
+
+    def within(outputs: Any, softness: Any) -> Any:
+        return soft(outputs + offset, softness, **bounds)
+
     for seed in SEEDS:
         progress(f"Bounds by sector, seed {seed}")
         parts = data.stocks(seed, 20)
-        free = forecasts(cholesky, RATES, parts, seed)
+        free = forecasts(cholesky, RATES, parts, seed, ROUNDS // 2)
         for name, x in {
             "Cholesky": free,
             "Cholesky, projected at test time": jp.nearest_covariance(
                 free, min_eigenvalue=0.01, **bounds
             ),
-            "Soft head with the bounds": forecasts(within, SOFT_TRIALS, parts, seed),
+            "Soft head with the bounds": forecasts(
+                within, SOFT_TRIALS, parts, seed, ROUNDS // 2
+            ),
         }.items():
             deviations = np.sqrt(np.diagonal(x, axis1=1, axis2=2))
             pairs = x / deviations[:, :, None] / deviations[:, None, :]
@@ -226,8 +236,9 @@ rates by three softnesses. Validation data choose the trial and the step.
 
 {table(["Data", "Cholesky", "Hard head", "Soft head"], free)}
 
-**Bounds.** The same on 20 stocks, whose correlations must lie in [0.2, 0.9] within a
-sector and in [0, 0.5] between sectors.
+**Bounds.** The same with half the steps on 20 stocks, whose correlations must lie in
+[0.2, 0.9] within a sector and in [0, 0.5] between sectors. The soft head's outputs
+start midway between their bounds.
 
 {table(["Head", "Loss", "Forecasts that break a bound"], bounded)}
 

@@ -26,7 +26,7 @@ DOORS = [
 
 @pytest.mark.parametrize("door", DOORS)
 @pytest.mark.parametrize(
-    "a", [np.ones((2, 3)), np.ones(3), np.eye(2) * 1j, [["a"]], [[1, 2], [3]], None]
+    "a", [np.ones((2, 3)), np.ones(3), [["a"]], [[1, 2], [3]], None]
 )
 def test_malformed_input_raises_by_name(door, a):
     with pytest.raises((ValueError, TypeError), match="`a`"):

@@ -2,6 +2,7 @@
 
 import gc
 import os
+import re
 import tempfile
 from pathlib import Path
 
@@ -64,3 +65,12 @@ def forget_compiled_programs():
     """Hundreds of programs in one process would exhaust its memory mappings."""
     yield
     jax.clear_caches()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    lines = Path(__file__).with_name("exhaustive.txt").read_text("utf-8").splitlines()
+    patterns = [line for line in lines if line and not line.startswith("#")]
+    for item in items:
+        if any(re.search(pattern, item.nodeid) for pattern in patterns):
+            item.add_marker("exhaustive")

@@ -5,7 +5,6 @@ import importlib
 import pkgutil
 import re
 import runpy
-import sys
 from pathlib import Path
 
 import jax
@@ -48,12 +47,16 @@ def test_docstring(default_promotion, example):
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if "```python" in text_of(page)],
+    [
+        pytest.param(page, marks=[pytest.mark.core] * (page.stem == "frameworks"))
+        for page in PAGES
+        if "```python" in text_of(page)
+    ],
     ids=lambda p: p.name,
 )
 def test_page(default_promotion, page, tmp_path, monkeypatch):
-    if page.stem == "frameworks" and sys.version_info < (3, 12):
-        pytest.skip("On Python 3.11, Flax and NumPyro need a JAX that is excluded")
+    if page.stem == "frameworks":  # Flax can lag behind the newest JAX.
+        pytest.importorskip("flax.nnx", exc_type=ImportError)
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
     for block in re.findall(r"^```python\n(.*?)^```", text_of(page), re.S | re.M):

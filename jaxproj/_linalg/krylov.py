@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int
 
-from .arrays import Flag, Point, Scalar, divide_or_zero, inner, norm, select
+from .arrays import Flag, Point, Scalar, divide_or_zero, epsilon, inner, norm, select
 from .loops import counter, while_loop
 
 Operator = Callable[[Point], Point]
@@ -22,6 +22,7 @@ _STRIDE = 8  # About what a Newton direction takes.
 # MINRES that misses its tolerance by `_OVERSHOOT` runs again, looser by `_LOOSENING`,
 # until the tolerance is `_LOOSEST` times the first.
 _OVERSHOOT, _LOOSENING, _LOOSEST = 100, 8, 64
+_ROUNDINGS, _MOST_ROUNDING = 16, 0.05
 _FLAT = 50  # Tolerances. A residual whose image is that small may be a null vector.
 _NULL = 0.1  # Tolerances. It is one if its Rayleigh quotient is that small too.
 
@@ -130,7 +131,10 @@ def minimal_residual(
         is_null = jnp.abs(inner(left, image)) <= 2 * _NULL * tol * inner(left, left)
         excused = jnp.maximum(norm(image), norm(binding(left)))
         excused = jnp.where(may_be_flat & is_null, excused, jnp.inf)
-        latest = LinearSolution(x, jnp.minimum(norm(left), excused) / size)
+        # Nearly flat, the solution is long, and its own rounding leaves a residual.
+        rounding = jnp.minimum(_ROUNDINGS * epsilon(x) * norm(x), _MOST_ROUNDING * size)
+        miss = jnp.maximum(norm(left) - jnp.where(may_be_flat, rounding, 0), 0)
+        latest = LinearSolution(x, jnp.minimum(miss, excused) / size)
         return _LOOSENING * slack, select(latest.residual < best.residual, latest, best)
 
     start = (

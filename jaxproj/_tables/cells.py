@@ -111,8 +111,12 @@ def _fit(text: str, delimiter: str) -> tuple[int, int]:
     except ValueError:
         return -1, 0
     # In a line that holds a pair, the second cell is a name too.
-    entries = [x[1:] if len(x) == 2 and not has_fraction(x[0]) else x for x in tails]
+    entries = [x[1:] if len(x) == 2 and _is_name(x[0]) else x for x in tails]
     is_clean = [any(x) and not any(map(is_text, x)) for x in entries]
     return sum(any(map(is_number, x)) for x in tails) + sum(is_clean), sum(
         map(bool, tails)
     )
+
+
+def _is_name(cell: str) -> bool:
+    return not has_fraction(cell) and not set(cell) & set("\t;|")

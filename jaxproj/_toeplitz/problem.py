@@ -69,6 +69,8 @@ class PSDToeplitz(Spectral):
     def optimality(self, solution: Solution) -> Optimality:
         """Those of any two sets, in blocks."""
         frozen, frame, span = jax.lax.stop_gradient(self), self.frame, self.span
+        # In `shard_map`, what a linear solve closes over must vary as its data does.
+        span = jax.tree.map(lambda x: x + jnp.zeros_like(frozen.a, shape=()), span)
         a, floor = self.blocks, self.positive_part
         cone, normal = map(frame.split, solution.dual)
         x = frozen.blocks - cone - normal

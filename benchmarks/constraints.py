@@ -40,7 +40,7 @@ def keywords(rng: np.random.Generator, n: int = 25) -> Iterable[list[str]]:
         runs = [compiled(with_gradient(layer), a.astype(dtype)) for dtype in DTYPES]
         plain = plain or dict(enumerate(runs))
         costs = (ratio(run.call, plain[k].call) for k, run in enumerate(runs))
-        yield [name, *(f"{cost:.1f}" for cost in costs), f"{runs[0].wait:.0f}"]
+        yield [name, *(f"{cost:.1f}" for cost in costs)]
 
 
 def pairs(rng: np.random.Generator) -> Iterable[list[str]]:
@@ -92,7 +92,7 @@ def nearest_toeplitz_with_info(a: Any) -> Any:
 
 def report() -> str:
     rng = np.random.default_rng(1)
-    header = ["Work", "Float32", "Float64", "First call, seconds"]
+    header = ["Work", "Float32", "Float64"]
     return f"""\
 ### What the keywords cost
 

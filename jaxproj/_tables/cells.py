@@ -101,7 +101,7 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
 
 
 def _fit(text: str, delimiter: str) -> tuple[int, int]:
-    """Count the rows that split into numbers, and then those that split at all.
+    """Count the rows that split into numbers, or failing that, those that split at all.
 
     `csv.Sniffer` trips on decimal commas.
     """
@@ -113,9 +113,8 @@ def _fit(text: str, delimiter: str) -> tuple[int, int]:
     # In a line that holds a pair, the second cell is a name too.
     entries = [x[1:] if len(x) == 2 and _is_name(x[0]) else x for x in tails]
     is_clean = [any(x) and not any(map(is_text, x)) for x in entries]
-    return sum(any(map(is_number, x)) for x in tails) + sum(is_clean), sum(
-        map(bool, tails)
-    )
+    score = sum(any(map(is_number, x)) for x in tails) + sum(is_clean)
+    return score, 0 if score else sum(map(bool, tails))
 
 
 def _is_name(cell: str) -> bool:

@@ -246,7 +246,7 @@ def test_features_of_the_wrong_shape_or_type_are_refused():
     with pytest.raises(ValueError, match=r"\(\.\.\., 5\)"):
         jp.nn.CovarianceHead(5, 3, key=KEY)(jnp.ones(4))
     with pytest.raises(TypeError, match="`features` must hold real numbers"):
-        jp.nn.CovarianceRegularizer()(1j * np.ones((3, 3)))
+        jp.nn.CovarianceHead(3, 3, key=KEY)(1j * np.ones(3))
 
 
 # Users' files hold the layouts below, and every later release must open them.

@@ -110,7 +110,7 @@ def test_partial_spectrum_gives_the_full_projection(dtype, rng):
         (lambda: jp.sets.Box(1.0, 0.0), "lower"),
         (lambda: jp.sets.Box(np.nan), "lower"),
         (lambda: jp.sets.DiagonallyDominant(-1.0), "margin"),
-        (lambda: jp.sets.Hyperplane([1j]), "normal"),
+        (lambda: jp.sets.Hyperplane(["a"]), "normal"),
         (lambda: jp.sets.Pattern("banded"), "pattern"),
     ],
 )

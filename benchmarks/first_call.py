@@ -27,27 +27,24 @@ LAYERS = {
 }
 
 
-def compile_times(layer: Callable[[Any], Any]) -> tuple[float, float]:
-    """CPU seconds, and seconds on the clock."""
+def compile_time(layer: Callable[[Any], Any]) -> float:
+    """In CPU seconds."""
     jax.clear_caches()
     a = jax.ShapeDtypeStruct((32, 20, 20), np.float32)
-    cpu, clock = time.process_time(), time.perf_counter()
+    start = time.process_time()
     jax.jit(with_gradient(layer)).lower(a).compile()
-    return time.process_time() - cpu, time.perf_counter() - clock
+    return time.process_time() - start
 
 
 def report() -> str:
-    times: dict[str, list[tuple[float, float]]] = {name: [] for name in LAYERS}
+    times: dict[str, list[float]] = {name: [] for name in LAYERS}
     with jax.enable_x64(False):
         for turn in range(TURNS):  # They take turns, since a machine's speed drifts.
             progress(f"First calls, turn {turn + 1} of {TURNS}")
             for name, layer in LAYERS.items():
-                times[name].append(compile_times(layer))
-    medians = {name: np.median(each, axis=0) for name, each in times.items()}
-    rows = [
-        [name, f"{cpu / medians[UNIT][0]:.1f}", f"{clock:.1f}"]
-        for name, (cpu, clock) in medians.items()
-    ]
+                times[name].append(compile_time(layer))
+    medians = {name: np.median(each) for name, each in times.items()}
+    rows = [[name, f"{cpu / medians[UNIT]:.1f}"] for name, cpu in medians.items()]
     return f"""\
 ### The first call
 
@@ -56,4 +53,4 @@ JAX {jax.__version__}; the median of {TURNS} turns. Each new shape, dtype or set
 keywords pays this once, and new parameter values do not.
 [A cache](scaling.md#the-first-call) keeps compiled programs between runs.
 
-{table(["Function", "CPU time, relative", "Seconds of waiting"], rows)}"""
+{table(["Function", "CPU time, relative"], rows)}"""

@@ -103,17 +103,18 @@ class Shrinking(Problem):
     def cold_start(self) -> Array:
         return jnp.zeros_like(self.offset)
 
+    def blend(self, share: Scalar) -> Matrix:
+        return self.a + share * (self.target - self.a)
+
     def point(self, share: Scalar) -> Matrix:
-        return jnp.where(
-            share < 1, self.a + share * (self.target - self.a), self.target
-        )
+        return jnp.where(share < 1, self.blend(share), self.target)
 
     def excess(self, share: Scalar) -> Matrix:
         """The point less the floor, in units that give the target a unit diagonal."""
         frozen = jax.lax.stop_gradient(self)
         room, size = diagonal(frozen.target) - frozen.floor, largest(frozen.a)
         scales = jax.lax.rsqrt(jnp.where(room > 0, room, jnp.where(size > 0, size, 1)))
-        x = add_diagonal(self.a + share * (self.target - self.a), -self.floor)
+        x = add_diagonal(self.blend(share), -self.floor)
         return symmetrize(x * scales[:, None] * scales[None, :])
 
     def lowest(self, share: Scalar) -> tuple[Spectrum, Array, Scalar]:
@@ -161,7 +162,7 @@ class Shrinking(Problem):
             root,
             conditions,
             lambda rhs: rhs * divide_or_zero(1, jnp.where(root > 0, slope, 1)),
-            lambda share: self.a + share * (self.target - self.a),
+            self.blend,
         )
 
 

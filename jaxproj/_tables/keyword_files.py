@@ -11,7 +11,7 @@ from .spelling import is_number, parse_cells
 from .table import Table, Values, listing, places_of
 
 # What a blank or absent entry means.
-_DEFAULTS = {"weights": 1.0, "lower": -np.inf, "upper": np.inf, "fixed": np.nan}
+_DEFAULTS = {"weights": 1.0, "lower": -np.inf, "upper": np.inf}
 _MARKS = {"true": "1", "yes": "1", "x": "1", "false": "0", "no": "0"}
 
 

@@ -15,12 +15,17 @@ from ._cones.functions import project_cone, project_cut_cone
 from ._dominance.functions import nearest_dd, nearest_sdd
 from ._engine.operands import as_array
 from ._factors.functions import nearest_factor_correlation, nearest_low_rank_correlation
+from ._linalg.toeplitz import lag_counts
 from ._spectral.functions import nearest_correlation
-from ._toeplitz.functions import nearest_low_rank_toeplitz, nearest_toeplitz
+from ._toeplitz.functions import (
+    nearest_autocovariance,
+    nearest_low_rank_toeplitz,
+    nearest_toeplitz,
+)
 from .nn import Projection
 
-_ON_VECTORS = (project_cone, project_cut_cone)
-# These minimise the Euclidean distance over a set that does not depend on the input.
+_ON_VECTORS = (nearest_autocovariance, project_cone, project_cut_cone)
+# These minimise the sum that is returned, over a set that does not depend on the input.
 _EUCLIDEAN = (
     nearest_correlation,
     nearest_dd,
@@ -49,14 +54,16 @@ def squared_distance(
     back raw outputs that drift away. This penalty does.
 
     Its gradient in `a` is `2 * (a - x)`, with no linear solve, if the set is unweighted
-    and does not depend on `a`. `weights`, `fixed`, `softness`, `nearest_covariance`,
-    gradients of parameters, forward mode and your own functions use the implicit
-    derivative.
+    and does not depend on `a`. `weights`, `fixed`, `softness`, `keep_variance`,
+    `nearest_covariance`, gradients of parameters, forward mode and your own functions
+    use the implicit derivative.
 
     Args:
         fn: A projection, a `functools.partial` of one, or a `jaxproj.nn.Projection`.
         a: The input of `fn`.
-        ndim: The number of axes to sum over. The default is 2, or 1 for the cones.
+        ndim: The number of axes to sum over. The default is 2, or 1 for the cones and
+            for `nearest_autocovariance`, whose lags count as often as they stand in
+            the Toeplitz matrix.
         **keywords: Keywords and controls of `fn`.
 
     Example:
@@ -64,15 +71,17 @@ def squared_distance(
         >>> print(jp.squared_distance(jp.nearest_sdd, a).round(3))
         4.0
     """
+    projection = fn
     if isinstance(fn, Projection):
-        keywords = fn.params | keywords
+        projection, keywords = fn.fn, fn.params | keywords
         if type(fn).__call__ is Projection.__call__:  # A subclass may do more.
-            fn = fn.fn
+            fn = projection
     elif isinstance(fn, functools.partial) and not fn.args:
-        fn, keywords = fn.func, fn.keywords | keywords
+        projection, keywords = fn.func, fn.keywords | keywords
+        fn = projection
     if ndim is None:
-        ndim = int(keywords.get("ndim", 1 if fn in _ON_VECTORS else 2))
-    if fn is project:
+        ndim = int(keywords.get("ndim", 1 if projection in _ON_VECTORS else 2))
+    if projection is project:
         keywords["ndim"] = ndim
 
     a = jnp.asarray(as_array(a, "a", may_be_complex=True))
@@ -93,6 +102,9 @@ def squared_distance(
     if (w := keywords.get("variable_weights")) is not None:
         w = jnp.broadcast_to(jnp.asarray(w, weights.dtype), x.shape[:-1])
         weights *= w[..., :, None] * w[..., None, :]
+    if projection is nearest_autocovariance:
+        counts = lag_counts(jnp.zeros(x.shape[-1], weights.dtype))
+        weights *= jnp.broadcast_to(counts, x.shape)
     is_missing = (weights == 0) & ~jnp.isfinite(a)
     offset = jnp.where(is_missing, 0, a.astype(x.dtype) - x)
     # A failure enters linearly, so masking it leaves a zero cotangent, not 0 * NaN.
@@ -109,6 +121,7 @@ def _envelope_theorem_applies(
     return (
         fn in _EUCLIDEAN
         and all(keywords.get(name) is None for name in _NOT_EUCLIDEAN)
+        and not keywords.get("keep_variance")
         and keywords.get("autodiff") != "forward"
         and keywords.get("on_failure") != "last"
         and not keywords.get("return_info")

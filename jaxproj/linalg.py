@@ -2,6 +2,7 @@
 
 They take `(..., n, n)`, and use its symmetric or Hermitian part. A matrix outside the
 function's domain gives NaN, as does its gradient; the rest of the batch is unharmed.
+An eigenvalue that rounding cannot tell from zero counts as zero.
 """
 
 import functools
@@ -23,9 +24,9 @@ from ._engine.operands import (
     cast,
     working_dtype,
 )
-from ._linalg.arrays import Matrix, Scalar, epsilon, largest, symmetrize
+from ._linalg.arrays import Matrix, Scalar, symmetrize
 from ._linalg.eigen import decompose_any_scale
-from ._linalg.functions import apply_function
+from ._linalg.functions import apply_function, with_exact_zeros
 from ._linalg.hermitian import embed, extract, is_complex
 
 __all__ = ["funm", "logm", "powm", "sqrtm"]
@@ -62,9 +63,11 @@ def logm(x: ArrayLike) -> Matrices:
 
 
 def sqrtm(x: ArrayLike) -> Matrices:
-    """The semidefinite square root. At a singular matrix it has no derivative.
+    """The semidefinite square root.
 
-    An eigenvalue that is negative by mere rounding counts as zero.
+    An eigenvalue that is negative by mere rounding counts as zero. At a singular matrix
+    the derivative is right for changes that keep the rank. For others there is none,
+    and the part of the change that lies within the null space is ignored.
 
     Example:
         >>> x = jp.linalg.sqrtm(jnp.array([[5.0, 4.0], [4.0, 5.0]]))
@@ -121,12 +124,9 @@ def _member(fn: Any, x: Matrix, p: Scalar | None = None) -> Matrix:
 
 def _real_member(fn: Any, x: Matrix, p: Scalar | None, is_embedding: bool) -> Matrix:
     x = symmetrize(x)
-    spectrum = decompose_any_scale(x, is_embedding)
+    is_root = jnp.zeros((), bool) if p is None else p != jnp.round(p)
+    spectrum = with_exact_zeros(x, decompose_any_scale(x, is_embedding), is_root)
     if p is not None:
-        values = spectrum.values
-        slack = (8 + len(x) ** 0.5) * epsilon(x) * largest(values)
-        is_zero = (values < 0) & (values >= -slack) & (p != jnp.round(p))
-        spectrum = spectrum._replace(values=jnp.where(is_zero, 0, values))
         fn = functools.partial(pow, exp=p)
     image = jax.eval_shape(lambda values: fn(values), spectrum.values)
     if (image.shape, image.dtype) != (spectrum.values.shape, x.dtype):

@@ -25,14 +25,16 @@ from .._engine.operands import (
 from .._engine.problem import Problem
 from .._engine.run import run
 from .._linalg.arrays import Point
+from .._linalg.faces import face_of
 from .._linalg.hermitian import doubled, embed, is_complex
 from .._spectral.hermitian import extracting
-from .._spectral.keywords import GIVEN, without_missing
+from .._spectral.keywords import GIVEN, may_fix_singular_block, without_missing
 from .._spectral.problem import Spectral
 from .._toeplitz.problem import toeplitz_or_spectral_problem
-from ..sets import PSD, DiagonallyDominant, Set, Symmetric
+from ..sets import PSD, Box, DiagonallyDominant, Set, Symmetric, UnitDiagonal
 from ..sets._base import like
 from ..sets._entries import Entries
+from ..sets._refined_psd import RefinedPSD
 
 
 def project(
@@ -87,10 +89,18 @@ def project(
         "weights": Operand(weights, core, NON_NEGATIVE),
     }
     checked = [as_set(each, example) for each in sets]
-    return run(_project, operands, controls, sets=checked)
+    has_unit_diagonal = any(isinstance(each, UnitDiagonal) for each in checked)
+    may_fix = any(isinstance(each, PSD) for each in checked) and any(
+        may_fix_singular_block(core, box.lower, box.upper, has_unit_diagonal)
+        for box in checked
+        if isinstance(box, Box)
+    )
+    return run(_project, operands, controls, sets=checked, may_fix=may_fix)
 
 
-def _project(a: Point, sets: list[Set], weights: Point | None = None) -> Posed:
+def _project(
+    a: Point, sets: list[Set], weights: Point | None = None, may_fix: bool = False
+) -> Posed:
     if a.size == 0:
         return Posed.solved(a)
     if is_complex(a):
@@ -101,11 +111,13 @@ def _project(a: Point, sets: list[Set], weights: Point | None = None) -> Posed:
     sets = [each._prepared(a) for each in sets]
     for each in sets:
         check_image(each, a)
-    problem = _problem(without_missing(a, weights), sets, weights)
+    problem = _problem(without_missing(a, weights), sets, weights, may_fix)
     return Posed(problem, is_valid=is_well_formed)
 
 
-def _problem(a: Point, sets: list[Set], weights: Point | None) -> Problem:
+def _problem(
+    a: Point, sets: list[Set], weights: Point | None, may_fix: bool
+) -> Problem:
     """Recognise the structures that have a faster method or a stronger promise."""
     rows = [each for each in sets if isinstance(each, DiagonallyDominant)]
     has_symmetry = any(isinstance(each, Symmetric) for each in sets)
@@ -114,6 +126,11 @@ def _problem(a: Point, sets: list[Set], weights: Point | None) -> Problem:
     if not any(isinstance(each, PSD) for each in sets):
         return Intersection.build(a, sets, weights)
     entries, others = Entries.merge(a, sets)
+    if may_fix and entries.bounds is not None:
+        face = face_of(*entries.bounds)
+        others = [
+            RefinedPSD.of(s, face=face) if isinstance(s, PSD) else s for s in others
+        ]
     if len(others) == 1 and isinstance(others[0], PSD):
         return toeplitz_or_spectral_problem(a, others[0], entries, weights)
     return Spectral.build(a, [*others, entries], weights)

@@ -36,8 +36,8 @@ def embed_set(given: Set, a: Point) -> Set:
     if isinstance(given, Box | DiagonallyDominant):
         raise TypeError(f"`{type(given).__name__}` has no complex form here.")
     if isinstance(given, PSD):
-        bounds = {k: getattr(given, k) for k in ("max_eigenvalue", "max_condition")}
-        return RefinedPSD(given.min_eigenvalue, is_hermitian=True, **bounds)
+        size = given.block_size and 2 * given.block_size  # Each eigenvalue is doubled.
+        return RefinedPSD.of(given, is_hermitian=True, block_size=size)
     if isinstance(given, Pattern):
         ties = given._ties.embedded(len(a))
         return eqx.tree_at(lambda pattern: pattern._ties, given, ties)

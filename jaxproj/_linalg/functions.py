@@ -11,17 +11,24 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .arrays import (
+    Flag,
     Matrix,
     Vector,
+    diagonal,
     divide_or_zero,
     epsilon,
     largest,
+    off_diagonal,
     precise,
     symmetrize,
+    unfused,
+    unit_of,
     with_value,
 )
+from .cholesky import cholesky_margin, has_cholesky
 from .eigen import Spectrum
 from .linear_maps import evaluate_as
+from .loops import when
 
 Elementwise = Callable[[Array], Array]
 
@@ -32,24 +39,66 @@ _ROUNDINGS = 4  # What the evaluation of a function may lose.
 def apply_function(x: Matrix, spectrum: Spectrum, fn: Elementwise) -> Matrix:
     """Q fn(Λ) Qᵀ, differentiable in symmetric `x` and in what `fn` closes over."""
     differences = _divided_differences(spectrum.values, fn)
-    curvatures = _slope(_slope(fn))(spectrum.values)
+    curvatures = _finite_at_zero(_slope(_slope(fn)), spectrum.values)
     frozen = jax.lax.stop_gradient(_Curvature(spectrum, differences, curvatures))
     value = symmetrize(spectrum.compose(fn(spectrum.values)))
     linear = spectrum.multiplier(differences)(x - jax.lax.stop_gradient(x))
     return with_value(value + linear + _quadratic(x, frozen), value)
 
 
+@precise
+def with_exact_zeros(x: Matrix, spectrum: Spectrum, is_semidefinite: Flag) -> Spectrum:
+    """Set to zero the eigenvalues that cannot be told from it.
+
+    Beside the largest eigenvalue a small one may be noise, or belong to a variable of
+    small scale. Its Rayleigh quotient tells which. If `x` `is_semidefinite`, those that
+    are negative by the rounding of the largest are zero too.
+    """
+    values, vectors = spectrum
+    noise = (8 + len(x) ** 0.5) * epsilon(x) * largest(values)
+    is_doubtful = jnp.abs(values) <= noise
+
+    def settled(values: Vector) -> Vector:
+        unit = unit_of(largest(values))
+        scaled = unfused(jax.lax.stop_gradient(x) / unit)
+        rotated = spectrum.to_basis(scaled)
+        quotients, coupling = diagonal(rotated), off_diagonal(rotated)
+        sizes = jnp.abs(quotients)
+        # A quotient errs by the entries' rounding, and by its share of larger ones.
+        entries = jnp.sqrt(jnp.sum(vectors**2 * (scaled**2 @ vectors**2), axis=0))
+        larger = jnp.where(sizes[None, :] >= sizes[:, None], sizes[None, :], 0)
+        leaked = jnp.sum(coupling * divide_or_zero(coupling, larger), axis=1)
+        is_zero = sizes <= cholesky_margin(x) * entries + 4 * leaked
+        is_zero |= is_semidefinite & (quotients < 0)
+        is_zero &= ~has_cholesky(scaled)
+        return jnp.where(is_doubtful, jnp.where(is_zero, 0, quotients * unit), values)
+
+    return Spectrum(when(jnp.any(is_doubtful), settled, values), vectors)
+
+
 def _slope(fn: Elementwise) -> Elementwise:
     return lambda x: jax.jvp(fn, (x,), (jnp.ones_like(x),))[1]
 
 
+def _finite_at_zero(derivative: Elementwise, values: Vector) -> Vector:
+    """The `derivative` at `values`, but zero at an eigenvalue of zero that has none.
+
+    A root has no slope there. A change that keeps the rank does not depend on it.
+    """
+    is_cusp = (values == 0) & ~jnp.isfinite(jax.lax.stop_gradient(derivative(values)))
+    # Evaluating there would also spoil the gradients of what the function closes over.
+    elsewhere = jnp.where(values[-1] > 0, values[-1], 1) / 2
+    return jnp.where(is_cusp, 0, derivative(jnp.where(is_cusp, elsewhere, values)))
+
+
 def _divided_differences(values: Vector, fn: Elementwise) -> Matrix:
     """Across a narrow gap the quotient cancels, and Simpson's rule on fn′ is exact."""
-    eps, images, slopes = epsilon(values), fn(values), _slope(fn)(values)
+    eps, images = epsilon(values), fn(values)
+    slopes = _finite_at_zero(_slope(fn), values)
     gaps = values[:, None] - values[None, :]
     rises = images[:, None] - images[None, :]
-    middle = _slope(fn)((values[:, None] / 2 + values[None, :] / 2).ravel())
-    middle = middle.reshape(gaps.shape)
+    middle = (values[:, None] / 2 + values[None, :] / 2).ravel()
+    middle = _finite_at_zero(_slope(fn), middle).reshape(gaps.shape)
     simpson = (slopes[:, None] + slopes[None, :]) / 6 + middle * (2 / 3)
     rounding = _ROUNDINGS * eps * (jnp.abs(images[:, None]) + jnp.abs(images[None, :]))
     agrees = jnp.abs(simpson * gaps - rises) <= rounding

@@ -17,6 +17,7 @@ from .covariance import Covariance
 from .hermitian import pose_hermitian
 from .keywords import (
     constraint_sets,
+    fixed_numbers,
     is_given,
     matrix_operands,
     pose_nearest,
@@ -51,7 +52,7 @@ def nearest_correlation(
         lower: Entrywise lower bounds, `-inf` for none. The diagonal's are ignored.
         upper: Entrywise upper bounds, likewise.
         fixed: A boolean mask of off-diagonal entries that keep their value. An entry
-            stands for its mirror too.
+            stands for its mirror too. A pair that is NaN on both sides is free.
         pattern: "toeplitz", "hankel", "circulant", or an integer array whose equal
             labels tie entries.
         weights: Minimise `sum(weights * (x - a)**2)` instead. An entry of weight 0 is
@@ -141,6 +142,8 @@ def _correlation(**arguments: Any) -> Posed:
 def _covariance(a: Matrix, weights: Matrix | None = None, **constraints: Any) -> Posed:
     if a.size == 0:
         return Posed.solved(a)
+    if weights is not None and "fixed" in constraints:
+        constraints["fixed"] = fixed_numbers(a, constraints["fixed"])
     if is_complex(a):
         return pose_hermitian(_covariance, a, weights=weights, **constraints)
     a = without_missing(a, weights, constraints.get("fixed", False) | on_diagonal(a))

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, Bool
 
 from .._engine.member import Posed
@@ -49,6 +50,28 @@ _CONDITION = Rule("at least 1", lambda x, _: x >= 1)
 _POSITIVE = Rule("finite and above 0", lambda x, _: (x > 0) & is_finite(x))
 
 
+def may_fix_singular_block(
+    core: tuple[int, ...], lower: Any, upper: Any, unit_diagonal: bool
+) -> bool:
+    """Whether bounds may hold a variance at zero, or any entry at another value."""
+    low = as_array(-np.inf if lower is None else lower, "lower")
+    high = as_array(np.inf if upper is None else upper, "upper")
+    if isinstance(low, Tracer) or isinstance(high, Tracer):
+        return True
+    is_variance = (
+        np.eye(core[0], dtype=bool) if len(core) == 2 else np.arange(*core) == 0
+    )
+    try:
+        low, high, is_variance = np.broadcast_arrays(low, high, is_variance)
+    except ValueError:  # The engine reports the shapes.
+        return False
+    if unit_diagonal:
+        low, high = low[~is_variance].clip(min=-1), high[~is_variance].clip(max=1)
+    elif np.any(high[is_variance] == 0):
+        return True
+    return bool(np.any((low == high) & (low != 0)))
+
+
 def bound_operands(
     core: tuple[int, ...],
     min_eigenvalue: Any,
@@ -66,10 +89,14 @@ def bound_operands(
     if lower is not None and upper is not None:
         bounds = as_array(lower, "lower"), as_array(upper, "upper")
         require(is_ordered, "`lower` must not exceed `upper`.", *bounds)
+    is_bounded = lower is not None or upper is not None
+    may_fix = is_bounded and may_fix_singular_block(core, lower, upper, unit_diagonal)
     return {
         "min_eigenvalue": Operand(min_eigenvalue, (), NON_NEGATIVE),
         "lower": Operand(lower, core, _LOWER),
         "upper": Operand(upper, core, _UPPER),
+        # Only a problem with a mask is searched for singular fixed blocks.
+        "fixed": Operand(False if may_fix else None, core, dtype=bool),
     }
 
 
@@ -109,17 +136,24 @@ def matrix_operands(
     if fixed is not None and as_array(fixed, "fixed").dtype != bool:
         raise TypeError("`fixed` must be a boolean mask of the entries to keep.")
     rule = FINITE_DATA if weights is None else GIVEN
+    bounds = bound_operands(core, floor, lower, upper, unit_diagonal)
     return {
         "a": Operand(a, core, rule, may_be_complex=True),
-        **bound_operands(core, floor, lower, upper, unit_diagonal),
+        **bounds,
         "max_eigenvalue": Operand(max_eigenvalue, (), _CEILING),
         "max_condition": Operand(max_condition, (), _CONDITION),
-        "fixed": Operand(fixed, core, dtype=bool),
+        "fixed": bounds["fixed"] if fixed is None else Operand(fixed, core, dtype=bool),
         "weights": Operand(weights, core, NON_NEGATIVE),
         "variable_weights": Operand(variable_weights, core[:1], _POSITIVE),
         "softness": Operand(softness, (), NON_NEGATIVE),
         "trace": Operand(trace, (), _POSITIVE),
     }
+
+
+def fixed_numbers(a: Array, fixed: Mask) -> Mask:
+    """Only a number can be kept. A mark on a NaN passes to its mirror, or lapses."""
+    is_number = jnp.isfinite(a)
+    return (fixed | (fixed & ~is_number).T) & is_number
 
 
 def without_missing(
@@ -169,7 +203,7 @@ def constraint_sets(
         return None, entries
     face = None
     if fixed is not None and entries.bounds is not None:
-        face = face_of(entries.bounds[0], entries.bounds[0] == entries.bounds[1])
+        face = face_of(*entries.bounds)
     return RefinedPSD(
         min_eigenvalue,
         max_eigenvalue=max_eigenvalue,
@@ -191,6 +225,8 @@ def pose_nearest(
     """From the values of `matrix_operands` to the problem that `build` makes."""
     if a.size == 0:
         return Posed.solved(a)
+    if weights is not None and "fixed" in constraints:
+        constraints["fixed"] = fixed_numbers(a, constraints["fixed"])
     if is_complex(a):
         constraints |= {"weights": weights, "variable_weights": variable_weights}
         return pose_hermitian(functools.partial(pose_nearest, build), a, **constraints)

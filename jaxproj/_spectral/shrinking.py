@@ -36,7 +36,7 @@ from .._linalg.arrays import (
 )
 from .._linalg.clipping import eigenvalue_sum
 from .._linalg.eigen import Spectrum, decompose_any_scale
-from .._linalg.loops import while_loop
+from .._linalg.loops import when, while_loop
 from ..sets import PSD
 from .validity import is_strictly_inside
 
@@ -176,9 +176,15 @@ class FirstRoot(Formulation):
     patience: ClassVar[int] = 2
 
     def start(self, dual: Array) -> _State:
-        """A start beyond the root would not be safe, so `dual` is not used."""
-        zero = jnp.zeros_like(dual)
-        return _State(zero, zero + jnp.inf, jnp.zeros((), bool))
+        """By concavity, a Newton step from any share lands at or before the root."""
+
+        def tangent_root(share: Scalar) -> Scalar:
+            spectrum, _, slope = self.problem.lowest(share)
+            root = jnp.clip(share - spectrum.values[0] / slope, 0, 1)
+            return jnp.where(slope > 0, root, 0)
+
+        share = when(dual > 0, tangent_root, jnp.clip(dual, 0, 1))
+        return _State(share, jnp.full_like(dual, jnp.inf), jnp.zeros((), bool))
 
     def step(self, state: _State, goal: Scalar) -> _State:
         spectrum, _, slope = self.problem.lowest(state.share)

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from .._engine import tolerances
 from .._linalg.arrays import (
@@ -17,6 +16,7 @@ from .._linalg.arrays import (
     Flag,
     Matrix,
     Scalar,
+    Vector,
     add_diagonal,
     diagonal,
     divide_or_zero,
@@ -24,6 +24,7 @@ from .._linalg.arrays import (
     on_diagonal,
     rescale_diagonal,
     scaled_norm,
+    set_diagonal,
     shared_kernels,
     symmetrize,
     unfused,
@@ -40,6 +41,7 @@ _EIGH_ROUNDINGS = 10
 _LEAST_LIFT = 16  # Smallest normal numbers. A factorisation flushes what is below one.
 # How each step of the repair outgrows the last: slowly, where overshooting is costly.
 _GROWTH, _FINE_GROWTH = 2, 1.2
+_LIMIT_GROWTH = 8
 
 
 @shared_kernels
@@ -142,6 +144,14 @@ def _mend_spectrum(x: Matrix, psd: PSD, entries: Entries) -> Matrix:
     return entries.project(psd._with_equalities(x))
 
 
+class _Trial(NamedTuple):
+    share: Scalar
+    limits: Vector  # On the rise of each variance, in the next trial.
+    is_limited: Flag
+    x: Matrix
+    is_inside: Flag
+
+
 def _step_inside(
     x: Matrix, interior: Interior, psd: PSD, entries: Entries, allowance: Scalar
 ) -> tuple[Matrix, Flag]:
@@ -162,24 +172,38 @@ def _step_inside(
     is_costly = shortest * span > tolerances.COSTLY_REPAIR * scaled_norm(x)
     growth = jnp.where(is_costly, _FINE_GROWTH, jnp.full_like(span, _GROWTH))
 
-    def moved(share: Scalar) -> Matrix:
-        return entries.project(jnp.where(share < 1, x + share * (anchor - x), anchor))
+    # A lift that suits the largest variance would swamp a small one. So each is raised
+    # by a share of itself at first, and that limit grows until it no longer binds.
+    variances = diagonal(x)
+    least = jnp.min(jnp.where(variances > 0, variances, jnp.inf))
+    first_limits = tolerances.REPAIR_BUDGET.of(x) * jnp.maximum(variances, least)
+    rises = diagonal(anchor) - variances
 
-    def attempt(carry: tuple[Scalar, Matrix, Array]) -> tuple[Scalar, Matrix, Array]:
-        share = jnp.minimum(jnp.maximum(growth * carry[0], shortest), longest)
-        trial = moved(share)
+    def attempt(last: _Trial) -> _Trial:
+        share = jnp.where(last.is_limited, last.share, growth * last.share)
+        share = jnp.minimum(jnp.maximum(share, shortest), longest)
+        trial = jnp.where(share < 1, x + share * (anchor - x), anchor)
+        is_limited = jnp.zeros((), bool)
+        if entries.diagonal is None:
+            is_limited = jnp.any(share * rises > last.limits)
+            limited = set_diagonal(
+                trial, variances + (share * rises).clip(max=last.limits)
+            )
+            trial = jnp.where(is_limited, psd._with_equalities(limited), trial)
+        trial = entries.project(trial)
         is_inside = is_strictly_inside(trial, psd)
         if n >= LARGE_ORDER and x.dtype == jnp.float32:
             # Near rank one a factorisation loses more than the margin, and by chance.
             is_inside = when(is_inside, lambda _: is_definite(trial), is_inside)
-        return share, trial, is_inside
+        return _Trial(share, _LIMIT_GROWTH * last.limits, is_limited, trial, is_inside)
 
-    _, trial, is_inside = while_loop(
-        lambda carry: ~carry[2] & (carry[0] < longest),
+    no = jnp.zeros((), bool)
+    end = while_loop(
+        lambda last: ~last.is_inside & (last.is_limited | (last.share < longest)),
         attempt,
-        (-jnp.ones_like(span), x, jnp.zeros((), bool)),
+        _Trial(-jnp.ones_like(span), _normal(first_limits, least), no, x, no),
     )
-    return jnp.where(is_inside, trial, x), is_inside
+    return jnp.where(end.is_inside, end.x, x), end.is_inside
 
 
 def _normal(share: Scalar, whole: Scalar) -> Scalar:

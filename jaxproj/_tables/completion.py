@@ -8,8 +8,9 @@ import numpy as np
 
 from .._entropy.functions import max_entropy
 from .._info import Info, ProjectionWarning, Status
-from .._toeplitz.functions import nearest_toeplitz
 from .table import Values
+
+Nearest = Callable[..., tuple[Any, Info]]
 
 _LARGEST = "The completion is the one of largest determinant."
 _NEAREST = "so the completion is one that moves the given entries least."
@@ -31,12 +32,15 @@ def start_completion(a: Values, kind: str) -> tuple[Values, Any]:
 
 
 def complete(
-    a: Values, weights: Values, kind: str, nearest: Callable[..., tuple[Any, Info]]
+    a: Values, weights: Values, kind: str, nearest: Nearest, tied: Nearest | None
 ) -> tuple[Any, Info, list[str]]:
-    """Complete the entries of weight 0. The note says in which way."""
+    """Complete the entries of weight 0. The note says in which way.
+
+    If entries are `tied`, that is the projection with its pattern and no other keyword.
+    """
     is_known = weights > 0
     with warnings.catch_warnings(action="ignore", category=ProjectionWarning):
-        largest, found = _largest_determinant(a, is_known, kind)
+        largest, found = _largest_determinant(a, is_known, kind, tied)
     if found.converged:
         # It stands if the projection, with all its keywords, leaves it in place.
         trusted = np.where(is_known, weights, np.max(weights))
@@ -48,13 +52,13 @@ def complete(
     return *nearest(a, weights=weights), [f"{obstacle}, {_NEAREST}"]
 
 
-def _largest_determinant(a: Values, is_known: Any, kind: str) -> tuple[Any, Info]:
+def _largest_determinant(
+    a: Values, is_known: Any, kind: str, tied: Nearest | None
+) -> tuple[Any, Info]:
     if kind == "correlation":
         a = np.where(np.eye(len(a), dtype=bool), 1, a)
-    if kind != "toeplitz":
+    if tied is None:
         return max_entropy(a, np.where(is_known, 0, np.inf), return_info=True)
     # With no weight on any entry, the barrier is the whole objective.
-    scale = np.abs(a[is_known]).max(initial=0)
-    return nearest_toeplitz(
-        a, fixed=is_known, weights=0.0, softness=scale, return_info=True
-    )
+    scale = 1.0 if kind == "covariance" else np.abs(a[is_known]).max(initial=0)
+    return tied(a, fixed=is_known, weights=0.0, softness=scale, return_info=True)

@@ -1,6 +1,7 @@
 """One call from a broken table to a valid one."""
 
 import dataclasses
+import functools
 import sys
 import warnings
 from collections.abc import Sequence
@@ -37,6 +38,7 @@ KINDS = {
     "sdd": nearest_sdd,
     "toeplitz": nearest_toeplitz,
 }
+_TIES = {"pattern", "channels"}
 _STRICT: dict[str, Any] = {"on_failure": "raise", "return_info": True}
 
 
@@ -150,7 +152,10 @@ def _repair_dense(
         x, info = nearest(given)
     else:
         weights = np.where(is_free, 0, 1.0 if weights is None else weights)
-        x, info, manner = complete(given, weights, kind, nearest)
+        ties = {name: keywords.get(name) for name in keywords.keys() & _TIES}
+        is_tied = kind == "toeplitz" or ties.get("pattern") is not None
+        tied = functools.partial(KINDS[kind], **ties) if is_tied else None
+        x, info, manner = complete(given, weights, kind, nearest, tied)
         notes += manner
     if x.shape != a.shape:
         raise ValueError(

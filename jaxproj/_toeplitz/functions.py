@@ -9,13 +9,13 @@ from jaxtyping import ArrayLike
 from .._engine.controls import Controls
 from .._engine.member import Posed
 from .._engine.nonconvex import run_low_rank
-from .._engine.operands import as_array, as_square
+from .._engine.operands import Rule, Values, as_array, as_square, is_finite
 from .._engine.run import run
 from .._info import Info
 from .._linalg.arrays import Matrix, Vector
 from .._linalg.hermitian import is_complex
 from .._linalg.toeplitz import toeplitz
-from .._spectral.keywords import matrix_operands, pose_nearest
+from .._spectral.keywords import is_given, matrix_operands, pose_nearest
 from ..sets._patterns import Ties
 from .exponentials import LowRankHermitian
 from .problem import toeplitz_or_spectral_problem
@@ -114,7 +114,19 @@ def nearest_autocovariance(
         core=column.shape[-1:],
     )
     operands = {"r": operands.pop("a")} | operands
+    if keep_variance:
+        operands["r"] = operands["r"]._replace(rule=_HAS_VARIANCE)
     return run(_autocovariance, operands, controls, keep_variance=bool(keep_variance))
+
+
+def _has_variance(r: Any, values: Values) -> Any:
+    is_later = (np.arange(r.shape[-1]) > 0).reshape((1,) * (r.ndim - 1) + r.shape[-1:])
+    return is_given(r, values) & (is_later | is_finite(r))
+
+
+_HAS_VARIANCE = Rule(
+    "finite at lag 0, and wherever it has weight", _has_variance, is_data=True
+)
 
 
 def _autocovariance(r: Vector, **keywords: Any) -> Posed:

@@ -75,8 +75,9 @@ class CovarianceHead(eqx.nn.StatefulLayer):
     """From features `(..., in_features)` to covariances that have a Cholesky factor.
 
     One linear map predicts the correlations, which are then projected, and another the
-    logarithms of the standard deviations. An untrained head is near the identity. The
-    result has the precision of the features, and at least float32.
+    logarithms of the standard deviations, which are clipped to ±30. An untrained head
+    is near the identity. The result has the precision of the features, and at least
+    float32.
 
     Args:
         in_features: The length of a feature vector.
@@ -138,10 +139,11 @@ class CovarianceHead(eqx.nn.StatefulLayer):
         **overrides: Any,
     ) -> Any:
         """Return the matrices. The other arguments are those of a `Projection`."""
-        result = self.projection(self.unprojected(features), state, **overrides)
-        if self.log_deviations is None:
-            return result
-        return _with_deviations(result, _apply(self.log_deviations, features))
+        return _covariance(
+            lambda a: self.projection(a, state, **overrides),
+            self.unprojected(features),
+            self.log_deviations and _apply(self.log_deviations, features),
+        )
 
 
 def to_covariance(
@@ -153,8 +155,9 @@ def to_covariance(
     """`CovarianceHead` without its weights, for Flax, NumPyro or any other framework.
 
     Args:
-        outputs: Any real numbers, of shape `(..., n * (n + 1) // 2)`: the correlations,
-            pairs i < j row by row, and then the n log standard deviations.
+        outputs: Finite numbers, of shape `(..., n * (n + 1) // 2)`: the correlations,
+            pairs i < j row by row, and then the n log standard deviations. Those are
+            clipped to ±30, so that a variance is finite and positive in float32.
         correlation: Return the correlation matrix. `outputs` then has the pairs alone.
         **keywords: Keywords and controls of `nearest_correlation`. They constrain the
             correlations, and `min_eigenvalue` is 0.01 by default.
@@ -174,8 +177,11 @@ def to_covariance(
     n = side + 1 if correlation else side
     pairs, logs = jnp.split(x, [n * (n - 1) // 2], axis=-1)
     keywords = {"min_eigenvalue": _FLOOR} | keywords
-    result = nearest_correlation(_unit_diagonal(pairs, n), **keywords)
-    return result if correlation else _with_deviations(result, logs)
+    return _covariance(
+        lambda a: nearest_correlation(a, **keywords),
+        _unit_diagonal(pairs, n),
+        None if correlation else logs,
+    )
 
 
 def _unit_diagonal(pairs: Float[Array, "*batch pairs"], n: int) -> Array:
@@ -184,12 +190,25 @@ def _unit_diagonal(pairs: Float[Array, "*batch pairs"], n: int) -> Array:
     return ones.at[..., rows, columns].set(pairs).at[..., columns, rows].set(pairs)
 
 
-def _with_deviations(result: Any, logs: Float[Array, "*batch n"]) -> Any:
+def _covariance(
+    project: Callable[[Array], Any],
+    correlations: Float[Array, "*batch n n"],
+    logs: Float[Array, "*batch n"] | None,
+) -> Any:
+    """Project the correlations, and scale them by the deviations, if there are any."""
+    if logs is None:
+        return project(correlations)
+    # A deviation that is no number spoils its row, so that the projection reports it.
+    is_number = jnp.isfinite(logs)
+    result = project(jnp.where(is_number[..., None], correlations, logs[..., None]))
+    logs = jnp.where(is_number, logs, 0)
     deviations = jnp.exp(logs.clip(-_LARGEST_LOG_DEVIATION, _LARGEST_LOG_DEVIATION))
     # The matrix is the first leaf, whether or not `info` and `state` follow it.
     (matrix, *rest), structure = jax.tree.flatten(result)
     scales = deviations[..., :, None] * deviations[..., None, :]
-    return structure.unflatten([matrix * jnp.broadcast_to(scales, matrix.shape), *rest])
+    # A failure is not scaled, so masking it leaves the deviations a gradient of zero.
+    scales = jnp.where(jnp.isnan(matrix), 1, jnp.broadcast_to(scales, matrix.shape))
+    return structure.unflatten([matrix * scales, *rest])
 
 
 def _small_linear(inputs: int, outputs: int, key: PRNGKeyArray) -> eqx.nn.Linear:

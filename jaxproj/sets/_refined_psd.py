@@ -56,6 +56,12 @@ class RefinedPSD(PSD):
         self.softness, self.trace, self.face = softness, trace, face
         self.is_hermitian = is_hermitian
 
+    @classmethod
+    def of(cls, psd: PSD, **refinements: Any) -> Self:
+        names = "max_eigenvalue", "max_condition", "block_size"
+        bounds = {name: getattr(psd, name) for name in names}
+        return cls(psd.min_eigenvalue, **bounds | refinements)
+
     @property
     def _softness(self) -> Scalar | None:
         return self.softness

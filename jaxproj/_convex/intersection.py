@@ -7,14 +7,24 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
+from .._engine import tolerances
 from .._engine.driver import Outcome, Search
 from .._engine.problem import Optimality, Problem
 from .._engine.solver import Method, Solution
-from .._linalg.arrays import Flag, Point, Scalar, divide_or_zero, largest, norm
+from .._linalg.arrays import (
+    Flag,
+    Point,
+    Scalar,
+    divide_or_zero,
+    largest,
+    norm,
+    scaled_norm,
+)
 from .._linalg.loops import while_loop
 from ..sets import Set
 from .admm import DOUGLAS_RACHFORD, copies
@@ -122,29 +132,66 @@ class Intersection(Problem):
         return while_loop(lambda last: ~last.is_final, until_stalled, start)
 
     def optimality(self, solution: Solution) -> Optimality:
-        """In x and the points yᵢ = x + zᵢ, the conditions have a symmetric Jacobian."""
-        frozen = jax.lax.stop_gradient(self)
-        x = solution.x
-        root = jnp.concatenate([x[None], x[None] + frozen.unpack(solution.dual)[1]])
+        """In x and the points yᵢ = x + zᵢ/ρ, the conditions have a symmetric Jacobian.
+
+        They hold for any penalty ρ, which divides the objective.
+        """
+        frozen, x = jax.lax.stop_gradient(self), solution.x
+        normals, penalty = frozen.unpack(solution.dual)[1], 1.0
+        if frozen.metric is not None:
+            penalty = frozen.balancing_penalty(x, normals)
+        root = jnp.concatenate([x[None], x[None] + normals / penalty])
+        divisor = penalty * self.barrier_scale(x)
+        sets = self.sets_near(root, divisor)
 
         def conditions(unknowns: Array) -> Array:
             x, x_plus_z = unknowns[0], unknowns[1:]
-            pull = x - self.a if self.metric is None else self.metric.gradient(x)
-            misses = [
-                x - s.project(y) for s, y in zip(self.sets, x_plus_z, strict=True)
-            ]
-            return jnp.stack([pull + jnp.sum(x_plus_z - x[None], axis=0), *misses])
+            slope = x - self.a if self.metric is None else self.metric.gradient(x)
+            misses = [x - s.project(y) for s, y in zip(sets, x_plus_z, strict=True)]
+            balance = slope / divisor + jnp.sum(x_plus_z - x[None], axis=0)
+            return jnp.stack([balance, *misses])
 
-        return Optimality(root, conditions, frozen.inverse(root), lambda root: root[0])
+        inverse = frozen.inverse(jax.lax.stop_gradient(sets), root, penalty)
+        return Optimality(root, conditions, inverse, lambda root: root[0])
 
-    def jacobians(self, root: Array) -> list[Callable[[Point], Point]]:
-        return [s._jacobian(y) for s, y in zip(self.sets, root[1:], strict=True)]
+    def idle_multiplier(self) -> Scalar:
+        """Relative to x. A smaller one moves x by less than the promised error."""
+        return tolerances.IDLE_MULTIPLIER.of(self.a) / jnp.asarray(self.sensitivity())
 
-    def inverse(self, root: Array) -> Callable[[Array], Array]:
+    def balancing_penalty(self, x: Point, normals: PerSet) -> Scalar:
+        """The geometric mean of the objective's typical curvature, one, and the sets'.
+
+        A set's is about ‖z‖/‖x‖. This keeps both clear of rounding in x + z/ρ.
+        """
+        curved = [
+            z for s, z in zip(self.sets, normals, strict=True) if not s._is_polyhedral
+        ]
+        if not curved:
+            return jnp.ones_like(self.offset)
+        size = jnp.maximum(scaled_norm(x), scaled_norm(self.trusted_input))
+        ratio = divide_or_zero(scaled_norm(jnp.stack(curved)), size)
+        return jnp.sqrt(jnp.maximum(ratio, self.idle_multiplier()))
+
+    def barrier_scale(self, x: Point) -> ArrayLike:
+        """One, with any derivative: dividing the objective does not move its minimum."""
+        return 1.0
+
+    def sets_near(self, root: Array, penalty: ArrayLike) -> tuple[Set, ...]:
+        """The sets of the divided problem, to be differentiated at their yᵢ only."""
+        return tuple(each._at_penalty(penalty) for each in self.sets)
+
+    def inverse(
+        self, sets: tuple[Set, ...], root: Array, penalty: ArrayLike
+    ) -> Callable[[Array], Array]:
         """Invert the Jacobian of the optimality conditions."""
-        jacobians = self.jacobians(root)
-        if self.metric is None and len(jacobians) == 1:
+        jacobians = [s._jacobian(y) for s, y in zip(sets, root[1:], strict=True)]
+        metric, is_polyhedral = self.metric, sets[-1]._is_polyhedral
+        if metric is not None:
+            metric = eqx.tree_at(
+                lambda m: m.curvature, metric, metric.curvature / penalty
+            )
+        elif len(sets) == 1:
             return lambda rhs: jnp.stack([jacobians[0](rhs[0]) + rhs[1], rhs[0]])
-        if self.metric is None and len(jacobians) == 2 and self.sets[1]._is_polyhedral:
+        elif len(sets) == 2 and is_polyhedral:
             return lambda rhs: invert_pair(jacobians[0], jacobians[1], rhs)
-        return lambda rhs: invert_saddle(self.metric, jacobians, rhs)
+        return lambda rhs: invert_saddle(metric, jacobians, is_polyhedral, rhs)

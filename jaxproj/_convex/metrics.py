@@ -35,6 +35,10 @@ class Metric(eqx.Module):
     def from_basis(self, x: Point) -> Point:
         return x
 
+    def multiply(self, x: Point, factors: Point) -> Point:
+        """Apply the operator that has the eigenvectors of H, and these eigenvalues."""
+        return self.from_basis(factors * self.to_basis(x))
+
     def scaled(self, factor: Scalar) -> "Metric":
         return eqx.tree_at(lambda metric: metric.target, self, self.target * factor)
 

@@ -3,28 +3,27 @@
 The unknowns are stacked: the result first, then the point that each set projects.
 """
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._engine import tolerances
 from .._engine.backward import MAX_STEPS, solve_or_nan
 from .._linalg.arrays import (
-    ByPrecision,
-    Flag,
+    Count,
     Point,
-    Scalar,
+    divide_or_zero,
     epsilon,
+    largest,
     norm,
     scaled_norm,
+    unit_of,
 )
 from .._linalg.krylov import Operator, conjugate_gradients, minimal_residual
-from .._linalg.loops import while_loop
+from .._linalg.loops import counter, while_loop
 from .metrics import Metric
 
-_FIRST_RIDGE, _RIDGE_GROWTH = ByPrecision(single=1e-5, double=1e-9), 20
-_STEPS_PER_UNKNOWN = 8  # Then a ridge is tried, which makes the system easier.
+_FLAT_PASSES = 3  # Each removes the curved part of what the last one left.
 
 
 def invert_pair(
@@ -35,14 +34,19 @@ def invert_pair(
     def project_normal(x: Point) -> Point:
         return x - free(x)
 
+    source = rhs[0] + free(rhs[2])
+    image = jacobian(source)
+    # Rounding scales with the norm of V, which a large softness makes tiny.
+    gain = divide_or_zero(scaled_norm(jacobian(image)), scaled_norm(image))
+    gain = jnp.where(gain > 0, gain, 1)
     # The ridge keeps rounding from making a singular system inconsistent.
-    source, ridge = rhs[0] + free(rhs[2]), 4 * epsilon(rhs)
+    ridge = 4 * epsilon(rhs) * gain
     w = solve_or_nan(
         conjugate_gradients,
         lambda w: project_normal(jacobian(w)) + ridge * w,
         # Twice, since `free` may round at the scale of its argument.
-        project_normal(project_normal(jacobian(source) + rhs[1] - rhs[2])),
-        source_size=scaled_norm(rhs),
+        project_normal(project_normal(image + rhs[1] - rhs[2])),
+        source_size=gain * scaled_norm(source) + scaled_norm(rhs[1:]),
         precondition=precondition or project_normal,
     )
     x = jacobian(source - w) + rhs[1]
@@ -51,53 +55,76 @@ def invert_pair(
 
 
 def invert_saddle(
-    metric: Metric | None, jacobians: list[Operator], rhs: Array
+    metric: Metric | None, jacobians: list[Operator], is_polyhedral: bool, rhs: Array
 ) -> Array:
-    """Solve the whole indefinite system, which needs no inverse of H."""
+    """Apply the pseudo-inverse of the indefinite system. It needs no inverse of H.
 
-    def multiply(x: Point, by: Callable[[Array], Array]) -> Point:
-        if metric is None:
-            return x * by(jnp.ones((), x.dtype))
-        return metric.from_basis(by(metric.curvature) * metric.to_basis(x))
+    If the last set `is_polyhedral`, its Jacobian is a projector, and it is eliminated.
+    """
+    unit = unit_of(largest(rhs))
+    rhs = rhs / unit
+    curvature = jnp.ones_like(rhs[0]) if metric is None else metric.curvature
+    if metric is not None:
+        rhs = rhs.at[0].add(-_flat_part(metric, jacobians, jnp.sum(rhs, axis=0)))
 
-    def balance(unknowns: Array) -> Array:
-        damped = multiply(unknowns[0], lambda h: jax.lax.rsqrt(h + len(jacobians)))
-        return jnp.concatenate([damped[None], unknowns[1:]])
+    def multiply(x: Point, factors: Point) -> Point:
+        return x * factors if metric is None else metric.multiply(x, factors)
 
-    def system(unknowns: Array, ridge: Scalar) -> Array:
+    def system(unknowns: Array) -> Array:
         x, x_plus_z = unknowns[0], unknowns[1:]
-        pull = multiply(x, lambda h: jnp.where(h == 0, ridge, h))
-        misses = [x - f(y) for f, y in zip(jacobians, x_plus_z, strict=True)]
-        return jnp.stack([pull + jnp.sum(x_plus_z - x[None], axis=0), *misses])
+        misses = [x - f(y) for f, y in zip(jacobians, x_plus_z, strict=False)]
+        balance = multiply(x, curvature) + jnp.sum(x_plus_z - x[None], axis=0)
+        return jnp.stack([balance, *misses])
 
-    def binding(residual: Array) -> Array:
-        """The part to solve for. Along a flat of the objective the result stays put."""
-        curved = multiply(residual[0], jnp.sign)
-        is_free = norm(residual[0] - curved) > norm(curved)
-        return jnp.where(is_free, jnp.zeros_like(residual).at[0].set(curved), residual)
+    def on_first(f: Operator) -> Operator:
+        return lambda unknowns: unknowns.at[0].set(f(unknowns[0]))
 
-    is_flat = jnp.any(jnp.array(metric is not None and metric.curvature == 0))
+    def solve(operator: Operator, rhs: Array) -> Array:
+        scales = jax.lax.rsqrt(curvature + len(jacobians))
+        balance = on_first(lambda x: multiply(x, scales))
+        return solve_or_nan(minimal_residual, operator, rhs, balance=balance)
 
-    def attempt(last: tuple[Scalar, Array, Flag]) -> tuple[Scalar, Array, Flag]:
-        ridge = last[0]
-        solved = solve_or_nan(
-            minimal_residual,
-            lambda u: balance(system(balance(u), ridge)),
-            balance(jnp.where(last[2], 0, rhs)),
-            may_be_flat=is_flat & (ridge == 0),
-            binding=binding,
-            max_steps=jnp.where(
-                is_flat, min(_STEPS_PER_UNKNOWN * rhs.size, MAX_STEPS), MAX_STEPS
-            ),
-        )
-        is_final = jnp.all(jnp.isfinite(solved)) | ~is_flat | ~(ridge < 1)
-        is_final |= ~jnp.all(jnp.isfinite(rhs))
-        return (
-            jnp.maximum(_RIDGE_GROWTH * ridge, _FIRST_RIDGE.of(rhs)),
-            solved,
-            is_final,
-        )
+    if not is_polyhedral:
+        return unit * solve(system, rhs)
+    free, last = jacobians[-1], rhs[-1]
+    restrict, held = on_first(free), last - free(last)
+    known = jnp.zeros_like(rhs[:-1]).at[0].set(held)
+    left = restrict(restrict(rhs[:-1].at[0].add(last) - system(known)))
+    solved = known + restrict(solve(lambda u: restrict(system(restrict(u))), left))
+    # The last set's multiplier balances what the others leave.
+    normal = rhs[0] - system(solved)[0]
+    normal -= free(normal) + free(last)
+    return unit * jnp.concatenate([solved, (solved[0] + normal)[None]])
 
-    # On a kink, a direction may be neither flat nor curved. A little weight settles it.
-    start = jnp.zeros((), rhs.dtype), rhs, jnp.zeros((), bool)
-    return balance(while_loop(lambda last: ~last[2], attempt, start)[1])
+
+def _flat_part(metric: Metric, jacobians: list[Operator], x: Point) -> Point:
+    """Project `x` onto the directions in which the minimiser is not unique.
+
+    The objective ignores them, and every set's Jacobian leaves them as they are. They
+    are the null space of `resistance`, so `x` less its part in the range is the answer.
+    """
+    is_ignored = (metric.curvature == 0).astype(x.dtype)
+
+    def resistance(v: Point) -> Point:
+        return metric.multiply(sum(v - f(v) for f in jacobians), is_ignored)
+
+    rounding = tolerances.FLAT_ROUNDINGS * epsilon(x)
+    negligible = tolerances.BACKWARD_TOL.of(x) * norm(x) / 4
+
+    def is_flat(v: Point, image: Point) -> Array:
+        return norm(image) <= rounding * norm(v)
+
+    def remove(last: tuple[Point, Point, Count]) -> tuple[Point, Point, Count]:
+        v, image, passes = last
+        tol = rounding * norm(v) / norm(image) / 2
+        v -= conjugate_gradients(resistance, image, tol=tol, max_steps=MAX_STEPS).x
+        return v, resistance(v), passes + 1
+
+    def proceed(last: tuple[Point, Point, Count]) -> Array:
+        v, image, passes = last
+        return ~is_flat(v, image) & (norm(v) > negligible) & (passes < _FLAT_PASSES)
+
+    v = metric.multiply(x, is_ignored)
+    v, image, _ = while_loop(proceed, remove, (v, resistance(v), counter()))
+    # What is in doubt stays in the system, whose residual then decides.
+    return jnp.where(is_flat(v, image), v, 0)

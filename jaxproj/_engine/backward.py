@@ -40,7 +40,7 @@ def solve_or_nan(
     """
     unit = unit_of(largest(rhs))
     rhs = unfused(rhs / unit)
-    size, rounding = norm(rhs), 0.0
+    size, rounding = options.get("measure", norm)(rhs), 0.0
     if source_size is not None:
         rounding = divide_or_zero(
             _SOURCE_ROUNDINGS * epsilon(rhs) * source_size, unit * size

@@ -37,8 +37,10 @@ FLOOR_CLEARANCE = 1e-5
 # A point this near to a cone's apex is the apex. It takes the place of the repair.
 APEX = ByPrecision(single=1e-5, double=1e-9)
 
-# A multiplier this small beside the result is within the promised error of zero.
+# A multiplier that moves the result by less than this share counts as zero.
 IDLE_MULTIPLIER = ByPrecision(single=1e-4, double=1e-8)
+# A direction with no more curvature than this is one in which a result is not unique.
+FLAT_ROUNDINGS = 64
 # The derivative's linear solve: the residual to reach, and the one that means failure.
 BACKWARD_TOL = ByPrecision(single=2e-5, double=1e-9)
 BACKWARD_LIMIT = ByPrecision(single=2e-3, double=1e-6)

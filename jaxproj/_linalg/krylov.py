@@ -11,7 +11,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int
 
-from .arrays import Flag, Point, Scalar, divide_or_zero, epsilon, inner, norm, select
+from .arrays import (
+    Count,
+    Flag,
+    Point,
+    Scalar,
+    divide_or_zero,
+    epsilon,
+    inner,
+    norm,
+    select,
+)
 from .loops import counter, while_loop
 
 Operator = Callable[[Point], Point]
@@ -19,12 +29,7 @@ Operator = Callable[[Point], Point]
 # A residual may rise for a while. It gets as many steps as its best took, plus these.
 _PATIENCE = 100
 _STRIDE = 8  # About what a Newton direction takes.
-# MINRES that misses its tolerance by `_OVERSHOOT` runs again, looser by `_LOOSENING`,
-# until the tolerance is `_LOOSEST` times the first.
-_OVERSHOOT, _LOOSENING, _LOOSEST = 100, 8, 64
-_ROUNDINGS, _MOST_ROUNDING = 16, 0.05
-_FLAT = 50  # Tolerances. A residual whose image is that small may be a null vector.
-_NULL = 0.1  # Tolerances. It is one if its Rayleigh quotient is that small too.
+_LEAST_GAIN = 2  # A restart of MINRES that gains less has met the rounding error.
 
 
 class LinearSolution(NamedTuple):
@@ -50,13 +55,14 @@ def conjugate_gradients(
     max_steps: ArrayLike,
     precondition: Operator = lambda residual: residual,
     keep_last: bool = False,
+    measure: Callable[[Point], Scalar] = norm,
 ) -> LinearSolution:
     """Solve a positive semidefinite system.
 
     `keep_last` returns the iterate of least energy, which is the best descent
-    direction, instead of the one of least residual.
+    direction, instead of the one of least residual. `measure` is the residual's norm.
     """
-    size = norm(rhs)
+    size = measure(rhs)
 
     def proceed(state: _Conjugate) -> Array:
         progressing = state.steps < 2 * state.best_step + _PATIENCE
@@ -71,7 +77,7 @@ def conjugate_gradients(
         residual = state.residual - length * image
         preconditioned = precondition(residual)
         energy = jnp.where(curvature > 0, inner(residual, preconditioned), 0)
-        latest = LinearSolution(x, norm(residual) / size)
+        latest = LinearSolution(x, measure(residual) / size)
         improved = latest.residual < state.best.residual
         return _Conjugate(
             x,
@@ -103,65 +109,57 @@ class _Minimal(NamedTuple):
     steps: Int[Array, ""]
 
 
+class _Restart(NamedTuple):
+    best: LinearSolution
+    left: Point  # The true residual.
+    steps: Count
+    has_gained: Flag
+
+
 def minimal_residual(
     operator: Operator,
     rhs: Point,
     *,
     tol: ArrayLike,
     max_steps: ArrayLike,
-    may_be_flat: Flag,
-    binding: Operator,
+    balance: Operator,
 ) -> LinearSolution:
-    """Solve an indefinite system of norm near one by MINRES (Paige and Saunders, 1975).
+    """Solve an indefinite system by MINRES (Paige and Saunders, 1975).
 
-    If the system `may_be_flat`, a residual in its null space is excused, but for the
-    part that `binding` picks: the solution is then one of least squares. A run cannot
-    tell when rounding has ended its progress, so one that overshoots is repeated with
-    looser tolerances.
-    """
-    size, tol = norm(rhs), jnp.asarray(tol, rhs.dtype)
-
-    def attempt(last: tuple[Scalar, LinearSolution]) -> tuple[Scalar, LinearSolution]:
-        slack, best = last
-        flat = jnp.where(may_be_flat & (slack < _LOOSEST), _FLAT * slack * tol, 0)
-        x = _minres(operator, rhs, slack * tol * size, (flat, _NULL * tol), max_steps)
-        # The recurrence drifts from the true residual, so that is measured afresh.
-        left = rhs - operator(x)
-        image = operator(left)
-        is_null = jnp.abs(inner(left, image)) <= 2 * _NULL * tol * inner(left, left)
-        excused = jnp.maximum(norm(image), norm(binding(left)))
-        excused = jnp.where(may_be_flat & is_null, excused, jnp.inf)
-        # Nearly flat, the solution is long, and its own rounding leaves a residual.
-        rounding = jnp.minimum(_ROUNDINGS * epsilon(x) * norm(x), _MOST_ROUNDING * size)
-        miss = jnp.maximum(norm(left) - jnp.where(may_be_flat, rounding, 0), 0)
-        latest = LinearSolution(x, jnp.minimum(miss, excused) / size)
-        return _LOOSENING * slack, select(latest.residual < best.residual, latest, best)
-
-    start = (
-        jnp.ones_like(size),
-        LinearSolution(jnp.zeros_like(rhs), divide_or_zero(size, size)),
-    )
-    return while_loop(
-        lambda last: (last[0] <= _LOOSEST) & (last[1].residual > _OVERSHOOT * tol),
-        attempt,
-        start,
-    )[1]
-
-
-def _minres(
-    operator: Operator,
-    rhs: Point,
-    goal: Scalar,
-    flat: tuple[Scalar, Scalar],
-    max_steps: ArrayLike,
-) -> Point:
-    """Stop at a residual r of norm `goal`, or if ‖Ar‖/‖r‖ and rᵀAr/rᵀr are `flat`.
-
-    Only the second is accurate enough to tell a null vector from a nearly null one.
+    Applied on both sides, `balance` gives the operator a norm near one. The recurrence
+    drifts from the true residual, so the method restarts from that while it falls.
     """
     size = norm(rhs)
 
+    def restart(last: _Restart) -> _Restart:
+        change, steps = _minres(
+            lambda u: balance(operator(balance(u))),
+            balance(last.left),
+            tol / last.best.residual / _LEAST_GAIN,
+            max_steps - last.steps,
+        )
+        x = last.best.x + balance(change)
+        left = rhs - operator(x)
+        latest = LinearSolution(x, norm(left) / size)
+        best = select(latest.residual < last.best.residual, latest, last.best)
+        has_gained = _LEAST_GAIN * latest.residual < last.best.residual
+        return _Restart(best, left, last.steps + steps, has_gained)
+
+    zero = LinearSolution(jnp.zeros_like(rhs), divide_or_zero(size, size))
+    return while_loop(
+        lambda last: last.has_gained & (last.best.residual > tol),
+        restart,
+        _Restart(zero, rhs, counter(), jnp.ones((), bool)),
+    ).best
+
+
+def _minres(
+    operator: Operator, rhs: Point, tol: Scalar, max_steps: ArrayLike
+) -> tuple[Point, Count]:
+    size = norm(rhs)
+
     def proceed(state: _Minimal) -> Array:
+        goal = jnp.maximum(tol * size, epsilon(rhs) * norm(state.x))
         return (jnp.abs(state.residual) > goal) & (state.steps < max_steps)
 
     def advance(state: _Minimal) -> _Minimal:
@@ -181,12 +179,9 @@ def _minres(
         )
         older, old = state.directions
         direction = divide_or_zero(current - near * old - far * older, length)
-        is_flat = jnp.hypot(pivot, cosine * coupling) < flat[0]
-        is_flat &= jnp.abs(cosine * pivot) < flat[1]
-        residual = jnp.where(is_flat, 0, state.residual)
         return _Minimal(
-            state.x + new_cosine * residual * direction,
-            -new_sine * residual,
+            state.x + new_cosine * state.residual * direction,
+            -new_sine * state.residual,
             (current, divide_or_zero(following, coupling)),
             coupling,
             (old, direction),
@@ -206,4 +201,5 @@ def _minres(
         sines=(nought, nought),
         steps=counter(),
     )
-    return while_loop(proceed, advance, state, _STRIDE).x
+    end = while_loop(proceed, advance, state, _STRIDE)
+    return end.x, end.steps

@@ -2,23 +2,27 @@
 
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
+from .._convex.splitting import PerSet
 from .._engine.backward import solve_or_nan
 from .._engine.newton import Newton
-from .._engine.problem import Optimality
-from .._engine.solver import Method, Solution
+from .._engine.solver import Method
 from .._linalg.arrays import (
     Flag,
+    Matrix,
+    Scalar,
     epsilon,
+    norm,
     scaled_norm,
     symmetrize,
 )
 from .._linalg.krylov import conjugate_gradients
 from .._linalg.loops import when
+from ..sets import Set
+from .decomposed import DecomposedPSD
 from .problem import Spectral
 from .proximal import NewtonThenADMM
 from .response import Response
@@ -33,27 +37,24 @@ class Bounded(Spectral):
             return [*super().methods(), newton]
         return [newton, *super().methods()]
 
-    def optimality(self, solution: Solution) -> Optimality:
-        """With the objective divided by its least weight, no weight is below one."""
-        if self.metric is None:
-            return super().optimality(solution)
-        least = jax.lax.stop_gradient(jnp.min(self.weights))
-        least = jnp.where(least >= _LEAST_WEIGHT, least, 1)
-        metric = eqx.tree_at(lambda m: m.curvature, self.metric, self.weights / least)
-        divided = self.replace(
-            metric=metric, sets=(self.psd._at_penalty(least), self.entries)
-        )
-        x, normals = self.unpack(solution.dual)
-        dual = self.pack(x, normals / least)
-        return Spectral.optimality(divided, solution._replace(dual=dual))
+    @property
+    def _is_reduced(self) -> Flag:
+        return jnp.min(self.weights) >= _LEAST_WEIGHT
 
-    def inverse(self, root: Array) -> Callable[[Array], Array]:
+    def balancing_penalty(self, x: Matrix, normals: PerSet) -> Scalar:
+        """For the reduced system, the least weight: it leaves no weight below one."""
+        general = super().balancing_penalty(x, normals)
+        return jnp.where(self._is_reduced, jnp.min(self.weights), general)
+
+    def inverse(
+        self, sets: tuple[Set, ...], root: Array, penalty: ArrayLike
+    ) -> Callable[[Array], Array]:
         """Eliminate all but the change in the spectral set's argument."""
-        (lower, upper), m = self.entry_bounds, jnp.maximum(self.weights - 1, 0)
-        aim, psd = symmetrize(root[2]), self.psd
+        (lower, upper), weights = self.entry_bounds, self.weights / penalty
+        aim, m, near = symmetrize(root[2]), jnp.maximum(weights - 1, 0), sets[0]
+        assert isinstance(near, DecomposedPSD)
         is_free = (aim >= lower) & (aim <= upper) & (lower < upper)
-        spectrum = psd._decompose(symmetrize(root[1]))[1]
-        response = Response.build(psd._map(aim), spectrum, is_free, m)
+        response = Response.build(near.psd._map(aim), near.spectrum, is_free, m)
 
         def reduced(rhs: Array, is_wanted: Flag) -> Array:
             pull, first, second = jax.vmap(symmetrize)(rhs)
@@ -63,26 +64,28 @@ class Bounded(Spectral):
             miss = (
                 jnp.where(is_free, source, second) - first - response.jacobian(source)
             )
-            system = response.system(miss, 4 * epsilon(rhs))
+            # A large softness makes V tiny, and with it the rounding of its products
+            # and the residual of a held entry. So they are measured against V.
+            gain = response.norm
+            system = response.system(miss, 4 * epsilon(rhs) * gain)
             system["rhs"] = jnp.where(is_wanted, system["rhs"], 0)
             y = source + solve_or_nan(
-                conjugate_gradients, source_size=scaled_norm(rhs), **system
+                conjugate_gradients,
+                source_size=gain * scaled_norm(source) + scaled_norm(rhs[1:]),
+                measure=lambda r: norm(jnp.where(is_free, gain * r, r)),
+                **system,
             )
             x = jnp.where(is_free, response.jacobian(y) + first, second)
             # Both sets are symmetric, so skew parts need no solve.
             other = pull - (m - 1) * x - y
-            return jnp.stack([x, y, other]) + self._skew_part(skew)
+            turned = (skew[0] - (weights - 2) * skew[1]) / 2
+            return jnp.stack([x + skew[1], y + turned, other + turned])
 
         if self.metric is None:
             return lambda rhs: reduced(rhs, jnp.ones((), bool))
-        is_reduced, whole = jnp.min(self.weights) >= 1, super().inverse(root)
+        is_reduced, whole = self._is_reduced, super().inverse(sets, root, penalty)
         return lambda rhs: when(
             ~is_reduced,
             lambda _: whole(jnp.where(is_reduced, 0, rhs)),
             reduced(rhs, is_reduced),
         )
-
-    def _skew_part(self, rhs: Array) -> Array:
-        x = rhs[1]
-        y = (rhs[0] - (self.weights - 2) * x) / 2
-        return jnp.stack([x, y, y])

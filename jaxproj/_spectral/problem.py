@@ -1,14 +1,13 @@
 """Bounds on the spectrum, with constraints on the entries: a result that is valid."""
 
-from collections.abc import Callable
 from typing import Self
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, ArrayLike, Bool
 
 from .._convex.intersection import Intersection
 from .._convex.splitting import warn_unless_splitting
-from .._engine import tolerances
 from .._engine.driver import Outcome, Search
 from .._engine.problem import Problem
 from .._engine.solver import Solution, Solver
@@ -22,13 +21,13 @@ from .._linalg.arrays import (
     largest,
     scaled_norm,
     select,
-    symmetrize,
     unfused,
 )
 from .._linalg.loops import when
 from .._linalg.spectral_maps import Floor
-from ..sets import PSD
+from ..sets import PSD, Set
 from ..sets._entries import Entries
+from .decomposed import DecomposedPSD
 from .interior import solve_with_unknown_interior
 from .validity import Interior, central, is_strictly_inside, move_inside, tighten
 
@@ -138,22 +137,26 @@ class Spectral(Intersection):
         # A multiple of the identity is strictly feasible, so one run will do.
         return Problem.solve(self, search, start)
 
-    def jacobians(self, root: Array) -> list[Callable[[Matrix], Matrix]]:
-        """Missing entries that fit may leave x on the bounds, with no multiplier.
+    def barrier_scale(self, x: Matrix) -> ArrayLike:
+        """Dividing by s² moves the derivative in s from the barrier to the distance.
 
-        That is a kink. Its simplest Jacobian ignores those bounds, and the others can
-        be too ill-conditioned to solve for.
+        Where the barrier is the larger term, its own derivative would cancel.
         """
-        first, *others = jacobians = super().jacobians(root)
-        psd = self.psd
-        if self.metric is None or self.has_other_sets or psd._trace is not None:
-            return jacobians
-        slack = tolerances.IDLE_MULTIPLIER.of(root) * scaled_norm(root[0])
-        is_idle = (scaled_norm(root[1] - root[0]) < slack) & jnp.any(self.weights == 0)
-        is_idle &= jnp.logical_not(psd._is_singular)
-        if psd._softness is not None:
-            is_idle &= psd._softness == 0
-        return [lambda dx: jnp.where(is_idle, symmetrize(dx), first(dx)), *others]
+        if (softness := self.psd._softness) is None:
+            return 1.0
+        frozen = jax.lax.stop_gradient(softness)
+        is_large = frozen > largest(x)
+        return (jnp.where(is_large, softness, 1) / jnp.where(is_large, frozen, 1)) ** 2
+
+    def sets_near(self, root: Array, penalty: ArrayLike) -> tuple[Set, ...]:
+        idle = None
+        if self.metric is not None:
+            idle = self.idle_multiplier() / penalty * scaled_norm(root[0])
+            idle = jnp.where(jnp.any(self.metric.curvature == 0), idle, 0)
+        return tuple(
+            DecomposedPSD.at(s, y, idle) if isinstance(s, PSD) else s
+            for s, y in zip(super().sets_near(root, penalty), root[1:], strict=True)
+        )
 
     def repair(self, x: Matrix, has_converged: Flag) -> Matrix:
         allowance = jnp.where(has_converged, jnp.inf, jnp.zeros((), x.dtype))

@@ -77,9 +77,11 @@ class ProximalNewton(Formulation):
             problem.weights == 0
         )
         strictness = jnp.clip(_FIRM / pressure, 1, _STRICTEST.of(x))
-        residual = jnp.maximum(
-            point.residual, jnp.where(is_weak, strictness, 1) * pulled
-        )
+        strictness = jnp.where(is_weak, strictness, 1)
+        # The pull on a missing entry may be borne by the entry of least weight.
+        drag = norm(jnp.where(problem.weights == 0, split.pull * (x - split.centre), 0))
+        drag = problem.sensitivity() * divide_or_zero(drag, size)
+        residual = jnp.maximum(point.residual, jnp.maximum(strictness * pulled, drag))
         has_pull = jnp.any((split.pull > 0) & (problem.weights > 0))
         latest = _State(newton, solution, residual, has_pull)
         is_close = state.residual < _ROUNDINGS * tolerances.TOL.of(x)

@@ -20,12 +20,17 @@ from .response import Response
 from .span import Span, symmetrize
 from .sqp import SQP
 
+_FEW_CHANNELS, _FEW_ATOMS = 4, 512
+
 
 class PSDToeplitz(Spectral):
     """An eigenvalue floor, and a pattern and any diagonal that `a` has already."""
 
     def methods(self) -> list[Method]:
-        methods = [Method(InteriorPoint(), CentralPath), *super().methods()]
+        interior_point = Method(InteriorPoint(), CentralPath)
+        if not self._has_few_atoms:
+            return [*super().methods(), interior_point]
+        methods = [interior_point, *super().methods()]
         is_plain = self.psd._softness is self.entries.diagonal is None
         if not is_plain or self.entries.ties.channels > 1:
             return methods
@@ -34,6 +39,13 @@ class PSDToeplitz(Spectral):
             Method(Hybrid(), ProjectionThenSQP),
             Method(SQP(), RisingRank),
         ]
+
+    @property
+    def _has_few_atoms(self) -> bool:
+        """There are about channels·n of them, and their systems are dense."""
+        copies = 1 + self.psd._is_hermitian
+        channels, n = self.entries.ties.channels // copies, len(self.a) // copies
+        return channels <= _FEW_CHANNELS or copies * channels * n <= _FEW_ATOMS
 
     @property
     def frame(self) -> Frame:
@@ -68,6 +80,8 @@ class PSDToeplitz(Spectral):
 
     def optimality(self, solution: Solution) -> Optimality:
         """Those of any two sets, in blocks."""
+        if not self._has_few_atoms:
+            return super().optimality(solution)
         frozen, frame, span = jax.lax.stop_gradient(self), self.frame, self.span
         # In `shard_map`, what a linear solve closes over must vary as its data does.
         span = jax.tree.map(lambda x: x + jnp.zeros_like(frozen.a, shape=()), span)

@@ -86,6 +86,10 @@ class PSD(Set):
         condition = jnp.asarray(self.max_condition, like.dtype)
         return ConditionBound(floor, ceiling, self._softness, condition)
 
+    def _restrict(self, x: Matrix) -> Matrix:
+        """Project symmetric `x` onto a subspace that is known to hold the set."""
+        return x
+
     def _decompose(self, x: Matrix) -> tuple[Matrix, Spectrum]:
         """What the map is applied to for symmetric `x`, and its spectrum."""
         return x, decompose_any_scale(x)

@@ -86,13 +86,18 @@ class RefinedPSD(PSD):
             pivot -= s * divide_or_zero(s, pivot - self.min_eigenvalue)
         return FixedTrace(super()._map(like), self.trace, pivot)
 
-    def _decompose(self, x: Matrix) -> tuple[Matrix, Spectrum]:
+    @property
+    def _onto(self) -> Matrix | None:
         # A shift for the trace would move the null space off zero.
-        onto = None if self.face is None or self.trace is not None else self.face.onto
-        if onto is not None:
+        return None if self.face is None or self.trace is not None else self.face.onto
+
+    def _restrict(self, x: Matrix) -> Matrix:
+        if (onto := self._onto) is not None:
             x = symmetrize(onto @ x @ onto)
-        if self.is_hermitian:
-            x = nearest_embedding(x)
+        return nearest_embedding(x) if self.is_hermitian else x
+
+    def _decompose(self, x: Matrix) -> tuple[Matrix, Spectrum]:
+        x, onto = self._restrict(x), self._onto
         values, vectors = decompose_any_scale(x, self.is_hermitian)
         return x, Spectrum(values, vectors if onto is None else onto @ vectors)
 

@@ -2,7 +2,6 @@
 
 import gc
 import os
-import re
 import tempfile
 from pathlib import Path
 
@@ -27,6 +26,9 @@ import pytest
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+pytest.register_assert_rewrite("program", "support")
+
+from registry import PROGRAMS
 
 # Tracing makes many short-lived objects, and a fifth of its time goes to collecting.
 gc.set_threshold(100_000, 50, 100)
@@ -60,17 +62,29 @@ def invalid_correlation():
     return lambda name: np.loadtxt(COLLECTION / f"{name}.csv", delimiter=",")
 
 
-@pytest.fixture(scope="module", autouse=True)
-def forget_compiled_programs():
-    """Hundreds of programs in one process would exhaust its memory mappings."""
-    yield
-    jax.clear_caches()
+def program_of(item):
+    return getattr(item, "callspec", None) and item.callspec.params.get("program")
+
+
+def group_of(item):
+    """A row of the registry, a group that a test names, or else its file."""
+    if marker := item.get_closest_marker("xdist_group"):
+        return marker.args[0]
+    return program.name if (program := program_of(item)) else item.path.stem
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    lines = Path(__file__).with_name("exhaustive.txt").read_text("utf-8").splitlines()
-    patterns = [line for line in lines if line and not line.startswith("#")]
+    """The rows come last: they are short, and so let the workers finish together."""
     for item in items:
-        if any(re.search(pattern, item.nodeid) for pattern in patterns):
-            item.add_marker("exhaustive")
+        if not item.get_closest_marker("xdist_group"):
+            item.add_marker(pytest.mark.xdist_group(group_of(item)))
+    items.sort(key=lambda item: (bool(program_of(item)), group_of(item)))
+
+
+def pytest_runtest_teardown(item, nextitem):
+    """Hundreds of programs in one process would exhaust its memory mappings."""
+    if nextitem is None or group_of(nextitem) != group_of(item):
+        for program in PROGRAMS.values():
+            program.compiled.clear()
+        jax.clear_caches()

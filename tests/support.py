@@ -4,6 +4,7 @@ import jax
 import numpy as np
 from hypothesis import HealthCheck, settings
 from hypothesis import strategies as st
+from scipy.linalg import block_diag
 
 from benchmarks.families import FAMILIES
 
@@ -33,18 +34,55 @@ def equicorrelation(n, value):
     return np.where(np.eye(n, dtype=bool), 1.0, value)
 
 
+def as_float32(x):
+    """Values that float32 holds exactly pose the same problem in both dtypes."""
+    x = np.asarray(x)
+    narrow = np.complex64 if np.iscomplexobj(x) else np.float32
+    return x if x.dtype == bool else widened(x.astype(narrow))
+
+
+def padded(a, n, fill=1.0):
+    """With independent variables, which change nothing about the others."""
+    a = np.asarray(a)
+    return block_diag(a, np.diag(np.full(n - len(a), fill, a.dtype)))
+
+
+def widened(x):
+    return np.asarray(x, complex if np.iscomplexobj(x) else float)
+
+
+def errors(x, expected, a):
+    """For each member, the error relative to the larger of input and result."""
+    size = np.maximum(norms(np.nan_to_num(a)), norms(expected))
+    assert np.shape(x) == np.shape(expected)
+    return norms(widened(x) - expected) / np.where(size > 0, size, 1)
+
+
+def norms(x):
+    return np.linalg.norm(widened(x).reshape(len(x), -1), axis=1)
+
+
+def promised_error(x):
+    return PROMISED_ERROR[x.real.dtype.type]
+
+
+def assert_each_nearest(x, expected, a):
+    """The first promise, for each member of a batch."""
+    found = errors(x, expected, a)
+    assert np.all(found <= promised_error(x)), f"errors {found}"
+
+
 def assert_nearest(x, expected, a):
-    """The first promise: the error relative to the larger of input and result."""
-    size = max(np.linalg.norm(np.asarray(y, float)) for y in (a, expected))
-    error = np.linalg.norm(np.asarray(x, float) - expected)
-    assert error <= PROMISED_ERROR[x.dtype.type] * size, f"error {error / size:.1e}"
+    assert_each_nearest(np.asarray(x)[None], [expected], [a])
 
 
 def assert_has_cholesky(x):
-    """Exactly symmetric, and definite to JAX in its own dtype and to NumPy."""
-    np.testing.assert_array_equal(x, np.swapaxes(x, -1, -2))
-    assert np.isfinite(jax.numpy.linalg.cholesky(x)).all()
-    np.linalg.cholesky(np.asarray(x, float))
+    """Exactly symmetric or Hermitian, and definite to JAX in its dtype and to NumPy."""
+    x = np.asarray(x)
+    np.testing.assert_array_equal(x, x.conj().mT)
+    with jax.enable_x64(x.real.dtype == np.float64):
+        assert np.isfinite(jax.numpy.linalg.cholesky(x)).all()
+    np.linalg.cholesky(widened(x))
 
 
 def central_difference(f, x, direction, step=1e-5):
@@ -52,7 +90,9 @@ def central_difference(f, x, direction, step=1e-5):
     far_low, low, high, far_high = (
         np.asarray(f(x + k * step * direction)) for k in (-2, -1, 1, 2)
     )
-    return (8 * (high - low) - (far_high - far_low)) / (12 * step)
+    slope = (8 * (high - low) - (far_high - far_low)) / (12 * step)
+    assert np.isfinite(slope).all()  # To `assert_allclose`, NaN equals NaN.
+    return slope
 
 
 def assert_gradient(f, *arguments, step=1e-5, tol=1e-5, seed=1):

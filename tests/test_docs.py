@@ -45,23 +45,34 @@ def test_docstring(default_promotion, example):
     assert doctest.DocTestRunner().run(example).failed == 0
 
 
+def run_page(page, leaving_out=None):
+    """Run the examples in order, but for those that import a package."""
+    names = {"__name__": "__main__"}
+    for block in re.findall(r"^```python\n(.*?)^```", text_of(page), re.S | re.M):
+        if not re.search(rf"^(from|import) {leaving_out}\b", block, re.M):
+            exec(compile(block, str(page), "exec"), names)
+    return names
+
+
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, marks=[pytest.mark.core] * (page.stem == "frameworks"))
+        pytest.param(page, marks=pytest.mark.xdist_group(page.stem), id=page.name)
         for page in PAGES
         if "```python" in text_of(page)
     ],
-    ids=lambda p: p.name,
 )
 def test_page(default_promotion, page, tmp_path, monkeypatch):
-    if page.stem == "frameworks":  # Flax can lag behind the newest JAX.
-        pytest.importorskip("flax.nnx", exc_type=ImportError)
     monkeypatch.chdir(tmp_path)
-    names = {"__name__": "__main__"}
-    for block in re.findall(r"^```python\n(.*?)^```", text_of(page), re.S | re.M):
-        exec(compile(block, str(page), "exec"), names)
-    assert names["jp"] is jp
+    names = run_page(page, leaving_out="flax")
+    assert names["jp"] is jp and ("sampler" in names) == (page.stem == "frameworks")
+
+
+@pytest.mark.core
+def test_the_flax_example(default_promotion):
+    """Flax can lag behind the newest JAX. `.ci/run` makes sure of it on the oldest."""
+    pytest.importorskip("flax.nnx", exc_type=ImportError)
+    assert "Forecaster" in run_page(ROOT / "docs/frameworks.md", leaving_out="numpyro")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

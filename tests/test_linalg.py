@@ -5,8 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-from probe import errors
-from support import central_difference, symmetric
+from support import central_difference, errors, symmetric
 
 import jaxproj as jp
 
@@ -101,6 +100,51 @@ def test_the_root_of_a_singular_matrix_and_extreme_scales(rng):
     for scale in (1e-30, 1.0, 1e30):
         root = np.float64(jp.linalg.sqrtm(np.float32(scale * np.outer(v, v))))
         np.testing.assert_allclose(root @ root / scale, np.outer(v, v), atol=1e-5)
+
+
+def fidelity(t, is_swapped):
+    """Of the pure states (cos t/2, sin t/2) and (1, 0). It is (1 + cos t)/2."""
+    v = jnp.array([jnp.cos(t / 2), jnp.sin(t / 2)])
+    states = [jnp.outer(v, v), jnp.diag(jnp.array([1, 0], v.dtype))]
+    first, second = states[::-1] if is_swapped else states
+    root = jp.linalg.sqrtm(first)
+    return jnp.trace(jp.linalg.sqrtm(root @ second @ root)) ** 2
+
+
+@pytest.mark.parametrize("is_swapped", [False, True])
+def test_a_root_has_two_derivatives_along_constant_rank(dtype, is_swapped):
+    t = np.linspace(0.1, 3, 30, dtype=dtype)
+    both = jax.value_and_grad(jax.grad(lambda t: fidelity(t, is_swapped)))
+    expected, limit = [-np.sin(t) / 2, -np.cos(t) / 2], 100 * np.finfo(dtype).eps
+    np.testing.assert_allclose(jax.jit(jax.vmap(both))(t), expected, atol=limit)
+
+
+def test_so_has_any_power_and_any_function_with_a_cusp_at_zero():
+    def traces(t, p):
+        x = jnp.diag(jnp.array([t, 0.0]))
+        entropy = jp.linalg.funm(x, lambda v: jax.scipy.special.xlogy(v, v))
+        return jp.linalg.powm(x, p).trace(), entropy.trace()
+
+    power, entropy = jax.jit(jax.jacrev(traces, (0, 1)))(4.0, 0.5)
+    np.testing.assert_allclose(power, [0.25, 2 * np.log(4)], rtol=1e-6)
+    np.testing.assert_allclose(entropy, [1 + np.log(4), 0], rtol=1e-6)
+
+
+@pytest.mark.parametrize("fn", [lambda x: jp.linalg.powm(x, -1), jp.linalg.logm])
+def test_a_singular_matrix_has_no_inverse_but_one_of_spread_scales_has(dtype, rng, fn):
+    factors = rng.normal(size=(8, 6, 5))
+    factors[0], factors[1, 2] = 1, 0
+    factors[4:] *= 10 ** rng.uniform(-2, 2, (4, 6, 1))
+    spread = np.logspace(-6, 6, 6)
+    x = np.asarray(fn(np.array([*(factors @ factors.mT), np.diag(spread)], dtype)))
+    assert np.isnan(x[:-1]).all()
+    expected = np.log(spread) if fn is jp.linalg.logm else 1 / spread
+    np.testing.assert_allclose(np.diag(x[-1]), expected, rtol=1e-6)
+
+
+def test_a_projection_always_has_a_logarithm(rng):
+    x = jp.nearest_psd(np.float32(rng.normal(size=(64, 8, 8))))
+    assert np.isfinite(jp.linalg.logm(x)).all()
 
 
 def test_powers_broadcast_and_whole_ones_take_any_sign():

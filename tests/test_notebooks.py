@@ -20,7 +20,13 @@ def count_plots(notebook):
     return sum("image/png" in output.get("data", {}) for output in outputs(notebook))
 
 
-@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.ipynb")), ids=lambda p: p.stem)
+@pytest.mark.parametrize(
+    "path",
+    [
+        pytest.param(path, marks=pytest.mark.xdist_group(path.stem), id=path.stem)
+        for path in sorted(FOLDER.glob("*.ipynb"))
+    ],
+)
 def test_notebook_runs_without_warnings_and_is_saved_with_its_plots(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     saved_plots = count_plots(notebook)

@@ -8,19 +8,17 @@ import pytest
 
 @pytest.fixture(scope="session", autouse=True)
 def tpu_algorithms():
+    """If JAX moves these private rules, every test fails rather than skips."""
+    import jax
+    import numpy as np
+    from jax._src.interpreters import mlir
+    from jax._src.lax import linalg
+    from jax._src.tpu.linalg import eigh
+
     from jaxproj._linalg import backend
 
-    try:
-        from jax._src.interpreters import mlir
-        from jax._src.lax import linalg
-        from jax._src.tpu.linalg import eigh
-
-        rules = {
-            linalg.eigh_p: eigh._eigh_tpu_lowering,
-            linalg.cholesky_p: linalg._cholesky_lowering,
-        }
-    except (ImportError, AttributeError) as error:
-        pytest.skip(f"JAX has moved its TPU algorithms: {error}")
-    for primitive, rule in rules.items():
-        mlir.register_lowering(primitive, rule, platform="cpu")
+    mlir.register_lowering(linalg.eigh_p, eigh._eigh_tpu_lowering, platform="cpu")
+    mlir.register_lowering(linalg.cholesky_p, linalg._cholesky_lowering, platform="cpu")
     backend.name = lambda: "tpu"
+    for routine in (jax.numpy.linalg.eigh, jax.numpy.linalg.cholesky):
+        assert "lapack" not in jax.jit(routine).lower(np.eye(3)).as_text()

@@ -173,7 +173,7 @@ class Intersection(Problem):
         return jnp.sqrt(jnp.maximum(ratio, self.idle_multiplier()))
 
     def barrier_scale(self, x: Point) -> ArrayLike:
-        """One, with any derivative: dividing the objective does not move its minimum."""
+        """One, with any derivative: scaling the objective leaves its minimiser."""
         return 1.0
 
     def sets_near(self, root: Array, penalty: ArrayLike) -> tuple[Set, ...]:

@@ -12,6 +12,7 @@ from .._engine.backward import MAX_STEPS, solve_or_nan
 from .._linalg.arrays import (
     Count,
     Point,
+    Scalar,
     divide_or_zero,
     epsilon,
     largest,
@@ -26,6 +27,15 @@ from .metrics import Metric
 _FLAT_PASSES = 3  # Each removes the curved part of what the last one left.
 
 
+def estimate_norm(jacobian: Operator, image: Point) -> Scalar:
+    """By one step of the power method from an `image`, or one if that is zero.
+
+    The rounding of a Jacobian scales with its norm, which a large softness makes tiny.
+    """
+    gain = divide_or_zero(scaled_norm(jacobian(image)), scaled_norm(image))
+    return jnp.where(gain > 0, gain, 1)
+
+
 def invert_pair(
     jacobian: Operator, free: Operator, rhs: Array, precondition: Operator | None = None
 ) -> Array:
@@ -36,9 +46,7 @@ def invert_pair(
 
     source = rhs[0] + free(rhs[2])
     image = jacobian(source)
-    # Rounding scales with the norm of V, which a large softness makes tiny.
-    gain = divide_or_zero(scaled_norm(jacobian(image)), scaled_norm(image))
-    gain = jnp.where(gain > 0, gain, 1)
+    gain = estimate_norm(jacobian, image)
     # The ridge keeps rounding from making a singular system inconsistent.
     ridge = 4 * epsilon(rhs) * gain
     w = solve_or_nan(

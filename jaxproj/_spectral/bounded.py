@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from .._convex.saddle import estimate_norm
 from .._convex.splitting import PerSet
 from .._engine.backward import solve_or_nan
 from .._engine.newton import Newton
@@ -61,12 +62,10 @@ class Bounded(Spectral):
             skew = rhs - jnp.stack([pull, first, second])
             # On free entries m x + y = pull + second. Elsewhere x is second.
             source = jnp.where(is_free, pull + second, pull) / (1 + m)
-            miss = (
-                jnp.where(is_free, source, second) - first - response.jacobian(source)
-            )
-            # A large softness makes V tiny, and with it the rounding of its products
-            # and the residual of a held entry. So they are measured against V.
-            gain = response.norm
+            image = response.jacobian(source)
+            miss = jnp.where(is_free, source, second) - first - image
+            # The equation of a held entry is as small as V, and must still be solved.
+            gain = estimate_norm(response.jacobian, image)
             system = response.system(miss, 4 * epsilon(rhs) * gain)
             system["rhs"] = jnp.where(is_wanted, system["rhs"], 0)
             y = source + solve_or_nan(

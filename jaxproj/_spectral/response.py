@@ -20,7 +20,6 @@ _LEAST_PIVOT = 1e-3  # As a share of the mean.
 
 class Response(NamedTuple):
     jacobian: Callable[[Matrix], Matrix]
-    norm: Scalar  # That of V, or one if V is zero.
     pivots: Matrix  # Nearly the diagonal of V.
     is_free: Bool[Array, "n n"]
     surplus: Matrix  # m
@@ -33,17 +32,9 @@ class Response(NamedTuple):
         surplus: Matrix,
     ) -> "Response":
         squares = spectrum.vectors**2
-        differences = spectral_map.divided_differences(spectrum)
-        norm = jnp.max(differences)
-        pivots = squares @ differences @ squares.T
+        pivots = squares @ spectral_map.divided_differences(spectrum) @ squares.T
         pivots = symmetrize(pivots) + _LEAST_PIVOT * jnp.mean(pivots)
-        return Response(
-            spectral_map.jacobian(spectrum),
-            jnp.where(norm > 0, norm, 1),
-            pivots,
-            is_free,
-            surplus,
-        )
+        return Response(spectral_map.jacobian(spectrum), pivots, is_free, surplus)
 
     def system(self, rhs: Matrix, ridge: Scalar | float) -> dict[str, Any]:
         """The arguments of conjugate gradients."""

@@ -1,30 +1,20 @@
 """Polyhedral cones and the cut cone, against SciPy's `nnls` and Morillas (2005)."""
 
-import functools
 import itertools
 
 import jax
 import numpy as np
 import pytest
-from probe import Probe, errors
+from registry import DIMENSION as D
+from registry import HALFSPACES as M
+from registry import POINTS, uses
 from scipy.optimize import nnls
-from support import PROMISED_ERROR
+from support import PROMISED_ERROR, errors
 
 import jaxproj as jp
 from jaxproj._cones.morillas import block_multipliers
 
-M, D, POINTS = 9, 5, 7
-ALGORITHM_42 = jp.Morillas(discard=True, intercalate=True)
-
-
-@functools.cache
-def cone(solver=None):
-    return Probe(functools.partial(jp.project_cone, solver=solver))
-
-
-@functools.cache
-def cut_cone(solver=None):
-    return Probe(functools.partial(jp.project_cut_cone, solver=solver))
+both_solvers = uses("cone", "cone by 4.2")
 
 
 def by_nnls(points, normals):
@@ -88,83 +78,87 @@ def worked_examples():
     return x, normals, expected
 
 
-def assert_solves_cones(probe, rng, dtype):
+@both_solvers
+def test_cones_agree_with_nnls_and_the_worked_examples(program, dtype, rng):
     cases = [worked_examples()]
     cases += [
         (*each, by_nnls(*each)) for each in (random_cones(rng), awkward_cones(rng))
     ]
     for x, normals, expected in cases:
-        result, info, gradients, _ = probe(x, normals, dtype=dtype)
+        result, info, gradients, _ = program(
+            x, normals=normals, dtype=dtype, max_steps=50_000
+        )
         assert result.dtype == dtype
         assert errors(result, expected, x).max() <= PROMISED_ERROR[dtype]
         assert info.gap.max() <= PROMISED_ERROR[dtype]
-        assert all(np.isfinite(gradient).all() for gradient in gradients)
+        assert all(np.isfinite(gradient).all() for gradient in gradients.values())
 
 
-@pytest.mark.parametrize("solver", [None, ALGORITHM_42], ids=["default", "4.2"])
-def test_cones_agree_with_nnls_and_the_worked_examples(solver, dtype, rng):
-    assert_solves_cones(cone(solver), rng, dtype)
+@both_solvers
+def test_gradients_in_point_and_normals(program, rng):
+    x, normals = random_cones(rng)
+    program.assert_gradients(x, normals=normals, step=1e-5, tol=1e-4)
 
 
-@pytest.mark.parametrize("solver", [None, ALGORITHM_42], ids=["default", "4.2"])
-def test_gradients_in_point_and_normals(solver, x64, rng):
-    cone(solver).assert_gradients(*random_cones(rng), step=1e-5, tol=1e-4)
-
-
-def test_opposite_normals_have_the_gradient_of_their_hyperplane(x64):
-    normals = np.zeros((1, M, D))
-    normals[0, :2, 0] = 1, -1
-    on_it, off_it = cone()(
-        [[0, 1, 2, 3, 4], [1, 1, 2, 3, 4]], [normals[0]] * 2
-    ).gradients[0]
+@uses("cone")
+def test_opposite_normals_have_the_gradient_of_their_hyperplane(program):
+    normals = np.zeros((M, D))
+    normals[:2, 0] = 1, -1
+    x = [[0, 1, 2, 3, 4], [1, 1, 2, 3, 4]]
+    on_it, off_it = program(x, normals=normals).gradients["a"]
     assert on_it[0] == 0
     np.testing.assert_allclose(on_it, off_it, atol=1e-14)
 
 
-def test_units_of_point_and_normals_do_not_matter(dtype, rng):
+@uses("cone")
+def test_units_of_point_and_normals_do_not_matter(program, dtype, rng):
     x, normals = random_cones(rng)
-    plain = cone()(x, normals, dtype=dtype)
+    plain = program(x, normals=normals, dtype=dtype)
     lengths = 10.0 ** rng.integers(-30, 31, (20, M, 1))
     for scale in (1e-30, 1e30):
         for scaled in (normals * scale, normals * lengths):
-            far = cone()(x * scale, scaled, dtype=dtype)
+            far = program(x * scale, normals=scaled, dtype=dtype)
             assert (
                 errors(far.result / scale, plain.result, x).max()
                 <= PROMISED_ERROR[dtype]
             )
-            np.testing.assert_allclose(far.gradients[0], plain.gradients[0], atol=1e-3)
+            np.testing.assert_allclose(
+                far.gradients["a"], plain.gradients["a"], atol=1e-3
+            )
 
 
-@pytest.mark.parametrize("solver", [None, ALGORITHM_42], ids=["default", "4.2"])
-def test_projecting_again_and_warm_starts_change_nothing(solver, dtype, rng):
+@both_solvers
+def test_projecting_again_and_warm_starts_change_nothing(program, dtype, rng):
     x, normals = awkward_cones(rng)
-    cold = cone(solver)(x, normals, dtype=dtype)
-    again = cone(solver)(cold.result, normals, dtype=dtype)
-    warm = cone(solver)(x, normals, dtype=dtype, init=cold.info.dual)
-    misled = cone(solver)(
-        x, normals, dtype=dtype, init=rng.normal(size=(20, M)).astype(dtype)
+    cold = program(x, normals=normals, dtype=dtype)
+    again = program(cold.result, normals=normals, dtype=dtype)
+    warm = program(x, normals=normals, dtype=dtype, init=cold.info.dual)
+    misled = program(
+        x, normals=normals, dtype=dtype, init=rng.normal(size=(20, M)).astype(dtype)
     )
     for other in (again, warm, misled):
         assert errors(other.result, cold.result, x).max() <= PROMISED_ERROR[dtype]
     assert warm.info.steps.sum() < cold.info.steps.sum() / 2
 
 
-def test_a_point_inside_comes_back_bit_for_bit(dtype, rng):
+@uses("cone")
+def test_a_point_inside_comes_back_bit_for_bit(program, dtype, rng):
     x = -rng.uniform(size=(20, D)).astype(dtype)
-    result = cone()(x, rng.uniform(size=(20, M, D)), dtype=dtype).result
+    result = program(x, normals=rng.uniform(size=(20, M, D)), dtype=dtype).result
     np.testing.assert_array_equal(result, x)
 
 
-def test_a_failure_leaves_the_rest_of_the_batch_alone(x64, rng):
+@uses("cone")
+def test_a_failure_leaves_the_rest_of_the_batch_alone(program, rng):
     x, normals = random_cones(rng)
-    expected = cone()(x, normals).result
+    expected = program(x, normals=normals).result
     x[0, 0], normals[1, 2, 3] = np.inf, np.nan
-    result, info, _, _ = cone()(x, normals)
+    result, info, _, _ = program(x, normals=normals)
     assert (info.status[:2] == jp.Status.INVALID_INPUT).all()
     assert np.isnan(result[:2]).all()
     np.testing.assert_array_equal(result[2:], expected[2:])
 
-    result, info, _, _ = cone()(x[2:], normals[2:], max_steps=1)
+    result, info, _, _ = program(x[2:], normals=normals[2:], max_steps=1)
     assert (info.status == jp.Status.MAX_STEPS).any()
     np.testing.assert_array_equal(np.isnan(result[:, 0]), ~info.converged)
 
@@ -222,37 +216,40 @@ def test_strategies_take_the_steps_of_the_paper(strategies, x64, rng):
     assert errors(project(50_000), by_nnls_on_cuts(x, 5), x).max() <= 1e-8
 
 
-def test_cut_cone_agrees_with_nnls(dtype, rng):
+@uses("cut cone")
+def test_cut_cone_agrees_with_nnls(program, dtype, rng):
     x = metrics(rng)
-    result, info, (gradient,), _ = cut_cone()(x, dtype=dtype)
+    result, info, gradients, _ = program(x, dtype=dtype)
     expected = by_nnls_on_cuts(x, POINTS)
     assert errors(result, expected, x).max() <= PROMISED_ERROR[dtype]
     assert (result >= 0).all()
     np.testing.assert_array_equal(result[:4], x[:4].astype(dtype))
-    assert np.isfinite(gradient).all()
+    assert np.isfinite(gradients["a"]).all()
     np.testing.assert_allclose(
         info.distance, np.linalg.norm(x - expected, axis=1), atol=1e-3
     )
     for scale in (1e-30, 1e30):
-        far = cut_cone()(result * scale, dtype=dtype).result
+        far = program(result * scale, dtype=dtype).result
         assert errors(far / scale, expected, x).max() <= PROMISED_ERROR[dtype]
 
 
-def test_experiment_6_has_its_closed_form(dtype):
+@uses("cut cone")
+def test_experiment_6_has_its_closed_form(program, dtype):
     n, last = POINTS, cuts(POINTS)[-1]
     factors = [(-1.0, 1.0), (-3.0, 0.5), (-2.0, 4.0), (-5.0, 2.0)]
     x = np.array([alpha * last + beta for alpha, beta in factors])
     expected = [
         (2 - last) * (alpha + (n - 1) * beta) / (2 * n - 3) for alpha, beta in factors
     ]
-    result = cut_cone()(x, dtype=dtype).result
+    result = program(x, dtype=dtype).result
     assert errors(result, expected, x).max() <= PROMISED_ERROR[dtype]
 
 
-def test_cut_cone_gradient_also_where_few_cuts_make_an_inner_point(x64, rng):
+@uses("cut cone")
+def test_cut_cone_gradient_also_where_few_cuts_make_an_inner_point(program, rng):
     x = metrics(rng)[:12]
     x[0] = 1
-    cut_cone().assert_gradients(x, step=1e-6)
+    program.assert_gradients(x, step=1e-6)
 
 
 def test_cut_weights_sum_to_the_projection_at_16_points(rng):
@@ -263,9 +260,10 @@ def test_cut_weights_sum_to_the_projection_at_16_points(rng):
     assert errors([projection], by_nnls_on_cuts(x[None].astype(float), 16), [x]) <= 1e-4
 
 
-def test_one_point_equals_its_batch_and_has_right_higher_derivatives(x64, rng):
+@uses("cone")
+def test_one_point_equals_its_batch_and_has_right_higher_derivatives(program, x64, rng):
     x, normals = random_cones(rng)
-    batch = cone()(x, normals).result
+    batch = program(x, normals=normals).result
     k = np.argmax(np.minimum(*np.linalg.norm([batch, x - batch], axis=2)))
     direction = rng.normal(size=(M, D))
 

@@ -5,12 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import oracle
 import pytest
+from registry import SPLITTING, N, uses
 from stepping import cycles_until_still
 from support import assert_gradient, assert_has_cholesky, assert_nearest, symmetric
 
 import jaxproj as jp
-
-SOLVERS = [jp.Newton(), jp.Dykstra(), jp.Anderson(), jp.ADMM()]
 
 
 def arrow(n):
@@ -33,21 +32,19 @@ def slack(x, margin=0.0):
     return 2 * np.einsum("...ii->...i", x) - np.abs(x).sum(axis=-1) - margin
 
 
-@pytest.mark.parametrize("solver", SOLVERS, ids=lambda s: type(s).__name__)
-def test_every_solver_agrees_with_scs(dtype, rng, solver):
-    sparse = symmetric(rng.normal(size=(10, 10)) * (rng.random((10, 10)) < 0.2))
-    a = np.stack(
-        [rng.normal(size=(10, 10)), sparse, ramp(10), arrow(10)[0], -np.eye(10)]
-    )
-    margin = np.zeros((5, 10), dtype)
-    margin[:2] = rng.uniform(0, 1, (2, 10))
-    x = jp.nearest_sdd(a.astype(dtype), margin=margin, solver=solver)
+@uses("sdd", "sparse", *(f"sdd by {name}" for name in SPLITTING))
+def test_every_solver_agrees_with_scs(program, dtype, rng):
+    sparse = symmetric(rng.normal(size=(N, N)) * (rng.random((N, N)) < 0.3))
+    a = np.stack([rng.normal(size=(N, N)), sparse, ramp(N), arrow(N)[0], -np.eye(N)])
+    margin = np.zeros((5, N), dtype)
+    margin[:2] = rng.uniform(0, 1, (2, N))
+    x = program(a, margin=margin, dtype=dtype).result
     assert np.all(jp.is_sdd(x, margin=margin, tol=0.0))
     assert np.all(slack(x, margin) >= 0)
     assert_has_cholesky(x)
     for k in range(5):
         assert_nearest(x[k], oracle.dominant(a[k], margin[k].astype(float)), a[k])
-    assert_nearest(x[3], arrow(10)[1], a[3])
+    assert_nearest(x[3], arrow(N)[1], a[3])
 
 
 def test_closed_form_and_distance_at_order_100(x64):
@@ -74,8 +71,9 @@ def laplacian(weights):
     return np.diag(np.abs(weights).sum(axis=1)) - weights
 
 
-@pytest.mark.parametrize("n", [10, 70])
-def test_dominant_input_comes_back_bit_for_bit_unless_it_is_singular(dtype, n):
+@uses("sdd", "large sdd")
+def test_dominant_input_comes_back_bit_for_bit_unless_it_is_singular(program, dtype):
+    n = program.shape[0]
     scales, chain = np.logspace(-6, 6, n), np.eye(n, k=1) + np.eye(n, k=-1)
     complete, first = 1 - np.eye(n), np.arange(n) == 0
     definite = [
@@ -92,12 +90,12 @@ def test_dominant_input_comes_back_bit_for_bit_unless_it_is_singular(dtype, n):
         np.diag(~first),
     ]
     a = np.array(definite + singular, dtype)
-    x, info = jp.nearest_sdd(a, return_info=True)
+    x, info, _, _ = program(a, dtype=dtype)
     np.testing.assert_array_equal(info.steps, 0)
     np.testing.assert_array_equal(x[:4], a[:4])
     assert_has_cholesky(x[4:])
     np.testing.assert_allclose(x, a, rtol=0, atol=20 * n * np.finfo(dtype).eps)
-    np.testing.assert_array_equal(jp.nearest_sdd(x, return_info=True)[0], x)
+    np.testing.assert_array_equal(program(x, dtype=dtype).result, x)
 
 
 @pytest.mark.parametrize("sign", ["positive", "negative", "any"])
@@ -117,21 +115,23 @@ def test_rows_take_the_sign_that_is_asked_for(x64, rng, sign):
     assert np.isnan(info.gap) == (sign == "any")
 
 
-@pytest.mark.parametrize(
-    "nearest",
-    [
-        lambda a, margin: jp.nearest_sdd(a, margin=margin),
-        lambda a, margin: jp.nearest_sdd(
-            a, margin=margin, solver=jp.Dykstra(), tol=1e-13
-        ),
-        lambda a, margin: jp.nearest_dd(a, margin=margin, sign="any"),
-    ],
-    ids=["newton", "dykstra", "rows"],
-)
-def test_gradients(x64, rng, nearest):
-    a = rng.normal(size=(6, 6)) + np.diag([0, 0, 9, 9, -1, 1])
+def with_slack_rows(rng):
+    a = rng.normal(size=(N, N)) + np.diag([0, 0, 9, 9, -1, 1])
     a[2, 3] = a[3, 2] = 0  # Between two slack rows a zero is no kink.
-    assert_gradient(nearest, a, rng.uniform(0.1, 1, 6))
+    return a, rng.uniform(0.1, 1, N)
+
+
+@uses("sdd", "sdd by dykstra", "sparse", "dd")
+def test_gradients(program, rng):
+    a, margin = with_slack_rows(rng)
+    program.assert_gradients([a] * 3, margin=margin)
+
+
+def test_gradients_of_rows_of_either_sign(x64, rng):
+    def nearest(a, margin):
+        return jp.nearest_dd(a, margin=margin, sign="any")
+
+    assert_gradient(nearest, *with_slack_rows(rng))
 
 
 def random_graph(rng, n=30):
@@ -182,15 +182,16 @@ def test_sparse_row_of_a_million_equal_entries_in_float32():
     values = np.full(count, 0.1, np.float32)
     diagonal[0] = count * 0.05
     (pivots, edges), pull = jax.vjp(
-        lambda values: jp.nearest_sparse_sdd(diagonal, values, rows, cols), values
+        lambda *given: jp.nearest_sparse_sdd(*given, rows, cols), diagonal, values
     )
     # Only the hub is tight: d + λ = count (v − λ/2).
     raised = (count * float(values[0]) - diagonal[0].item()) / (1 + count / 2)
     np.testing.assert_allclose(edges, values[0] - raised / 2, rtol=1e-4)
     assert 0 <= float(pivots[0]) / np.asarray(edges, float).sum() - 1 < 1e-4
-    # So the edges add up to d + λ, whatever each of them is.
-    (gradient,) = pull((np.zeros_like(diagonal), np.full_like(values, 0.7)))
-    np.testing.assert_allclose(gradient, 0.7 / (1 + count / 2), atol=1e-5)
+    # So the edges add up to d + λ: they follow the hub, and hardly their own inputs.
+    by_pivot, by_edge = pull((np.zeros_like(diagonal), np.full_like(values, 0.7)))
+    np.testing.assert_allclose(by_pivot[0], 0.7 * count / (2 + count), rtol=1e-5)
+    np.testing.assert_allclose(by_edge, 0.7 / (1 + count / 2), rtol=0.1)
 
 
 @pytest.mark.parametrize(

@@ -44,6 +44,20 @@ CALLS = {
     "rank": lambda a: jp.nearest_low_rank_correlation(a, 2, return_factors=True),
     "factors": lambda a: jp.nearest_factor_correlation(a, 2, return_factors=True),
     "hybrid": lambda a: jp.nearest_toeplitz(a, solver=jp.Hybrid()),
+    "bounds that meet": lambda a: jp.nearest_correlation(a, lower=1.0 * MASK, upper=1),
+    "soft correlation": lambda a: jp.nearest_correlation(a, softness=0.3),
+    "soft sdd": lambda a: jp.nearest_sdd(a, softness=0.3),
+    "trace": lambda a: jp.nearest_psd(a, trace=1.0, max_condition=9.0, softness=0.1),
+    "variable weights": lambda a: jp.nearest_psd(a, variable_weights=1 + a[0] ** 2),
+    "channels": lambda a: jp.nearest_toeplitz(a, channels=2, softness=0.1),
+    "autocovariance": lambda a: jp.nearest_autocovariance(a[0], keep_variance=True),
+    "complex correlation": lambda a: abs(jp.nearest_correlation(as_complex(a))),
+    "complex toeplitz": lambda a: abs(jp.nearest_toeplitz(as_complex(a))),
+    "exponentials": lambda a: abs(jp.nearest_low_rank_toeplitz(as_complex(a), 2)),
+    "max entropy": lambda a: jp.max_entropy(a, 0.1, ridge=0.1, return_factors=True),
+    "shrink": lambda a: jp.shrink(a, min_eigenvalue=0.1),
+    "logm": jp.linalg.logm,
+    "complex powm": lambda a: abs(jp.linalg.powm(as_complex(a), a[0, 0])),
     "membership": lambda a: jnp.where(jp.is_correlation(a) | jp.is_sdd(a), a, 0),
     "head": jp.nn.CovarianceHead(6, 3, learn="min_eigenvalue", key=jax.random.key(0)),
     "regularizer": jp.nn.CovarianceRegularizer(
@@ -52,6 +66,10 @@ CALLS = {
     "penalty": lambda a: jp.squared_distance(jp.nearest_psd, a, weights=1 + MASK),
     "descent": lambda a: jp.optim.keep_params_projected(jp.nearest_dd).update(a, (), a),
 }
+
+
+def as_complex(a):
+    return jax.lax.complex(a, a.T)
 
 
 def loss_of(name):
@@ -76,7 +94,7 @@ def test_value_and_gradient_export_in_float32_at_highest_precision(x64, name):
     assert_exports_precisely_in_float32(jax.value_and_grad(loss_of(name)))
 
 
-@pytest.mark.parametrize("name", ["correlation", "psd"])
+@pytest.mark.parametrize("name", ["correlation", "psd", "logm"])
 def test_second_derivatives_do_too(x64, name):
     gradient = jax.grad(loss_of(name))
     text = assert_exports_precisely_in_float32(lambda a: jax.jvp(gradient, (a,), (a,)))
@@ -97,6 +115,9 @@ WITH_PARAMETERS = {
     jp.nearest_covariance: lambda v: ([A], keywords(v) | {"fixed": 5 * v < A}),
     jp.nearest_psd: lambda v: ([A], keywords(v) | {"max_eigenvalue": 1 + v}),
     jp.nearest_toeplitz: lambda v: ([A], keywords(v) | {"lower": -v}),
+    jp.nearest_autocovariance: lambda v: ([A[0]], keywords(v) | {"softness": v}),
+    jp.max_entropy: lambda v: ([A, v], {"ridge": v}),
+    jp.shrink: lambda v: ([A, A + v], {"min_eigenvalue": v}),
     jp.nearest_sdd: lambda v: ([A], {"margin": v}),
     jp.nearest_dd: lambda v: ([A], {"margin": v}),
     jp.nearest_sparse_sdd: lambda v: ([A[0], [v], [0], [int(10 * v)]], {"margin": v}),

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import equicorrelation
+from registry import PROGRAMS, N, uses
+from support import equicorrelation, padded
 
 import jaxproj as jp
 from jaxproj import Status
@@ -152,54 +153,106 @@ def test_an_unconverged_backward_solve_follows_the_policy(monkeypatch, rng):
         gradient("raise")
 
 
-@pytest.mark.parametrize("solver", [None, jp.Dykstra(), jp.Anderson()], ids=str)
-def test_infeasible_fixed_entries_are_found_early(solver):
-    a = np.tile(np.eye(5, dtype=np.float32), (3, 1, 1))
-    a[0, :3, :3] = CLASH
-    a[1, :3, :3] = equicorrelation(3, -0.51)
-    a[2, :3, :3] = equicorrelation(3, -0.499)
-    a[:, 3, :3] = a[:, :3, 3] = 0.6
-    fixed = np.zeros((5, 5), bool)
-    fixed[:3, :3] = True
+@uses(*PROGRAMS)
+def test_invalid_input_has_a_status_and_leaves_the_rest_of_the_batch_alone(
+    program, rng
+):
+    a = np.tile(
+        0.1 * rng.random(program.shape), (program.size, *[1] * len(program.shape))
+    )
+    if len(program.shape) == 2:
+        a += np.eye(*program.shape)
+    else:
+        a[:, 0] = 1
+    clean = program(a, dtype=np.float32)
+    assert clean.is_sound
+    for poison in (np.nan, np.inf):
+        a[0].flat[-2] = poison
+        result, info, gradients, _ = program(a, dtype=np.float32)
+        assert info.status.tolist() == [Status.INVALID_INPUT] + [0] * (len(a) - 1)
+        expected = jax.tree.leaves((clean.result, clean.gradients["a"]))
+        for x, y in zip(
+            jax.tree.leaves((result, gradients["a"])), expected, strict=True
+        ):
+            assert np.isnan(x[0]).any()
+            np.testing.assert_array_equal(x[1:], y[1:])
+        assert all(np.isnan(x[0]).all() for x in jax.tree.leaves(result))
+
+
+def test_infeasible_members_are_counted_in_the_warning():
     with pytest.warns(jp.ProjectionWarning, match="INFEASIBLE for 2 of 3.*Loosen"):
+        jp.nearest_psd(np.eye(2), min_eigenvalue=1.0, trace=[1.0, 1.9, 2.1])
+
+
+@uses("entries")
+def test_an_indefinite_fixed_block_is_found_at_once(program):
+    blocks = CLASH, equicorrelation(3, -0.51), equicorrelation(3, -0.499)
+    a, fixed = np.array([padded(x, N) for x in blocks]), padded(CLASH != 0, N)
+    a[:, 3, :3] = a[:, :3, 3] = 0.6
+    info = program(a, fixed=fixed, dtype=np.float32).info
+    assert list(info.status) == [Status.INFEASIBLE, Status.INFEASIBLE, Status.CONVERGED]
+    assert not info.steps[:2].any()
+
+
+def cycles_of_four():
+    """Every fixed block is definite. The four angles close up only to cos(π/4)."""
+    signs = np.eye(4, k=1) - np.eye(4, k=3)
+    signs = padded(signs + signs.T, N, 0)
+    return np.array([np.eye(N) + c * signs for c in (0.9, 0.72, 0.7)]), signs != 0
+
+
+def assert_cycles_are_decided_early(info):
+    assert list(info.status) == [Status.INFEASIBLE, Status.INFEASIBLE, Status.CONVERGED]
+    assert 0 < info.steps[:2].min() <= info.steps[:2].max() < 500
+
+
+@uses("entries")
+def test_fixed_entries_that_clash_in_no_block_are_found_early(program):
+    a, fixed = cycles_of_four()
+    assert_cycles_are_decided_early(program(a, fixed=fixed, dtype=np.float32).info)
+
+
+@pytest.mark.parametrize("solver", [jp.Dykstra(), jp.Anderson()], ids=str)
+def test_the_papers_solvers_find_them_too(solver):
+    a, fixed = cycles_of_four()
+    with pytest.warns(jp.ProjectionWarning, match="INFEASIBLE for 2 of 3"):
         _, info = jp.nearest_correlation(
             a, fixed=fixed, solver=solver, return_info=True
         )
-    assert list(info.status) == [Status.INFEASIBLE, Status.INFEASIBLE, Status.CONVERGED]
-    assert info.steps[:2].max() < 500
+    assert_cycles_are_decided_early(info)
 
 
-def test_an_entry_fixed_beyond_its_variances_is_infeasible_at_once():
-    a = np.float32([[[2, entry], [entry, 8]] for entry in (4.001, -4.001, 3.999)])
-    _, info = jax.jit(lambda a: jp.nearest_psd(a, fixed=True, return_info=True))(a)
+@uses("psd entries")
+def test_an_entry_fixed_beyond_its_variances_is_infeasible_at_once(program):
+    a = [padded([[2, entry], [entry, 8]], N) for entry in (4.001, -4.001, 3.999)]
+    info = program(a, fixed=True, dtype=np.float32).info
     assert list(info.status) == [Status.INFEASIBLE, Status.INFEASIBLE, Status.CONVERGED]
     assert not info.steps.any()
 
 
-def test_traced_parameters_give_a_status():
-    @jax.jit
+@uses("entries")
+def test_traced_parameters_give_a_status(program):
     def status(floor, lower, upper):
         keywords = {"min_eigenvalue": floor, "lower": lower, "upper": upper}
-        return jp.nearest_correlation(SLOW, return_info=True, **keywords)[1].status
+        return program([padded(SLOW, N)], dtype=np.float32, **keywords).info.status
 
     assert status(0.1, -1.0, 1.0) == Status.CONVERGED
     assert status(1.5, -1.0, 1.0) == Status.INFEASIBLE
     assert status(0.0, 0.5, 0.4) == Status.INFEASIBLE
-    assert status(0.0, -1.0, -0.6) == Status.INFEASIBLE
+    assert status(0.0, -1.0, -0.21) == Status.INFEASIBLE  # The least is −1/(n − 1).
     assert status(-0.1, -1.0, 1.0) == Status.INVALID_INPUT
     assert status(0.0, np.nan, 1.0) == Status.INVALID_INPUT
 
 
-def test_a_distant_or_thin_feasible_set_is_never_called_infeasible(dtype):
+@uses("psd entries")
+def test_a_distant_or_thin_feasible_set_is_never_called_infeasible(program, dtype):
     """The free variance must rise to 1/small; the block of ones leaves no interior."""
-    a = np.array(
-        [[[small, 1], [1, 0]] for small in (1e-1, 1e-3, 1e-6)] + [[[1, 1], [1, 1]]]
-    )
+    a = [[[small, 1], [1, 0]] for small in (1e-1, 1e-3, 1e-6)] + [[[1, 1], [1, 1]]]
     fixed = np.array([[[1, 1], [1, 0]]] * 3 + [[[1, 1], [1, 1]]], bool)
-    x, info = jax.jit(lambda a: jp.nearest_psd(a, fixed=fixed, return_info=True))(
-        a.astype(dtype)
+    x, info, _, _ = program(
+        [padded(x, N) for x in a], fixed=[padded(x, N, 0) for x in fixed], dtype=dtype
     )
-    assert set(np.asarray(info.status)) <= {Status.CONVERGED, Status.MAX_STEPS}
-    for k, expected in enumerate([10, 1e3, 1e6, 1]):
-        assert np.isnan(x[k]).all() or abs(x[k, 1, 1] / expected - 1) < 1e-4
+    assert set(info.status) <= {Status.CONVERGED, Status.MAX_STEPS}
     assert info.converged[0] and info.converged[3]
+    expected = np.where(info.converged, [10, 1e3, 1e6, 1], np.nan)
+    np.testing.assert_allclose(x[:, 1, 1], expected, rtol=1e-4)

@@ -6,8 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from registry import N, uses
 from scipy.linalg import toeplitz
-from support import assert_has_cholesky, assert_nearest, equicorrelation
+from support import (
+    PROMISED_ERROR,
+    assert_has_cholesky,
+    assert_nearest,
+    equicorrelation,
+    padded,
+)
 
 import jaxproj as jp
 
@@ -28,71 +35,67 @@ def upper_triangle(x):
     return np.asarray(x)[np.triu_indices(len(x), 1)]
 
 
-def test_zero_variance(x64):
-    a = np.diag([2.0, 0.0])
-    np.testing.assert_array_equal(jp.nearest_covariance(a), a)
-    np.testing.assert_allclose(jp.nearest_psd(a), a, atol=1e-14)
-    x = jp.nearest_psd(a, min_eigenvalue=1e-8)
-    np.testing.assert_allclose(x, np.diag([2, 1e-8]), atol=1e-14)
+@uses("psd")
+def test_zero_variance(program):
+    a = padded(np.diag([2.0, 0.0]), N)
+    x = program([a, a], min_eigenvalue=[0, 1e-8]).result
+    np.testing.assert_allclose(x, [a, np.maximum(a, 1e-8 * np.eye(N))], atol=1e-14)
 
 
-@pytest.mark.core
-def test_the_floor_is_met_not_approached(dtype):
+@uses("psd", "psd entries", "soft psd", "trace", core=["psd"])
+def test_the_margin_follows_each_variance_and_not_the_largest(program, dtype):
+    top = 0.1 / np.finfo(dtype).eps
+    given, expected = (np.array([top, 1e3, 1, 0.5, 0.1, x]) for x in (-0.1, 0.01))
+    keywords = {"trace": expected.sum()} if program.name == "trace" else {}
+    x = program([np.diag(given)], min_eigenvalue=0.01, dtype=dtype, **keywords).result
+    assert_has_cholesky(x)
+    # A trace is known to a rounding of the largest variance, which shifts the others.
+    some = [0, -1] if keywords else slice(None)
+    np.testing.assert_allclose(
+        np.diag(x[0])[some], expected[some], rtol=PROMISED_ERROR[dtype]
+    )
+
+
+@uses("correlation", core=["correlation"])
+def test_the_floor_is_met_not_approached(program, dtype):
     a = [
         [1, -1, -0.7, -0.6],
         [-1, 1, -0.7, -0.7],
         [-0.7, -0.7, 1, 0.1],
         [-0.6, -0.7, 0.1, 1],
     ]
-    x = jp.nearest_correlation(a, min_eigenvalue=1e-6)
+    (x,) = program([padded(a, N)], min_eigenvalue=1e-6, dtype=dtype).result
     expected = [-0.5277, -0.40323, -0.330645, -0.393938, -0.422211, 0.274549]
-    np.testing.assert_allclose(upper_triangle(x), expected, atol=5e-6)
+    np.testing.assert_allclose(upper_triangle(x[:4, :4]), expected, atol=5e-6)
     assert x.dtype == dtype and np.linalg.eigvalsh(np.asarray(x, float))[0] >= 1e-6
     assert_has_cholesky(x)
 
 
-@pytest.mark.parametrize(
-    ("a", "keywords", "expected"),
-    [
+FIRST_PAIR = np.arange(N * N).reshape(N, N) == 1
+SMALL_CASES = {
+    "correlation": [
         ([[1, 1, 0], [1, 1, 1], [0, 1, 1]], {}, [0.76069, 0.157298, 0.76069]),
         ([[1, 1, -1], [1, 1, 1], [-1, 1, 1]], {}, [0.5, -0.5, 0.5]),
         (TRUSTED, {"min_eigenvalue": 1.0}, [0, 0, 0]),
-        (TRUSTED, {"max_condition": 1.0}, [0, 0, 0]),
-        (
-            TRUSTED,
-            {"weights": [[1, 100, 1], [100, 1, 1], [1, 1, 1]]},
-            [0.897114, 0.335347, 0.717062],
-        ),
-        (
-            [[1, 1, np.nan], [1, 1, 1], [np.nan, 1, 1]],
-            {"weights": [[1, 1, 0], [1, 1, 1], [0, 1, 1]]},
-            [1, 1, 1],
-        ),
-        (
-            TRUSTED,
-            {"fixed": np.arange(9).reshape(3, 3) == 1},
-            [0.9, 0.337975, 0.714417],
-        ),
     ],
-)
-def test_small_correlation_cases(x64, a, keywords, expected):
-    x = jp.nearest_correlation(a, **keywords)
-    np.testing.assert_allclose(upper_triangle(x), expected, atol=1e-6)
-    assert_has_cholesky(x)
+    "bounded correlation": [(TRUSTED, {"max_condition": 1.0}, [0, 0, 0])],
+    "entries": [(TRUSTED, {"fixed": FIRST_PAIR}, [0.9, 0.337975, 0.714417])],
+    "missing": [
+        (
+            TRUSTED,
+            {"weights": 1 + 99 * (FIRST_PAIR | FIRST_PAIR.T)},
+            [0.897114, 0.335347, 0.717062],
+        )
+    ],
+}
 
 
-def test_a_correlation_fixed_at_one_is_right_or_reported(dtype):
-    """The two variables are then the same, and share their other correlation."""
-    a = np.array([[[1, 1, c], [1, 1, 0.5], [c, 0.5, 1]] for c in (0.5, 0.1)], dtype)
-    fixed = np.arange(9).reshape(3, 3) == 1
-    x, info = jax.jit(
-        lambda a: jp.nearest_correlation(a, fixed=fixed, return_info=True)
-    )(a)
-    assert_nearest(x[0], a[0], a[0])
-    if info.converged[1]:
-        assert_nearest(x[1], np.array([[1, 1, 0.3], [1, 1, 0.3], [0.3, 0.3, 1]]), a[1])
-    else:
-        assert info.status[1] == jp.Status.MAX_STEPS
+@uses(*SMALL_CASES)
+def test_small_correlation_cases(program):
+    for a, keywords, expected in SMALL_CASES[program.name]:
+        (x,) = program([padded(a, N)], **keywords).result
+        np.testing.assert_allclose(upper_triangle(x[:3, :3]), expected, atol=1e-6)
+        assert_has_cholesky(x)
 
 
 def assert_large_and_near(x, expected, condition=np.inf):
@@ -130,24 +133,29 @@ def test_large_covariances_of_rank_one_have_cholesky_factors(rng):
         assert_nearest(result, given, given)
 
 
-def test_gradients_at_repeated_eigenvalues():
-    def gradient(nearest, a, cotangent):
-        return jax.grad(lambda a: jnp.sum(nearest(a) * cotangent))(a)
+@uses("psd")
+def test_the_gradient_at_repeated_eigenvalues_inside_the_set(program):
+    a, cotangent = padded(np.diag([4.0, 1, 1]), N), 2 * np.add.outer(range(N), range(N))
+    gradients = program([a], cotangent=cotangent, dtype=np.float32).gradients
+    np.testing.assert_allclose(gradients["a"][0], cotangent, atol=1e-5)
 
-    cotangent = 2.0 * np.add.outer(range(3), range(3))
-    actual = gradient(jp.nearest_psd, np.diag([4.0, 1, 1]), cotangent)
-    np.testing.assert_allclose(actual, cotangent, atol=1e-5)
-    cotangent = np.array([[0, 0.5, 0], [0.5, 0, 0], [0, 0, 0]])
-    actual = gradient(jp.nearest_correlation, equicorrelation(3, -0.8), cotangent)
+
+@uses("correlation")
+def test_the_gradient_at_repeated_eigenvalues_outside_it(program):
+    a = padded(equicorrelation(3, -0.8), N)
+    gradients = program([a], cotangent=FIRST_PAIR, dtype=np.float32).gradients
+    expected = [0.277778, -0.138889, -0.138889]
     np.testing.assert_allclose(
-        upper_triangle(actual), [0.277778, -0.138889, -0.138889], atol=1e-5
+        upper_triangle(gradients["a"][0, :3, :3]), expected, atol=1e-5
     )
 
 
-def test_singular_valid_matrix_is_accepted(dtype):
-    a = np.outer([1, 2, 3], [1, 2, 3])
+@uses("psd")
+def test_singular_valid_matrix_is_accepted(program, dtype):
+    a = padded(np.outer([1, 2, 3], [1, 2, 3]), N)
     assert jp.is_psd(a)
-    np.testing.assert_allclose(jp.nearest_psd(a), a, atol=200 * np.finfo(dtype).eps)
+    x = program([a], dtype=dtype).result
+    np.testing.assert_allclose(x[0], a, atol=200 * np.finfo(dtype).eps)
 
 
 def test_toeplitz_structure_is_kept():
@@ -158,15 +166,12 @@ def test_toeplitz_structure_is_kept():
     np.testing.assert_array_equal(x, toeplitz(x[0]))
 
 
-def test_condition_of_one_is_a_multiple_of_the_identity(dtype, rng):
-    def total(a):
-        return jp.nearest_psd(a, max_condition=1.0).sum()
-
-    both = jax.jit(jax.value_and_grad(total))
-    for a in (rng.normal(size=(4, 4)) + 2 * np.eye(4), np.eye(4)):
-        value, gradient = both(a.astype(dtype))
-        np.testing.assert_allclose(value, np.trace(a), rtol=1e-5)
-        np.testing.assert_allclose(gradient, np.eye(4), atol=1e-5)
+@uses("condition")
+def test_condition_of_one_is_a_multiple_of_the_identity(program, dtype, rng):
+    a = np.array([rng.normal(size=(N, N)) + 2 * np.eye(N), np.eye(N)])
+    outcome = program(a, max_condition=1.0, cotangent=1.0, dtype=dtype)
+    np.testing.assert_allclose(outcome.functional, a.trace(0, 1, 2), rtol=1e-5)
+    np.testing.assert_allclose(outcome.gradients["a"], [np.eye(N)] * 2, atol=1e-5)
 
 
 @pytest.mark.parametrize("name", DOORS)
@@ -214,16 +219,19 @@ BEYOND_MATRICES = {
 
 
 @pytest.mark.parametrize("name", DOORS | BEYOND_MATRICES)
-def test_every_door_names_an_infinite_entry_in_half_precision(x64, name):
+def test_every_door_computes_half_precision_in_float32(x64, name):
+    for kind in (np.float16, jnp.bfloat16):
+        result = jax.eval_shape((DOORS | BEYOND_MATRICES)[name], np.eye(3, dtype=kind))
+        assert {x.dtype for x in jax.tree.leaves(result)} == {np.dtype(np.float32)}
+
+
+@pytest.mark.parametrize("name", ["covariance", "project", "dd", "sparse", "cut cone"])
+def test_each_kind_of_input_has_its_infinite_entry_named(name):
     door, a = (DOORS | BEYOND_MATRICES)[name], np.eye(3, dtype=np.float16)
     a[0, 1] = np.inf
     with pytest.warns(jp.ProjectionWarning, match=r"entry \((0, 1|1,)\) is inf"):
-        result, info = door(a, return_info=True)
-    assert info.status == jp.Status.INVALID_INPUT
-    for x in jax.tree.leaves(result):
-        assert x.dtype == np.float32 and np.isnan(x).all()
-    for x in jax.tree.leaves(jax.eval_shape(door, a.astype(jnp.bfloat16))):
-        assert x.dtype == np.float32
+        result = door(a)
+    assert all(np.isnan(x).all() for x in jax.tree.leaves(result))
 
 
 def test_membership_follows_scale_and_dtype(dtype):
@@ -275,12 +283,13 @@ def test_a_masked_parameter_is_refused_by_name(call, name):
         call()
 
 
-def test_a_result_of_zero_is_lifted_by_little_at_the_smallest_scales(rng):
+@uses("psd entries")
+def test_a_result_of_zero_is_lifted_by_little_at_the_smallest_scales(program, rng):
     vectors = (
-        rng.normal(size=(20, 6, 1)) * np.geomspace(1e-16, 1e-14, 20)[:, None, None]
+        rng.normal(size=(20, N, 1)) * np.geomspace(1e-16, 1e-14, 20)[:, None, None]
     )
     a = np.float32(-vectors @ vectors.swapaxes(1, 2))
-    x = jp.nearest_psd(a, lower=0.0)
+    x = program(a, lower=0.0, dtype=np.float32).result
     assert_has_cholesky(x)
     for result, given in zip(x, a, strict=True):
         assert_nearest(result, 0 * given, given)

@@ -1,154 +1,176 @@
-"""What every projection obeys, on seeded draws from the awkward families.
-
-Each front door is compiled once per dtype, for a small batch with its gradient.
-"""
+"""What every projection obeys, on seeded draws from the awkward families."""
 
 import functools
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
-from support import DRAWS, PROMISED_ERROR, assert_has_cholesky, assert_nearest, seeded
+from registry import DIMENSION, HALFSPACES, POINTS, N, uses
+from scipy.spatial.distance import squareform
+from support import (
+    DRAWS,
+    PROMISED_ERROR,
+    assert_has_cholesky,
+    assert_nearest,
+    errors,
+    norms,
+    seeded,
+    symmetric,
+)
 
 import jaxproj as jp
-from benchmarks.families import FAMILIES
+from benchmarks.families import FAMILIES, hermitian
 
-N = 7
 WEIGHTS = 10 ** np.sin(np.add.outer(np.arange(N), np.arange(N)))
-DESIGN = np.eye(N) + 0.5 * np.tri(N, k=-1)
+NORMALS = np.cos(np.arange(HALFSPACES * DIMENSION) ** 2.0).reshape(HALFSPACES, -1) + 0.3
+DESIGN = np.eye(N + 2, N) + 0.5 * np.tri(N + 2, N, k=-1)
 
 
-def as_covariance(a):
-    return np.where(np.eye(N, dtype=bool), np.abs(a).max() or 1, a)
+def has_cholesky(x, slack):
+    if slack > 0:  # A zero input is excused.
+        assert_has_cholesky(x)
+    return True
 
 
-def sparse_sdd(a, **controls):
-    rows, cols = np.triu_indices(N, 1)
-    pairs = (a[..., rows, cols] + a[..., cols, rows]) / 2
-    (diagonal, values), info = jp.nearest_sparse_sdd(
-        jnp.diagonal(a, axis1=-2, axis2=-1), pairs, rows, cols, **controls
-    )
-    x = (
-        jnp.zeros_like(a)
-        .at[..., rows, cols]
-        .set(values)
-        .at[..., cols, rows]
-        .set(values)
-    )
-    return x.at[..., np.arange(N), np.arange(N)].set(diagonal), info
+def is_dominant(x, slack):
+    return (2 * np.diag(x) - np.abs(x).sum(axis=1, dtype=float)).min() >= -slack
 
 
-def least_squares(a, **controls):
-    design = DESIGN.astype(a.dtype)
-    return jp.constrained_lstsq(design, design @ a, **controls)
+def is_in_cone(x, slack):
+    return (NORMALS @ x).max() <= 4 * slack
 
 
-# Each door with its traits: a cone, symmetric under permutations, non-expansive.
-DOORS = {
-    "correlation": (jp.nearest_correlation, "permutes contracts"),
-    "covariance": (jp.nearest_covariance, "scales permutes"),
-    "condition": (
-        functools.partial(jp.nearest_psd, max_condition=100.0),
-        "scales permutes contracts",
-    ),
-    "nonnegative": (
-        functools.partial(jp.nearest_psd, lower=0.0),
-        "scales permutes contracts",
-    ),
-    "weighted": (functools.partial(jp.nearest_psd, weights=WEIGHTS), "scales"),
-    "toeplitz": (jp.nearest_toeplitz, "scales contracts"),
-    "sdd": (jp.nearest_sdd, "scales permutes contracts"),
-    "sparse": (sparse_sdd, "scales permutes contracts"),
-    "dd": (jp.nearest_dd, "scales permutes contracts"),
-    "least-squares": (least_squares, "scales"),
+def is_metric(x, slack):
+    d = squareform(x.astype(float))
+    return x.min() >= 0 and (d[:, :, None] <= d[:, None] + d[None] + slack).all()
+
+
+def is_psd_and_nonnegative(x, slack):
+    return x.min() >= 0 and np.linalg.eigvalsh(x.astype(float))[0] >= -slack
+
+
+def has_rank(x, rank):
+    values = np.linalg.eigvalsh(x.astype(float))
+    return np.abs(values[:-rank]).max() <= 1e-5 * values[-1] and (x == x.T).all()
+
+
+def is_low_rank_toeplitz(x, slack):
+    return has_rank(x, 5) and (x[1:, 1:] == x[:-1, :-1]).all()
+
+
+def is_low_rank_correlation(x, slack):
+    return has_rank(x, 3) and (np.diag(x) == 1).all()
+
+
+def is_correlation(x, slack):
+    return (np.diag(x) == 1).all() and np.linalg.eigvalsh(x.astype(float))[0] >= -1e-5
+
+
+class Traits(NamedTuple):
+    """`words` may say that a projection scales with its input, is symmetric under
+    permutations, contracts distances, or finds only a local minimum."""
+
+    words: str
+    is_valid: Callable = has_cholesky
+    keywords: dict = {}
+
+
+CONE = "scales permutes contracts"
+TRAITS = {
+    "correlation": Traits("permutes contracts"),
+    "covariance": Traits("scales permutes"),
+    "condition": Traits(CONE, keywords={"max_condition": 100.0}),
+    "psd entries": Traits(CONE, keywords={"lower": 0.0}),
+    "weighted psd": Traits("scales", keywords={"weights": WEIGHTS}),
+    "least squares": Traits("scales"),
+    "own sets": Traits(CONE, is_psd_and_nonnegative),
+    "toeplitz": Traits("scales contracts"),
+    "block": Traits("scales contracts"),
+    "many channels": Traits("scales contracts"),
+    "hermitian density": Traits("permutes contracts"),
+    "hermitian correlation": Traits("permutes contracts"),
+    "hermitian toeplitz": Traits("scales contracts"),
+    "sdd": Traits(CONE),
+    "sparse": Traits(CONE),
+    "dd": Traits(CONE, is_dominant),
+    "cone": Traits("scales contracts", is_in_cone, {"normals": NORMALS}),
+    "cut cone": Traits(CONE, is_metric),
+    "tones": Traits("local scales", is_low_rank_toeplitz),
+    "rank": Traits("local", is_low_rank_correlation),
+    "factors": Traits("local", is_correlation),
 }
+CORE = ["correlation", "condition", "psd entries", "toeplitz", "sdd"]
 
 
-@functools.cache
-def compiled(name):
-    @jax.jit
-    def solve(a, init, max_steps):
-        def total(a):
-            x, info = DOORS[name][0](
-                a, init=init, max_steps=max_steps, return_info=True
-            )
-            return jnp.sum(x * WEIGHTS[None].astype(a.dtype)), (x, info)
-
-        gradient, (x, info) = jax.grad(total, has_aux=True)(a)
-        return x, info, gradient
-
-    return solve
+def draw(program, family, rng):
+    """One input of the program's kind."""
+    a = family(rng, POINTS if program.name == "cut cone" else program.shape[-1])
+    if program.name == "covariance":
+        return np.where(np.eye(N, dtype=bool), np.abs(a).max() or 1, a)
+    if len(program.shape) == 1:
+        return squareform(symmetric(a), checks=False)[: program.shape[0]]
+    return hermitian(rng, a) if program.is_complex else a
 
 
-def dual_shape(name):
-    """Saved warm starts have these layouts."""
-    if name in ("correlation", "covariance", "sdd", "sparse"):
-        return 3, N
-    return 3, {"dd": 1, "weighted": 3, "least-squares": 3}.get(name, 2), N, N
+def permuted(x, order):
+    if x.ndim == 3:
+        return x[:, order][:, :, order]
+    return np.array([squareform(squareform(y)[order][:, order]) for y in x])
 
 
-def assert_close(x, y, a):
-    """Two results that each keep the first promise are this close."""
-    size = max(np.linalg.norm(np.asarray(z, float)) for z in (a, y))
-    assert (
-        np.linalg.norm(x.astype(float) - y) <= 2 * PROMISED_ERROR[x.dtype.type] * size
-    )
-
-
-CORE = ["correlation", "condition", "nonnegative", "toeplitz", "sdd"]
-
-
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.core] * (n in CORE)) for n in DOORS]
-)
+@uses(*TRAITS, core=CORE)
 @seeded
 @given(**DRAWS)
-def test_projection_properties(dtype, name, family, seed):
-    rng, traits = np.random.default_rng(seed), DOORS[name][1]
-    cold = np.full(dual_shape(name), np.nan, dtype)
+def test_projection_properties(program, dtype, family, seed):
+    rng, (traits, is_valid, keywords) = (
+        np.random.default_rng(seed),
+        TRAITS[program.name],
+    )
+    run = functools.partial(program, dtype=dtype, **keywords)
 
-    def solve(a, init=cold, max_steps=20_000):
-        return jax.tree.map(
-            np.asarray, compiled(name)(a.astype(dtype), init, max_steps)
-        )
+    def solve(a, **options):
+        outcome = run(DESIGN @ a if program.name == "least squares" else a, **options)
+        return outcome._replace(result=jax.tree.leaves(outcome.result)[0])
 
-    a = np.stack([FAMILIES[family](rng, N) for _ in range(3)])
-    a = np.array(list(map(as_covariance, a)) if name == "covariance" else a, dtype)
-    x, info, gradient = solve(a)
-    assert info.converged.all() and np.isfinite(gradient).all()
-    if name != "dd":
-        assert_has_cholesky(x[a.any(axis=(1, 2))])
+    a = np.stack([draw(program, FAMILIES[family], rng) for _ in range(3)])
+    a = program.batch(a, dtype)[0]["a"].astype(a.dtype)
+    x, info, gradients, _ = solve(a)
+    assert info.converged.all() and np.isfinite(gradients["a"]).all()
+    limit, slack = 2 * PROMISED_ERROR[dtype], PROMISED_ERROR[dtype] * norms(a)
+    assert all(map(is_valid, x, slack))
 
-    order, factor = rng.permutation(N), 10.0 ** rng.choice([-30, 30])
-    if not 1e-3 < np.abs(a).max(axis=(1, 2)).min() <= np.abs(a).max() < 1e3:
-        factor = 3.0
-    alike = {
-        "twice": solve(x)[0],
-        "warm": solve(a, init=info.dual)[0],
-        "warm from elsewhere": solve(a, init=info.dual[::-1])[0],
-        "other company": np.stack([solve(a[[k, k, k]])[0][0] for k in range(3)]),
-    }
-    if "permutes" in traits:
-        back = np.argsort(order)
-        alike["permuted"] = solve(a[:, order][:, :, order])[0][:, back][:, :, back]
+    def assert_alike(other, expected=x, given=a):
+        """A problem that is not convex may have several answers, equally near."""
+        if "local" not in traits:
+            assert errors(other, expected, given).max() <= limit
+        distances = [errors(y, given, expected) for y in (other, expected)]
+        np.testing.assert_allclose(*distances, atol=limit, rtol=0)
+
+    assert errors(solve(x).result, x, a).max() <= limit
+    assert_alike(solve(a, init=info.dual).result)
+    assert_alike(np.concatenate([solve(a[[k]]).result for k in range(3)]))
+    if "local" not in traits:
+        assert_alike(solve(a, init=info.dual[::-1]).result)
     if "scales" in traits:
-        alike["scaled"] = solve(a.astype(float) * factor)[0].astype(float) / factor
-    for other in alike.values():
-        for k in range(3):
-            assert_close(x[k], other[k], a[k])
-
+        is_moderate = 1e-3 < norms(a).min() <= norms(a).max() < 1e3
+        factor = 10.0 ** rng.choice([-30, 30]) if is_moderate else 3.0
+        assert_alike(solve(a * factor).result.astype(a.dtype) / factor)
+    if "permutes" in traits:
+        order = rng.permutation(POINTS if program.name == "cut cone" else N)
+        shuffled = permuted(a, order)
+        assert_alike(solve(shuffled).result, permuted(x, order), shuffled)
     if "contracts" in traits:
-        a, moved = a.astype(float), x[0].astype(float) - x[1]
-        slack = PROMISED_ERROR[dtype] * (np.linalg.norm(a[:2]) + N)
-        assert np.linalg.norm(moved) <= np.linalg.norm(a[0] - a[1]) + slack
+        moved, apart = (norms([y[0].astype(a.dtype) - y[1]]) for y in (x, a))
+        assert moved <= apart + PROMISED_ERROR[dtype] * norms([a[:2], x[:2]]).max() * 2
 
     # With too few steps a result is right or is marked, never wrong.
-    early, early_info, _ = solve(a, max_steps=int(rng.integers(1, 12)))
-    for k in np.flatnonzero(early_info.converged):
-        assert_close(early[k], x[k], a[k])
-    assert np.isnan(early[~early_info.converged]).all()
+    early, report, _, _ = solve(a, max_steps=int(rng.integers(1, 12)))
+    assert np.isnan(early[~report.converged]).all()
+    if report.converged.any():
+        assert_alike(*(y[report.converged] for y in (early, x, a)))
 
 
 @pytest.mark.parametrize("name", ["correlation", "psd", "toeplitz", "sdd"])
@@ -161,14 +183,14 @@ def test_a_thousand_float32_results_have_cholesky_factors(rng, name):
     np.testing.assert_array_equal(nearest(x), x)
 
 
-@pytest.mark.core
-def test_valid_input_with_spread_variances_comes_back_bit_for_bit(dtype, rng):
+@uses("psd", core=["psd"])
+def test_valid_input_with_spread_variances_comes_back_bit_for_bit(program, dtype, rng):
     deviations = np.logspace(-6, 6, N)
     a = np.corrcoef(rng.normal(size=(N, 30))) * np.outer(deviations, deviations)
-    a = ((a + a.T) / 2).astype(dtype)
-    x, pull = jax.vjp(jp.nearest_psd, a)
-    np.testing.assert_array_equal(x, a)
-    np.testing.assert_allclose(pull(WEIGHTS.astype(dtype))[0], WEIGHTS, atol=1e-4)
+    a = symmetric(a).astype(dtype)
+    x, _, gradients, _ = program([a], cotangent=WEIGHTS, dtype=dtype)
+    np.testing.assert_array_equal(x[0], a)
+    np.testing.assert_allclose(gradients["a"][0], WEIGHTS, atol=1e-4)
 
 
 @pytest.mark.parametrize("chunk_size", [None, 2])

@@ -23,9 +23,17 @@ def on_ball(x):
     return x * jax.lax.rsqrt(jnp.maximum(jnp.sum(x**2) / 3, 1))
 
 
-# Each takes a matrix, a parameter near 0.1, and controls.
+# One for each problem's optimality conditions. Each takes a matrix,
+# a parameter near 0.1, and controls.
 PROJECTIONS = {
-    "correlation": lambda a, p, **c: jp.nearest_correlation(a, min_eigenvalue=p, **c),
+    "soft correlation": lambda a, p, **c: jp.nearest_correlation(
+        a, softness=3 * p, **c
+    ),
+    "bounds": lambda a, p, **c: jp.nearest_correlation(
+        a, upper=5 * p, weights=WEIGHTS + p, softness=20 * p, **c
+    ),
+    "shrink": lambda a, p, **c: jp.shrink(a, min_eigenvalue=p, **c),
+    "soft sdd": lambda a, p, **c: jp.nearest_sdd(a, softness=3 * p, **c),
     "covariance": lambda a, p, **c: jp.nearest_covariance(a, min_eigenvalue=p, **c),
     "psd": lambda a, p, **c: jp.nearest_psd(a, max_condition=50 * p, **c),
     "toeplitz": lambda a, p, **c: jp.nearest_toeplitz(a, min_eigenvalue=p, **c),
@@ -52,8 +60,8 @@ PROJECTIONS = {
         5 * p * a, 1, return_factors=True, **c
     ),
 }
-# At the other inputs these have several minimisers, and so no derivative.
-UNIQUE = {"rank": [0, 3], "factors": [0, 2]}
+# At the other inputs these have several minimisers, or a kink.
+UNIQUE = {"rank": [0, 3], "factors": [0, 2], "shrink": [0, 1]}
 
 
 def inputs(rng):
@@ -111,31 +119,32 @@ def in_a_scan(loss):
     return lambda z: jax.lax.scan(lambda total, z: (total + loss(z), None), 0.0, z)[0]
 
 
-def case(composition, name):
-    """The suite runs each headline projection once, and each composition once."""
-    is_headline = name in ("correlation", "psd", "toeplitz", "cone")
-    is_chosen = (composition is reverse_over_reverse and is_headline) or name == "sdd"
-    marks = [pytest.mark.exhaustive] * (not is_chosen)
-    marks += [pytest.mark.core] * (is_chosen and name == "psd")
-    return pytest.param(composition, name, marks=marks)
-
-
-COMPOSITIONS = [reverse_over_reverse, forward_over_reverse, reverse_over_forward]
+def alone(name, *marks):
+    """These share no program, so they need not wait for each other."""
+    return pytest.param(name, marks=[pytest.mark.xdist_group(f"second {name}"), *marks])
 
 
 @pytest.mark.parametrize(
-    ("composition", "name"), [case(c, n) for c in COMPOSITIONS for n in PROJECTIONS]
+    "name", [alone(x, *[pytest.mark.core] * (x == "psd")) for x in PROJECTIONS]
 )
-def test_compositions(x64, rng, composition, name):
-    autodiff = "forward" if composition is reverse_over_forward else "reverse"
+def test_reverse_over_reverse(x64, rng, name):
+    """Of the compositions it asks most: each rule is differentiated, and transposed."""
+    assert_hessian_products(rng, reverse_over_reverse, name, "reverse")
+
+
+@pytest.mark.parametrize(
+    ("composition", "autodiff", "name"),
+    [
+        (forward_over_reverse, "reverse", "covariance"),
+        (forward_over_reverse, "reverse", "toeplitz"),
+        (forward_over_reverse, "forward", "sdd"),
+        (reverse_over_forward, "forward", "covariance"),
+        (reverse_over_forward, "forward", "project"),
+        (reverse_over_reverse, "forward", "psd"),
+    ],
+)
+def test_the_other_compositions(x64, rng, composition, autodiff, name):
     assert_hessian_products(rng, composition, name, autodiff)
-
-
-@pytest.mark.exhaustive
-@pytest.mark.parametrize("composition", COMPOSITIONS[:2])
-@pytest.mark.parametrize("name", ["correlation", "psd", "toeplitz"])
-def test_reverse_mode_in_the_forward_setting(x64, rng, composition, name):
-    assert_hessian_products(rng, composition, name, "forward")
 
 
 def assert_hessian_products(rng, composition, name, autodiff):
@@ -145,6 +154,15 @@ def assert_hessian_products(rng, composition, name, autodiff):
     expected = central_difference(lambda z: both(z, v)[0], z, v, 1e-4)
     assert np.abs(expected).max() > 0.01
     np.testing.assert_allclose(both(z, v)[1], expected, rtol=1e-4, atol=1e-4)
+
+
+def test_a_whole_hessian_is_symmetric_and_has_those_products(x64, rng):
+    loss, z = loss_of(PROJECTIONS["psd"], "reverse"), inputs(rng)[1]
+    both = jax.jit(lambda z: (jax.grad(loss)(z), jax.hessian(loss)(z)))
+    hessian, v = np.asarray(both(z)[1]), rng.normal(size=z.shape)
+    expected = central_difference(lambda z: both(z)[0], z, v, 1e-4)
+    np.testing.assert_allclose(hessian, hessian.T, atol=1e-9)
+    np.testing.assert_allclose(hessian @ v, expected, rtol=1e-4, atol=1e-4)
 
 
 def square(a):

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from registry import N, uses
+from support import symmetric
 
 import jaxproj as jp
 
@@ -21,7 +23,6 @@ def mesh_of(axis_type):
     return jax.make_mesh((2,), ("devices",), axis_types=(axis_type,))
 
 
-@functools.cache
 def value_and_gradient(nearest):
     def both(a):
         x, pull = jax.vjp(nearest, a)
@@ -30,61 +31,118 @@ def value_and_gradient(nearest):
     return both
 
 
-def assert_stays_sharded(nearest, a, how):
+def lowered(function, arguments, how):
+    """For two devices, with the arguments placed on them."""
     mesh = mesh_of(AxisType.Explicit if "explicit" in how else AxisType.Auto)
-    plain = sharded = value_and_gradient(nearest)
     if how == "explicit-vmap":
-        sharded = jax.vmap(plain)
+        function = jax.vmap(function)
     if how == "shard_map":
-        sharded = jax.shard_map(plain, mesh=mesh, in_specs=SPLIT, out_specs=SPLIT)
-    sharding = NamedSharding(mesh, SPLIT)
-    placed = jax.device_put(a, sharding)
+        function = jax.shard_map(function, mesh=mesh, in_specs=SPLIT, out_specs=SPLIT)
+    placed = jax.device_put(arguments, NamedSharding(mesh, SPLIT))
     with jax.set_mesh(mesh):
-        program = jax.jit(sharded).lower(placed).compile()
+        return jax.jit(function).lower(*placed), placed
+
+
+def assert_stays_sharded(function, arguments, how, expected):
+    program, placed = lowered(function, arguments, how)
+    program = program.compile()
     assert "all-gather" not in program.as_text()
-    for result, expected in zip(program(placed), jax.jit(plain)(a), strict=True):
-        assert result.sharding.is_equivalent_to(sharding, a.ndim)
-        np.testing.assert_allclose(result, expected, atol=2e-4)
+    results, sharding = program(*placed), jax.tree.leaves(placed)[0].sharding
+    for x, y in zip(*map(jax.tree.leaves, (results, expected)), strict=True):
+        assert x.sharding.is_equivalent_to(sharding, x.ndim)
+        np.testing.assert_allclose(x, y, atol=2e-4, equal_nan=False)
 
 
-WAYS = ["auto", "shard_map", "explicit", "explicit-vmap"]
-DOORS = {
-    "correlation": (jp.nearest_correlation, (4, 5, 5)),
-    "many tiny": (jp.nearest_correlation, (64, 4, 4)),
-    "refined": (jp.nearest_correlation, (2, 20, 20)),
-    "large covariance": (
-        lambda a: jp.nearest_covariance(jnp.cos(a) + 2, max_condition=9.0),
-        (2, 32, 32),
-    ),
-    "sdd": (jp.nearest_sdd, (4, 5, 5)),
-    "large sdd": (jp.nearest_sdd, (2, 40, 40)),
-    "toeplitz": (jp.nearest_toeplitz, (4, 5, 5)),
-    "bounds": (lambda a: jp.nearest_psd(a, lower=0.0, max_condition=9.0), (4, 5, 5)),
-    "cut cone": (jp.project_cut_cone, (4, 6)),
-    "tones": (lambda a: jp.nearest_low_rank_toeplitz(a, 2), (4, 5, 5)),
-    "rank": (lambda a: jp.nearest_low_rank_correlation(a, 2), (4, 5, 5)),
-    "factors": (lambda a: jp.nearest_factor_correlation(a, 2), (4, 5, 5)),
+def is_split(lowered):
+    return all(
+        x.sharding.spec[:1] == SPLIT[:1] for x in jax.tree.leaves(lowered.out_info)
+    )
+
+
+# Between them they hold every solver, every derivative and every kind of keyword.
+ROWS = {
+    "correlation": {},
+    "many tiny": {},
+    "refined": {},
+    "large covariance": {"max_condition": 9.0},
+    "toeplitz": {},
+    "autocovariance": {},
+    "hermitian block": {"softness": 0.3},
+    "hermitian spectrum": {"trace": 4.0, "max_condition": 5.0, "softness": 0.2},
+    "missing": {"weights": 1 - np.eye(N)[::-1]},
+    "sdd": {},
+    "large sdd": {},
+    "shrink": {},
+    "max entropy": {"radius": 0.1, "ridge": 0.1},
+    "cut cone": {},
+    "two tones": {},
+    "rank": {},
+    "factors": {},
 }
-HEADLINES = ["correlation", "many tiny", "sdd", "toeplitz", "bounds"]
-SLOW_TO_COMPILE = ["refined", "large covariance", "tones", "rank", "factors"]
 
 
-def marks_of(name, how):
-    is_repeat = how != "shard_map" and name not in ("correlation", "sdd")
-    return [pytest.mark.exhaustive] if is_repeat or name in SLOW_TO_COMPILE else []
+def posed(program, rng):
+    """A function of sharded arrays alone, its arguments, and the plain results."""
+    a = rng.uniform(-1, 1, (program.size, *program.shape))
+    if program.name == "max entropy":
+        a = a @ a.mT / 8
+    elif a.ndim == 3:
+        a = symmetric(a) * (1 - np.eye(len(a[0]))) * 1.5 + np.eye(len(a[0]))
+    else:
+        a[:, 0] = 1
+
+    def function(*arguments):
+        outcome = program.evaluate(*arguments, max_steps=1000)
+        return outcome.result, outcome.gradients["a"]
+
+    keywords = ROWS[program.name] | {"dtype": np.float32}
+    plain = program(a, **keywords)
+    return function, program.batch(a, **keywords), (plain.result, plain.gradients["a"])
 
 
-@pytest.mark.parametrize(
-    ("name", "how"),
-    [
-        pytest.param(name, how, marks=marks_of(name, how))
-        for name in DOORS
-        for how in (WAYS if name in HEADLINES else WAYS[:2])
-    ],
-)
-def test_a_batch_stays_sharded(rng, name, how):
-    nearest, shape = DOORS[name]
-    assert_stays_sharded(nearest, rng.normal(size=shape).astype(np.float32), how)
+@uses(*ROWS)
+def test_a_batch_stays_sharded(program, rng):
+    function, arguments, expected = posed(program, rng)
+    assert_stays_sharded(function, arguments, "auto", expected)
+
+
+@uses(*ROWS)
+def test_each_device_can_take_its_part_alone(program, rng):
+    """`shard_map` checks while it traces that every value varies as it should."""
+    text = lowered(*posed(program, rng)[:2], "shard_map")[0].as_text()
+    assert "manual_computation" in text and "all_reduce" not in text
+
+
+@uses("many tiny", "toeplitz", "missing")
+def test_an_explicit_mesh_keeps_the_batch_split(program, rng):
+    assert is_split(lowered(*posed(program, rng)[:2], "explicit")[0])
+
+
+@pytest.mark.parametrize("how", ["shard_map", "explicit", "explicit-vmap"])
+@pytest.mark.parametrize("nearest", [jp.nearest_correlation, jp.nearest_sdd])
+def test_every_way_to_shard_gives_the_plain_results(rng, nearest, how):
+    a, both = rng.normal(size=(4, 5, 5)).astype(np.float32), cached(nearest)
+    assert_stays_sharded(both.__wrapped__, (a,), how, both(a))
+
+
+@pytest.mark.parametrize("keywords", [{"pattern": "toeplitz"}, {"lower": 0.0}], ids=str)
+def test_the_users_vmap_over_an_explicit_mesh_keeps_the_batch_split(keywords):
+    both = value_and_gradient(functools.partial(jp.nearest_psd, **keywords))
+    assert is_split(
+        lowered(both, (np.ones((4, 5, 5), np.float32),), "explicit-vmap")[0]
+    )
+
+
+@functools.cache
+def cached(nearest):
+    return jax.jit(value_and_gradient(nearest))
+
+
+@pytest.mark.parametrize("how", ["auto", "shard_map", "explicit", "explicit-vmap"])
+def test_a_matrix_function_stays_sharded(rng, how):
+    factors = rng.normal(size=(4, 5, 20)).astype(np.float32)
+    a, both = factors @ factors.mT / 20, cached(jp.linalg.sqrtm)
+    assert_stays_sharded(both.__wrapped__, (a,), how, both(a))
 
 
 def test_one_sdd_problem_is_sharded_by_rows(rng):

@@ -8,31 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 import oracle
 import pytest
-from probe import Probe, errors
+from registry import uses
 from scipy.linalg import toeplitz
 from sklearn.covariance import graphical_lasso
 from sklearn.datasets import load_breast_cancer
-from support import PROMISED_ERROR, assert_has_cholesky, central_difference
+from support import PROMISED_ERROR, assert_has_cholesky, central_difference, errors
 
 import jaxproj as jp
 
 N = 8
 OFF = ~np.eye(N, dtype=bool)
-PROBE = Probe(
-    lambda a, radius, ridge, **controls: jp.max_entropy(
-        a, radius, ridge=ridge, return_factors=True, **controls
-    ),
-    6,
-)
-
-
-def solve(a, radius, ridge=0.0, **options):
-    a = np.asarray(a)
-    radius, ridge = (
-        np.broadcast_to(radius, a.shape),
-        np.broadcast_to(ridge, a.shape[:2]),
-    )
-    return PROBE(a, radius, ridge, **options)
+shared = uses("max entropy")
 
 
 @functools.cache
@@ -44,13 +30,16 @@ def cases():
     gaps = np.triu(np.where(rng.random((N, N)) < 0.5, np.inf, 0), 1)
     radius = np.stack([*(np.full((N, N), r) for r in (0.1, 0.02, 0.15)), gaps, *mixed])
     ridge = np.outer([0, 0.1, 0, 0, 0.2, 0], rng.random(N))
-    return a, np.maximum(radius, radius.mT), ridge
+    return {"a": a, "radius": np.maximum(radius, radius.mT), "ridge": ridge}
 
 
-def test_values_agree_with_cvxpy(dtype):
-    a, radius, ridge = cases()
-    (x, precision), info, *_ = solve(*cases(), dtype=dtype)
-    expected = [oracle.max_entropy(*case) for case in zip(*cases(), strict=True)]
+@shared
+def test_values_agree_with_cvxpy(program, dtype):
+    a, radius, ridge = cases().values()
+    (x, precision), info, *_ = program(**cases(), dtype=dtype)
+    expected = [
+        oracle.max_entropy(*case) for case in zip(a, radius, ridge, strict=True)
+    ]
     assert info.converged.all() and np.abs(info.gap).max() < 1e-3
     assert errors(x, expected, a).max() <= PROMISED_ERROR[dtype]
     inverses = np.linalg.inv(expected)
@@ -62,50 +51,58 @@ def test_values_agree_with_cvxpy(dtype):
     np.testing.assert_array_equal(x[:, ~OFF], a[:, ~OFF] + ridge)
 
 
-def test_the_lasso_agrees_with_scikit_learn(dtype):
+@shared
+def test_the_lasso_agrees_with_scikit_learn(program, dtype):
     a = np.corrcoef(load_breast_cancer().data[:60, :N].T)
     settings = {"tol": 1e-12, "enet_tol": 1e-13, "max_iter": 5000}
     expected, precision = graphical_lasso(a, 0.2, **settings)
-    result = solve([a], 0.2, dtype=dtype).result
+    result = program([a], radius=0.2, dtype=dtype).result
     assert errors(result.matrix, [expected], [a]) <= PROMISED_ERROR[dtype]
     np.testing.assert_array_equal(result.precision[0] == 0, precision == 0)
 
 
-def test_an_ill_conditioned_completion_is_accurate(dtype):
+@shared
+def test_an_ill_conditioned_completion_is_accurate(program, dtype):
     """A banded precision is its own completion. Here the condition is about 1e4."""
     deviations = np.logspace(-3, 3, N)
     correlation = toeplitz(0.998 ** np.arange(N))
     a, is_known = correlation * np.outer(deviations, deviations), correlation > 0.997
-    outcome = solve(
-        [np.where(is_known, a, np.nan)], np.where(is_known, 0, np.inf), dtype=dtype
+    outcome = program(
+        [np.where(is_known, a, np.nan)],
+        radius=np.where(is_known, 0, np.inf),
+        dtype=dtype,
     )
     np.testing.assert_allclose(outcome.result.matrix[0], a, rtol=PROMISED_ERROR[dtype])
     assert (outcome.result.precision[0][~is_known] == 0).all()
-    assert all(np.isfinite(gradient).all() for gradient in outcome.gradients)
+    assert outcome.is_sound
 
 
-def test_gradients_agree_with_differences(x64, rng):
-    a, radius, ridge = cases()
-    # Radii that differ from their mirror's pick one entry, so they move in pairs.
-    point = a, np.where(radius == 0, 1e-3, radius), ridge + 0.01
-    for index, gradient in enumerate(PROBE(*point).gradients):
+@shared
+def test_gradients_agree_with_differences(program, rng):
+    a, radius, ridge = cases().values()
+    point = {
+        "a": a,
+        "radius": np.where(radius == 0, 1e-3, radius),
+        "ridge": ridge + 0.01,
+    }
+    for name, gradient in program(**point).gradients.items():
         direction = rng.normal(size=gradient.shape)
-        direction = direction + direction.mT if index == 1 else direction
+        # Radii that differ from their mirror's pick one entry, so they move in pairs.
+        direction = direction + direction.mT if name == "radius" else direction
 
-        def along(moved, index=index):
-            return PROBE(*point[:index], moved, *point[index + 1 :]).functional
+        def along(moved, name=name):
+            return program(**point | {name: moved}).functional
 
-        slope = central_difference(along, point[index], direction, 1e-5)
+        slope = central_difference(along, point[name], direction, 1e-5)
         actual = (gradient * direction).reshape(len(a), -1).sum(axis=1)
-        np.testing.assert_allclose(actual, slope, rtol=1e-4, atol=1e-4)
+        np.testing.assert_allclose(actual, slope, 1e-4, 1e-4, equal_nan=False)
 
 
-def test_float32_gradients_agree_with_float64():
-    single = solve(*cases(), dtype=np.float32).gradients
-    with jax.enable_x64(True):
-        double = solve(*cases()).gradients
-    for low, high in zip(single, double, strict=True):
-        assert errors(low, high, high).max() < 2e-3
+@shared
+def test_float32_gradients_agree_with_float64(program):
+    single = program(**cases(), dtype=np.float32).gradients
+    for name, high in program(**cases()).gradients.items():
+        assert errors(single[name], high, high).max() < 2e-3
 
 
 def test_second_derivatives(x64, rng):
@@ -116,13 +113,14 @@ def test_second_derivatives(x64, rng):
 
     both = jax.jit(lambda x, v: jax.jvp(jax.grad(total), (x,), (v,)))
     for radius in (0.02, 0.2):  # Most bounds bind, and then few.
-        point = np.append(cases()[0][2], radius)
+        point = np.append(cases()["a"][2], radius)
         direction = rng.normal(size=N * N + 1)
         slope = central_difference(lambda x: both(x, x)[0], point, direction, 1e-5)
         np.testing.assert_allclose(both(point, direction)[1], slope, atol=1e-3)
 
 
-def test_statuses(dtype):
+@shared
+def test_statuses(program, dtype):
     a = np.stack([np.eye(N)] * 6)
     a[1] = 1  # Singular, and so is every completion.
     a[2] = 1.5 * np.eye(N) - 0.5
@@ -130,7 +128,7 @@ def test_statuses(dtype):
     radius = np.zeros_like(a)
     radius[1, 0, 1] = radius[1, 1, 0] = np.inf
     radius[2] = 0.3
-    result, info, *_ = solve(a, radius, dtype=dtype)
+    result, info, *_ = program(a, radius=radius, dtype=dtype)
     names = [jp.Status(status).name for status in info.status]
     assert names == ["CONVERGED", *["INFEASIBLE"] * 3, "INVALID_INPUT", "INFEASIBLE"]
     assert info.steps[0] == 0 and info.steps.max() < 200
@@ -138,17 +136,21 @@ def test_statuses(dtype):
     assert np.isnan(result.matrix[1:]).all() and np.isnan(result.precision[1:]).all()
 
 
+@shared
 @pytest.mark.parametrize("scale", [1e-30, 1e30])
-def test_units_do_not_matter(scale):
-    plain = solve(*cases(), dtype=np.float32).result
-    scaled = solve(*(scale * x for x in cases()), dtype=np.float32).result
+def test_units_do_not_matter(program, scale):
+    plain = program(**cases(), dtype=np.float32).result
+    scaled = program(
+        **{k: scale * x for k, x in cases().items()}, dtype=np.float32
+    ).result
     assert errors(scaled.matrix / scale, plain.matrix, plain.matrix).max() < 1e-4
     assert errors(scaled.precision * scale, *[plain.precision] * 2).max() < 1e-3
 
 
-def test_a_warm_start_saves_steps(x64):
-    cold = solve(*cases()).info
-    assert (solve(*cases(), init=cold.dual).info.steps <= cold.steps // 2).all()
+@shared
+def test_a_warm_start_saves_steps(program):
+    cold = program(**cases()).info
+    assert (program(**cases(), init=cold.dual).info.steps <= cold.steps // 2).all()
 
 
 def test_the_known_mirror_stands_for_an_unknown_entry():

@@ -7,24 +7,24 @@ import warnings
 import jax
 import numpy as np
 import pytest
-from probe import Probe, errors
+from registry import FIT_ORDER as N
+from registry import uses
 from scipy.optimize import minimize
-from support import PROMISED_ERROR, equicorrelation, symmetric, uniform_unit_diagonal
+from statsmodels.datasets import fertility
+from statsmodels.stats import correlation_tools
+from support import (
+    PROMISED_ERROR,
+    equicorrelation,
+    errors,
+    symmetric,
+    uniform_unit_diagonal,
+)
 
 import jaxproj as jp
 
-N, RANK = 8, 3
+RANK = 3
 LOW_RANK, FACTOR = jp.nearest_low_rank_correlation, jp.nearest_factor_correlation
-both_kinds = pytest.mark.parametrize(
-    "nearest", [LOW_RANK, FACTOR], ids=["rank", "factor"]
-)
-
-
-@functools.cache
-def fit(nearest):
-    return Probe(
-        lambda a, **controls: nearest(a, RANK, return_factors=True, **controls)
-    )
+both_kinds = uses("rank", "factors")
 
 
 @functools.cache
@@ -87,44 +87,40 @@ def awkward(rng):
 
 
 @both_kinds
-def test_awkward_input_gives_a_valid_fixed_point_and_a_gradient(nearest, dtype, rng):
-    a = awkward(rng)
-    result, info, gradients, _ = fit(nearest)(a, dtype=dtype)
+def test_awkward_input_gives_a_valid_fixed_point_and_a_gradient(program, dtype, rng):
+    a, nearest = awkward(rng), LOW_RANK if program.name == "rank" else FACTOR
+    result, info, gradients, _ = program(a, dtype=dtype)
     assert info.converged.all()
     assert np.isnan(info.gap).all()
     assert result.matrix.dtype == result.loadings.dtype == dtype
     for each in zip(a, *result, strict=True):
         assert_stationary(nearest, *each)
     assert errors(result.matrix, a, a)[:4].max() <= PROMISED_ERROR[dtype]
-    again = fit(nearest)(result.matrix, dtype=dtype)
+    again = program(result.matrix, dtype=dtype)
     assert errors(again.result.matrix, result.matrix, a).max() <= PROMISED_ERROR[dtype]
-    assert np.isfinite([gradients, again.gradients]).all()
+    assert np.isfinite(gradients["a"]).all() and again.is_sound
 
 
 @both_kinds
-def test_warm_starts_and_permutations_give_the_same_answer(nearest, dtype, rng):
+def test_warm_starts_and_permutations_give_the_same_answer(program, dtype, rng):
     a, order = uniform_unit_diagonal(rng, N, (20,)), rng.permutation(N)
-    cold = fit(nearest)(a, dtype=dtype)
-    warm = fit(nearest)(a, dtype=dtype, init=cold.info.dual).result
-    shuffled = fit(nearest)(a[:, order][:, :, order], dtype=dtype).result
+    cold = program(a, dtype=dtype)
+    warm = program(a, dtype=dtype, init=cold.info.dual).result
+    shuffled = program(a[:, order][:, :, order], dtype=dtype).result
     assert errors(warm.matrix, cold.result.matrix, a).max() <= PROMISED_ERROR[dtype]
     expected = cold.result.loadings[:, order]
     assert errors(shuffled.loadings, expected, a).max() <= PROMISED_ERROR[dtype]
 
 
 @both_kinds
-def test_gradients_of_matrix_and_loadings(nearest, rng):
-    a = uniform_unit_diagonal(rng, N, (20,))
-    (single,) = fit(nearest)(a, dtype=np.float32).gradients
-    with jax.enable_x64(True):
-        fit(nearest).assert_gradients(a, tol=1e-4)
-        (double,) = fit(nearest)(a).gradients
-    assert errors(single, double, double).max() <= 2e-3
+def test_gradients_of_matrix_and_loadings(program, rng):
+    program.assert_gradients(uniform_unit_diagonal(rng, N, (20,)), step=1e-5, tol=1e-4)
 
 
-def test_low_rank_is_no_worse_than_bfgs_from_many_starts(x64, rng):
+@uses("rank")
+def test_low_rank_is_no_worse_than_bfgs_from_many_starts(program, rng):
     problems = uniform_unit_diagonal(rng, N, (5,))
-    for a, x in zip(problems, fit(LOW_RANK)(problems).result.matrix, strict=True):
+    for a, x in zip(problems, program(problems).result.matrix, strict=True):
 
         def misfit(rows, a=a):
             rows = rows.reshape(N, RANK)
@@ -135,7 +131,10 @@ def test_low_rank_is_no_worse_than_bfgs_from_many_starts(x64, rng):
         assert np.linalg.norm(x - a) <= best + 1e-9
 
 
-def test_one_matrix_equals_its_batch_and_has_a_right_second_derivative(x64, rng):
+@uses("factors")
+def test_one_matrix_equals_its_batch_and_has_a_right_second_derivative(
+    program, x64, rng
+):
     a, direction = uniform_unit_diagonal(rng, N, (20,)), rng.normal(size=(N, N))
 
     def moved(t):
@@ -148,7 +147,7 @@ def test_one_matrix_equals_its_batch_and_has_a_right_second_derivative(x64, rng)
 
     both = jax.jit(lambda t: jax.jvp(slope, (t,), (1.0,)))
     (value, _), (_, bends) = both(0.0)
-    np.testing.assert_allclose(value.matrix, fit(FACTOR)(a).result.matrix[3], atol=1e-9)
+    np.testing.assert_allclose(value.matrix, program(a).result.matrix[3], atol=1e-9)
     for bend, high, low in zip(bends, both(1e-5)[0][1], both(-1e-5)[0][1], strict=True):
         np.testing.assert_allclose(bend, (high - low) / 2e-5, rtol=1e-4, atol=1e-3)
 
@@ -173,14 +172,12 @@ def test_the_input_that_crashes_other_factor_fits():
 
 
 def assert_no_further_than_statsmodels(a, factors):
-    tools = pytest.importorskip("statsmodels.stats.correlation_tools")
-
     def their_fits():
         """Whether it crashes depends on its seed, and on the platform's rounding."""
         for seed in range(20):
             with warnings.catch_warnings(), contextlib.suppress(np.linalg.LinAlgError):
                 warnings.simplefilter("ignore")
-                yield tools.corr_nearest_factor(a.copy(), factors, rng=seed)
+                yield correlation_tools.corr_nearest_factor(a.copy(), factors, rng=seed)
 
     theirs = next(their_fits()).corr.to_matrix()
     ours = factor_fit(factors)(a)
@@ -189,7 +186,6 @@ def assert_no_further_than_statsmodels(a, factors):
 
 
 def test_fertility_fits_as_well_as_with_statsmodels(x64):
-    fertility = pytest.importorskip("statsmodels.datasets.fertility")
     years = fertility.load_pandas().data.filter(regex=r"^\d+$")
     a = years[years.count(axis=1) >= 20].T.corr().to_numpy()
     assert_no_further_than_statsmodels(a, 5)
@@ -202,22 +198,21 @@ def test_the_collection_fits_as_well_as_with_statsmodels(
     assert_no_further_than_statsmodels(invalid_correlation(name), 3)
 
 
-def test_failures_are_reported_for_each_matrix(x64, rng):
-    a = uniform_unit_diagonal(rng, N, (3,))
-    a[0, 1, 2] = np.nan
-    result, info, _, _ = fit(FACTOR)(a)
-    np.testing.assert_array_equal(info.status, [jp.Status.INVALID_INPUT, 0, 0])
-    assert all(
-        np.isnan(part[0]).all() and np.isfinite(part[1:]).all() for part in result
-    )
-    assert (fit(FACTOR)(a[1:], max_steps=2).info.status == jp.Status.MAX_STEPS).all()
+@uses("factors")
+def test_too_few_steps_are_reported(program, rng):
+    a = uniform_unit_diagonal(rng, N, (2,))
+    assert (program(a, max_steps=2).info.status == jp.Status.MAX_STEPS).all()
 
 
 def test_the_smallest_sizes():
     np.testing.assert_array_equal(factor_fit(1)(np.array([[5]])).matrix, [[1]])
     x = LOW_RANK([[[1, 0.2], [0.2, 1]], [[0, -3], [-3, 0]]], 1)
     np.testing.assert_array_equal(x, [[[1, 1], [1, 1]], [[1, -1], [-1, 1]]])
-    assert factor_fit(2)(np.zeros((0, 4, 4))).loadings.shape == (0, 4, 2)
+    assert jax.eval_shape(factor_fit(2), np.zeros((0, 4, 4))).loadings.shape == (
+        0,
+        4,
+        2,
+    )
 
 
 @pytest.mark.parametrize("nearest", [LOW_RANK, FACTOR, jp.nearest_low_rank_toeplitz])

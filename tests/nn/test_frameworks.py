@@ -1,9 +1,11 @@
 """`to_covariance`. Its Flax and NumPyro examples run with docs/frameworks.md."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from registry import uses
 
 import jaxproj as jp
 
@@ -24,3 +26,30 @@ def test_it_is_the_head_without_its_weights(rng, correlation):
 def test_a_wrong_length_is_named(outputs):
     with pytest.raises(ValueError, match=r"`outputs` must have shape \(..., n\(n \+"):
         jp.nn.to_covariance(outputs)
+
+
+@pytest.mark.parametrize("poison", [np.nan, np.inf, -np.inf])
+def test_a_log_deviation_that_is_no_number_is_invalid_input(poison):
+    with pytest.raises(jp.ProjectionError, match=r"INVALID_INPUT.*entry \(1, 0\)"):
+        jp.nn.to_covariance([0, 0, poison], on_failure="raise")
+
+
+def test_a_head_reports_it_too():
+    head = jp.nn.CovarianceHead(1, 2, key=jax.random.key(0))
+    head = eqx.tree_at(lambda h: h.log_deviations.bias, head, jnp.array([np.nan, 0]))
+    with pytest.raises(jp.ProjectionError, match="INVALID_INPUT"):
+        head(jnp.ones(1), on_failure="raise")
+
+
+def test_log_deviations_are_clipped_as_documented():
+    x = jp.nn.to_covariance([0.0, 31.0, -1e4], on_failure="raise")
+    np.testing.assert_allclose(np.log(np.diag(x)), [60, -60], rtol=1e-6)
+
+
+@uses("head")
+def test_a_masked_failure_leaves_the_deviations_a_gradient_of_zero(program):
+    outputs = np.zeros((2, *program.shape))
+    outputs[0, 0] = outputs[1, -1] = np.nan
+    outcome = program(outputs, cotangent=0.0, dtype=np.float32)
+    assert (outcome.info.status == jp.Status.INVALID_INPUT).all()
+    np.testing.assert_array_equal(outcome.gradients["a"], 0)

@@ -10,6 +10,7 @@ from support import assert_nearest, central_difference, symmetric
 import jaxproj as jp
 from jaxproj._linalg import toeplitz
 from jaxproj._linalg.partial import raise_lowest
+from jaxproj.sets._refined_psd import RefinedPSD
 
 project = eqx.filter_jit(lambda convex_set, x: convex_set.project(x))
 
@@ -45,28 +46,41 @@ def test_condition_bound_clips_at_the_best_level(x64, rng, values, condition, ex
     np.testing.assert_allclose(np.linalg.eigvalsh(x), expected, atol=1e-9)
 
 
+@pytest.mark.parametrize("is_soft", [False, True], ids=["hard", "soft"])
 @pytest.mark.parametrize(
     "bounds",
-    [{}, {"max_eigenvalue": 1.5}, {"max_condition": 2.0}],
-    ids=["floor", "ceiling", "condition"],
+    [{}, {"max_eigenvalue": 1.5}, {"max_condition": 2.0}, {"trace": 9.0}],
+    ids=["floor", "ceiling", "condition", "trace"],
 )
-def test_spectral_derivatives_survive_tied_eigenvalues(x64, rng, bounds):
+def test_each_map_has_two_derivatives_at_tied_eigenvalues(x64, rng, bounds, is_soft):
     a = with_spectrum(rng, [-1, -1, 1.4, 1.4, 3, 3])
-    direction = rng.normal(size=a.shape)
+    direction, cotangent = rng.normal(size=(2, 6, 6))
 
     def along(t):
-        return jp.sets.PSD(0.5 + t, **bounds).project(a + t * direction)
+        keywords = {name: x + t for name, x in bounds.items()}
+        softness = 0.2 + t if is_soft else None
+        psd = RefinedPSD(0.5 + t, softness=softness, **keywords)
+        return psd.project(a + t * direction)
 
-    def slope(t):
-        return jax.jvp(along, (t,), (np.ones(()),))
+    def forward(f):
+        return lambda t: jax.jvp(f, (t,), (np.ones(()),))[1]
 
-    both = jax.jit(lambda t: jax.jvp(slope, (t,), (np.ones(()),)))
-    (_, first), (_, second) = both(np.zeros(()))
-    for order, derivative in enumerate([first, second]):
-        expected = central_difference(
-            lambda t, order=order: both(np.asarray(t))[0][order], 0.0, 1.0, 1e-3
+    def total(t):
+        return (along(t) * cotangent).sum()
+
+    every = jax.jit(
+        lambda t: (
+            [along(t), forward(along)(t), forward(forward(along))(t)],
+            jax.grad(jax.grad(total))(t),
         )
-        np.testing.assert_allclose(derivative, expected, atol=1e-7)
+    )
+    derivatives, reverse = every(np.zeros(()))
+    for order, derivative in enumerate(derivatives[1:]):
+        expected = central_difference(
+            lambda t, order=order: every(np.asarray(t))[0][order], 0.0, 1.0, 1e-3
+        )
+        np.testing.assert_allclose(derivative, expected, atol=1e-7, equal_nan=False)
+    np.testing.assert_allclose(reverse, np.sum(expected * cotangent), atol=1e-6)
 
 
 @pytest.mark.parametrize("n", [1, 2, 7])

@@ -3,23 +3,21 @@
 import functools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import oracle
 import pytest
 import scipy.linalg
-from probe import Probe, errors
-from support import PROMISED_ERROR, central_difference
+from registry import N, uses
+from support import assert_each_nearest, assert_has_cholesky, central_difference
 
 import jaxproj as jp
 from benchmarks.families import FAMILIES, hermitian
 
-N = 6
 LAGS = abs(np.subtract.outer(np.arange(N), np.arange(N)))
 FIXED = np.zeros((N, N), bool)
 FIXED[[0, 1, 2, 4], [1, 0, 4, 2]] = True
-SLOW = pytest.mark.exhaustive
 
+# For each program, the oracle's kind and keywords.
 CASES = {
     "density": ("psd", {"trace": 1.0}),
     "spectrum": ("psd", {"trace": 4.0, "max_condition": 5.0, "softness": 0.2}),
@@ -29,32 +27,6 @@ CASES = {
     "toeplitz": ("toeplitz", {}),
     "block": ("toeplitz", {"channels": 2, "softness": 0.1}),
 }
-NAMES = [
-    pytest.param(x, marks=[SLOW] * (x in ("spectrum", "circulant", "entries")))
-    for x in CASES
-]
-
-
-def in_parts(nearest):
-    """The same function of real arrays, whose axis 1 holds the two parts."""
-
-    def call(parts, **controls):
-        x, info = nearest(jax.lax.complex(parts[:, 0], parts[:, 1]), **controls)
-        assert x.real.dtype == parts.dtype
-        return jnp.stack([x.real, x.imag], axis=1), info
-
-    return call
-
-
-def parts_of(a):
-    return np.stack([a.real, a.imag], axis=1)
-
-
-@functools.cache
-def probe(name):
-    kind, keywords = CASES[name]
-    nearest = functools.partial(getattr(jp, f"nearest_{kind}"), **keywords)
-    return Probe(in_parts(nearest), 4)
 
 
 @functools.cache
@@ -71,43 +43,28 @@ def expected(name):
     return np.array([oracle.hermitian(a, kind, **keywords) for a in inputs()])
 
 
-def assert_valid(parts):
-    x = parts[:, 0] + 1j * parts[:, 1]
-    np.testing.assert_array_equal(x, x.conj().swapaxes(1, 2))
-    with jax.enable_x64(parts.dtype == np.float64):
-        assert np.isfinite(jnp.linalg.cholesky(x)).all()
-    np.linalg.cholesky(x.astype(complex))
+@uses(*(f"hermitian {name}" for name in CASES))
+def test_values_and_gradients(program):
+    name, a = program.name.removeprefix("hermitian "), inputs()
+    keywords = {k: v for k, v in CASES[name][1].items() if k in program.keywords}
+    program.assert_gradients(a, **keywords)
+    for dtype, complex_type in [(np.float32, np.complex64), (np.float64, complex)]:
+        x, info, _, _ = program(a, dtype=dtype, **keywords)
+        assert x.dtype == complex_type
+        assert_each_nearest(x, expected(name), a)
+        assert_has_cholesky(x)
+    squares = keywords.get("weights", 1) * abs(expected(name) - a) ** 2
+    np.testing.assert_allclose(info.distance, squares.sum((1, 2)) ** 0.5, 1e-7)
 
 
-@pytest.mark.parametrize("name", NAMES)
-def test_values_and_gradients(name):
-    a = parts_of(inputs())
-    with jax.enable_x64(True):
-        double = probe(name)(a)
-        probe(name).assert_gradients(a)
-    single = probe(name)(a, dtype=np.float32)
-    for x, info, _, _ in (double, single):
-        assert info.converged.all()
-        assert (
-            errors(x, parts_of(expected(name)), a).max() <= PROMISED_ERROR[x.dtype.type]
-        )
-        assert_valid(x)
-    np.testing.assert_allclose(single.gradients[0], double.gradients[0], atol=2e-3)
-    squares = CASES[name][1].get("weights", 1) * abs(expected(name) - inputs()) ** 2
-    np.testing.assert_allclose(double.info.distance, squares.sum((1, 2)) ** 0.5, 1e-7)
-
-
-@pytest.mark.parametrize("name", ["density", "correlation", "toeplitz", "block"])
-def test_awkward_families_give_valid_results_that_stay_put(dtype, name):
+@uses("hermitian block")
+def test_awkward_families_give_valid_soft_results(program, dtype):
     rng = np.random.default_rng(1)
     for family in FAMILIES.values():
-        a = parts_of(np.array([hermitian(rng, family(rng, N)) for _ in range(4)]))
-        x, info, (gradient,), _ = probe(name)(a, dtype=dtype)
-        assert info.converged.all() and np.isfinite(gradient).all(), family.__name__
-        assert_valid(x[a.any(axis=(1, 2, 3))])
-        if name != "block":  # That one is soft.
-            again = probe(name)(x, dtype=dtype).result
-            assert errors(again, x, x).max() <= PROMISED_ERROR[dtype]
+        a = [hermitian(rng, family(rng, N)) for _ in range(4)]
+        outcome = program(a, softness=0.1, dtype=dtype)
+        assert outcome.is_sound, family.__name__
+        assert_has_cholesky(outcome.result)
 
 
 def test_the_nearest_density_matrix_of_a_qubit():
@@ -162,10 +119,22 @@ def test_project_takes_complex_equalities_and_functions(x64):
     np.testing.assert_allclose(jp.project(a, sets), known, atol=1e-7)
 
 
-@SLOW
 def test_labels_tie_the_upper_triangle(x64):
     x = jp.nearest_psd(inputs(), pattern=LAGS)
     np.testing.assert_allclose(x, expected("toeplitz"), atol=1e-7)
+
+
+def test_a_block_size_is_used_or_else_named(x64, rng):
+    rows = rng.normal(size=(12, 80)) + 1j * rng.normal(size=(12, 80))
+    a = np.corrcoef(rows)
+    a[0, 1:3] = a[1:3, 0] = 0.9
+    sets = [jp.sets.PSD(0.1, block_size=2), jp.sets.UnitDiagonal()]
+    traced = jax.jit(lambda a: jp.project(a, sets, solver=jp.Dykstra())).trace(a)
+    assert "qr" in str(traced.jaxpr)  # Only the block iteration has that.
+    known = oracle.hermitian(a, "correlation", min_eigenvalue=0.1)
+    np.testing.assert_allclose(traced.lower().compile()(a), known, atol=1e-8)
+    with pytest.warns(UserWarning, match="`block_size` has no effect"):
+        jax.eval_shape(lambda a: jp.project(a, sets), a)
 
 
 def test_matrix_functions(x64):

@@ -7,14 +7,18 @@ import jax
 import numpy as np
 import oracle
 import pytest
+from registry import LABELS, N, uses
 from stepping import cycles_until_still
-from support import assert_has_cholesky, assert_nearest, symmetric
+from support import (
+    assert_each_nearest,
+    assert_has_cholesky,
+    assert_nearest,
+    padded,
+    symmetric,
+)
 
 import jaxproj as jp
 from benchmarks.families import spread_variances, too_large
-
-N = 6
-LABELS = np.arange(N * N).reshape(N, N) % 17 + 100 * np.eye(N, dtype=int)
 
 
 def draw(rng, is_correlation, is_weighted):
@@ -42,26 +46,27 @@ def draw(rng, is_correlation, is_weighted):
     return np.float32(a), rounded
 
 
+# For each program: whether it has a unit diagonal, and its pattern.
 CONFIGURATIONS = {
-    "correlation": (True, False, None),
-    "psd": (False, False, None),
-    "weighted-correlation": (True, True, None),
-    "weighted-toeplitz": (False, True, "toeplitz"),
-    "circulant-correlation": (True, False, "circulant"),
-    "hankel": (False, False, "hankel"),
-    "weighted-labels": (True, True, LABELS),
+    "entries": (True, None),
+    "psd entries": (False, None),
+    "bounded correlation": (True, None),
+    "weighted correlation": (True, None),
+    "weighted psd": (False, None),
+    "weighted toeplitz": (False, "toeplitz"),
+    "circulant": (True, "circulant"),
+    "hankel": (False, "hankel"),
+    "labels": (True, LABELS),
 }
 
 
 @functools.cache
-def solved_cases(name):
-    is_correlation, is_weighted, pattern = CONFIGURATIONS[name]
+def solved_cases(program):
+    is_correlation, pattern = CONFIGURATIONS[program.name]
     rng, cases = np.random.default_rng(0), []
     for _ in range(16):
-        a, keywords = draw(rng, is_correlation, is_weighted)
-        if name == "hankel":  # Its ties make nearly any bound from above infeasible.
-            keywords["max_condition"] = keywords["upper"] = np.float32(np.inf)
-            keywords["max_eigenvalue"] = np.float32(np.inf)
+        a, keywords = draw(rng, is_correlation, "weights" in program.keywords)
+        keywords = {k: v for k, v in keywords.items() if k in program.keywords}
         given = {
             k: v if k == "fixed" else np.float64(v)
             for k, v in keywords.items()
@@ -76,15 +81,14 @@ def solved_cases(name):
 
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
-@pytest.mark.parametrize("name", CONFIGURATIONS)
-def test_random_keywords_agree_with_scs(dtype, name):
-    is_correlation, _, pattern = CONFIGURATIONS[name]
-    nearest = jp.nearest_correlation if is_correlation else jp.nearest_psd
-    solve = jax.jit(lambda a, k: nearest(a, pattern=pattern, return_info=True, **k))
+@uses(*CONFIGURATIONS)
+def test_random_keywords_agree_with_scs(program, dtype):
+    is_correlation, pattern = CONFIGURATIONS[program.name]
     applies = ~np.eye(N, dtype=bool) | (not is_correlation)
     solved = 0
-    for a, keywords, expected in solved_cases(name):
-        x, info = solve(a.astype(dtype), keywords)
+    for a, given, expected in solved_cases(program):
+        (x,), info, _, _ = program([a], dtype=dtype, **given)
+        keywords = {"upper": np.inf, "max_condition": np.inf} | given
         if expected is None:
             assert info.status == jp.Status.INFEASIBLE
             assert info.steps < 500
@@ -105,40 +109,23 @@ def test_random_keywords_agree_with_scs(dtype, name):
     assert solved >= 6
 
 
-def test_missing_entries_are_completed(dtype, rng):
-    truth = np.corrcoef(rng.normal(size=(N, 20)))
-    seen = symmetric(rng.random((N, N))) < 0.55
-    clash = np.where(seen, 3 * truth, np.nan)
-    a = np.stack([np.where(seen, truth, np.nan), clash]).astype(dtype)
-    x = jp.nearest_correlation(a, weights=seen)
-    assert_has_cholesky(x)
-    expected = oracle.nearest(clash, weights=1.0 * seen, unit_diagonal=True)
-    for result, best in zip(np.asarray(x), [truth, expected], strict=True):
-        assert_nearest(result * seen, best * seen, best)
+DWARFED = {
+    "bounded correlation": {"max_condition": 100.0},
+    "entries": {"lower": -0.2},
+    "toeplitz correlation": {},
+    "missing": {"weights": 10 ** np.sin(np.add.outer(range(N), range(N)))},
+}
 
 
-@pytest.mark.parametrize(
-    "keywords",
-    [
-        {"max_condition": 100.0},
-        {"lower": -0.2},
-        {"pattern": "toeplitz"},
-        {"weights": 10 ** np.sin(np.add.outer(range(N), range(N)))},
-    ],
-    ids=lambda keywords: next(iter(keywords)),
-)
-def test_entries_that_dwarf_the_diagonal_have_results_and_gradients(dtype, keywords):
-    def total(a):
-        x, info = jp.nearest_correlation(a, return_info=True, **keywords)
-        return (x * np.tri(N, dtype=dtype)).sum(), (x, info.converged)
-
-    each = jax.jit(lambda a: jax.lax.map(jax.grad(total, has_aux=True), a))
+@uses(*DWARFED)
+def test_entries_that_dwarf_the_diagonal_have_results_and_gradients(program, dtype):
     for draw in (too_large, spread_variances):
         rng = np.random.default_rng(1)
-        gradients, (x, converged) = each(
-            np.array([draw(rng, N) for _ in range(300)], dtype)
+        a = [draw(rng, N) for _ in range(300)]
+        x, info, gradients, _ = program(
+            a, dtype=dtype, cotangent=np.tri(N), **DWARFED[program.name]
         )
-        assert converged.all() and np.isfinite(gradients).all()
+        assert info.converged.all() and np.isfinite(gradients["a"]).all()
         assert_has_cholesky(x)
 
 
@@ -165,8 +152,16 @@ def test_labels_can_rule_out_a_floor():
 
 def test_admm_copes_with_input_far_from_the_constraints(x64, rng):
     a = 1e3 * symmetric(rng.normal(size=(N, N)))
-    x = jp.nearest_correlation(a, max_condition=100.0, max_steps=1000)
+    x = jp.nearest_correlation(a, max_condition=100.0, solver=jp.ADMM(), max_steps=1000)
     assert_nearest(x, oracle.nearest(a, unit_diagonal=True, max_condition=100.0), a)
+
+
+@uses("bounded correlation")
+def test_so_does_the_default_solver(program, rng):
+    a = 1e3 * symmetric(rng.normal(size=(1, N, N)))
+    x = program(a, max_condition=100.0, max_steps=1000).result
+    known = oracle.nearest(a[0], unit_diagonal=True, max_condition=100.0)
+    assert_each_nearest(x, [known], a)
 
 
 def signs_as_bounds(signs):
@@ -177,18 +172,23 @@ def signs_as_bounds(signs):
     }
 
 
+@uses("weighted psd", "bounded correlation")
+def test_the_counterexample_to_tanaka_and_nakatas_start(program):
+    """The start as printed would give 1.734886 and 1.836223."""
+    distance = {"weighted psd": 1.573871942, "bounded correlation": 1.646361953}
+    a = padded([[1.0, 1, -1], [1, 1, 1], [-1, 1, 1]], N)
+    (x,) = program([a], max_condition=10.0, **signs_as_bounds(a < 0)).result
+    assert abs(np.linalg.norm(x - a) - distance[program.name]) < 1e-8
+
+
 @pytest.mark.parametrize(
-    ("nearest", "counterexample", "random_distances"),
+    ("nearest", "random_distances"),
     [
-        (jp.nearest_psd, 1.573871942, [21.7699539, 21.5867805, 21.8934247]),
-        (jp.nearest_correlation, 1.646361953, [22.3477631, 22.1286084, 22.3891689]),
+        (jp.nearest_psd, [21.7699539, 21.5867805, 21.8934247]),
+        (jp.nearest_correlation, [22.3477631, 22.1286084, 22.3891689]),
     ],
 )
-def test_tanaka_and_nakatas_problems(x64, nearest, counterexample, random_distances):
-    """The start as printed would give 1.734886 and 1.836223 on the counterexample."""
-    a = np.array([[1.0, 1, -1], [1, 1, 1], [-1, 1, 1]])
-    x = nearest(a, max_condition=10.0, **signs_as_bounds(a < 0))
-    assert abs(np.linalg.norm(x - a) - counterexample) < 1e-8
+def test_tanaka_and_nakatas_problems(x64, nearest, random_distances):
     for seed, distance in enumerate(random_distances):
         a = 2 * symmetric(np.random.default_rng(seed).uniform(-1, 1, (30, 30)))
         ranked = np.sort(a[np.triu_indices(30, 1)])

@@ -1,23 +1,22 @@
 """Nearest correlation and covariance matrices."""
 
 import cvxpy as cp
-import jax
 import numpy as np
 import oracle
 import pytest
+from registry import PROGRAMS, SPLITTING, N, uses
 from scipy.linalg import block_diag
 from support import (
     PROMISED_ERROR,
     assert_has_cholesky,
     assert_nearest,
     equicorrelation,
+    padded,
     symmetric,
     uniform_unit_diagonal,
 )
 
 import jaxproj as jp
-
-SOLVERS = [jp.Newton(), jp.Dykstra(), jp.Anderson(), jp.ADMM()]
 
 # Higham and Strabić's collection.
 DISTANCES = {
@@ -32,31 +31,25 @@ DISTANCES = {
     "beyu11": 0.009591118,
     "usgs13": 0.055051059,
 }
+LARGEST = 94  # Padded to that order, they all share one program.
 FIXED_BLOCKS = {
     "fing97": ([3, 1, 1, 1, 1], 0.049515781),
     "usgs13": ([12, 5, 1, 14, 12, 1, 10, 4, 5, 9, 13, 8], 0.063698025),
 }
 
 
-def padded(a, n=94):
-    """Independent variables change no distance, and let one program serve all sizes."""
-    return block_diag(a, np.eye(n - len(a), dtype=a.dtype))
-
-
-@pytest.mark.parametrize("solver", SOLVERS, ids=lambda s: type(s).__name__)
-def test_every_solver_agrees_with_scs(dtype, rng, solver):
+@uses("correlation", *(f"correlation by {name}" for name in SPLITTING))
+def test_every_solver_agrees_with_scs(program, dtype, rng):
     a = np.stack(
         [
-            uniform_unit_diagonal(rng, 8),
-            3 * rng.normal(size=(8, 8)),
-            equicorrelation(8, -0.5),
-            np.ones((8, 8)),
+            uniform_unit_diagonal(rng, N),
+            3 * rng.normal(size=(N, N)),
+            equicorrelation(N, -0.5),
+            np.ones((N, N)),
         ]
     ).astype(dtype)
     floors = np.array([0, 0.1, 1e-3, 0], dtype)
-    x, info = jp.nearest_correlation(
-        a, min_eigenvalue=floors, solver=solver, return_info=True
-    )
+    x, info, _, _ = program(a, min_eigenvalue=floors, dtype=dtype)
     assert_has_cholesky(x)
     np.testing.assert_array_equal(np.diagonal(x, axis1=1, axis2=2), 1)
     assert np.all(np.linalg.eigvalsh(np.asarray(x, float))[:, 0] >= floors)
@@ -70,15 +63,17 @@ def test_every_solver_agrees_with_scs(dtype, rng, solver):
 
 @pytest.mark.parametrize("name", DISTANCES)
 def test_distances_of_real_invalid_matrices(x64, invalid_correlation, name):
-    a = padded(invalid_correlation(name))
+    a = padded(invalid_correlation(name), LARGEST)
     assert abs(np.linalg.norm(jp.nearest_correlation(a) - a) - DISTANCES[name]) < 2e-9
 
 
 @pytest.mark.parametrize("name", FIXED_BLOCKS)
 def test_distances_with_fixed_blocks(x64, invalid_correlation, name):
     sizes, distance = FIXED_BLOCKS[name]
-    a = padded(invalid_correlation(name))
-    fixed = padded(block_diag(*(np.ones((size, size), bool) for size in sizes)))
+    a = padded(invalid_correlation(name), LARGEST)
+    fixed = padded(
+        block_diag(*(np.ones((size, size), bool) for size in sizes)), LARGEST
+    )
     x = np.asarray(jp.nearest_correlation(a, fixed=fixed))
     np.testing.assert_array_equal(x[fixed], a[fixed])
     assert_has_cholesky(x)
@@ -103,9 +98,10 @@ def test_the_first_newton_step_gains_more_than_a_plain_one(x64, rng):
     assert info.history.residual[0] < 4e-4 and info.steps <= 4
 
 
-def test_entries_a_million_times_too_large(x64, rng):
-    a = 1e6 * uniform_unit_diagonal(rng, 8, (10,))
-    x = jp.nearest_correlation(a)
+@uses("correlation")
+def test_entries_a_million_times_too_large(program, rng):
+    a = 1e6 * uniform_unit_diagonal(rng, N, (10,))
+    x = program(a).result
     assert_has_cholesky(x)
     for result, given in zip(x, a, strict=True):
         y, constraints = oracle.constrained(given, unit_diagonal=True)
@@ -113,14 +109,15 @@ def test_entries_a_million_times_too_large(x64, rng):
         assert_nearest(result, oracle.minimise(y, scaled, constraints), given)
 
 
-def test_covariance_keeps_its_variances(dtype, rng):
-    deviations = np.logspace(-3, 3, 8)
+@uses("covariance")
+def test_covariance_keeps_its_variances(program, dtype, rng):
+    deviations = np.logspace(-3, 3, N)
     scales = np.outer(deviations, deviations)
-    broken = uniform_unit_diagonal(rng, 8)
-    valid = symmetric(np.corrcoef(rng.normal(size=(8, 40))))
-    constant = broken * np.outer(np.arange(8) != 2, np.arange(8) != 2)
+    broken = uniform_unit_diagonal(rng, N)
+    valid = symmetric(np.corrcoef(rng.normal(size=(N, 40))))
+    constant = broken * np.outer(np.arange(N) != 2, np.arange(N) != 2)
     a = (np.stack([broken, valid, constant]) * scales).astype(dtype)
-    x = jp.nearest_covariance(a)
+    x = program(a, dtype=dtype).result
     np.testing.assert_array_equal(np.einsum("bii->bi", x), np.einsum("bii->bi", a))
     expected = oracle.nearest(broken, unit_diagonal=True)
     assert_nearest((np.asarray(x[0]) / scales).astype(dtype), expected, broken)
@@ -128,22 +125,28 @@ def test_covariance_keeps_its_variances(dtype, rng):
     np.testing.assert_array_equal(x[1], a[1])
     np.testing.assert_array_equal(x[2, 2], 0)
 
-    a[0, 1, 1] *= -1
-    with pytest.warns(jp.ProjectionWarning, match=r"negative variance.*\(0, 1, 1\)"):
-        assert np.isnan(jp.nearest_covariance(a)[0]).all()
+
+def test_a_negative_variance_is_named():
+    with pytest.warns(jp.ProjectionWarning, match=r"negative variance.*\(1, 1\)"):
+        assert np.isnan(jp.nearest_covariance(np.diag([1.0, -1.0]))).all()
 
 
-def test_warm_start_saves_steps_and_survives_a_change_of_solver(x64, rng):
-    a = uniform_unit_diagonal(rng, 8)
+@uses("large covariance")
+def test_a_large_covariance_bounds_the_condition_of_its_correlations(program, rng):
+    n, scales = 32, np.outer(*[np.logspace(-3, 3, 32)] * 2)
+    given = uniform_unit_diagonal(rng, n)
+    a = np.float32(given * scales)
+    (x,) = program([a], max_condition=9.0, dtype=np.float32).result
+    known = oracle.nearest(given, unit_diagonal=True, max_condition=9.0)
+    assert_nearest(np.float32(x / scales), known, given)
+    assert_has_cholesky(x)
+
+
+@uses("correlation by dykstra")
+def test_warm_start_saves_steps_and_survives_a_change_of_solver(program, rng):
+    a = uniform_unit_diagonal(rng, N, (1,))
     nearby = a + 1e-6 * symmetric(rng.normal(size=a.shape))
-    dual = jp.nearest_correlation(a, return_info=True)[1].dual
-
-    @jax.jit
-    def solve(init):
-        return jp.nearest_correlation(
-            nearby, solver=jp.Dykstra(), init=init, return_info=True
-        )
-
-    (cold, cold_info), (warm, warm_info) = solve(dual * np.nan), solve(dual)
-    assert_nearest(warm, cold, a)
-    assert int(warm_info.steps) < 0.6 * int(cold_info.steps)
+    dual = PROGRAMS["correlation"](a).info.dual
+    cold, warm = program(nearby), program(nearby, init=dual)
+    assert_nearest(warm.result, cold.result, a)
+    assert warm.info.steps < 0.6 * cold.info.steps

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from registry import uses
 from support import (
     PROMISED_ERROR,
-    assert_gradient,
     assert_has_cholesky,
     assert_nearest,
     symmetric,
@@ -90,10 +90,10 @@ def by_dykstra(a, y):
     return x
 
 
-@pytest.mark.parametrize(("n", "count"), [(6, 3), (24, 3)])
-def test_batches_of_awkward_matrices_are_nearest(dtype, rng, n, count):
-    a = from_each_family(rng, n, count).astype(dtype)
-    x, info = jp.nearest_correlation(a, return_info=True)
+@uses("many tiny", "refined")
+def test_batches_of_awkward_matrices_are_nearest(program, dtype, rng):
+    a = from_each_family(rng, program.shape[0], 3).astype(dtype)
+    x, info, _, _ = program(a, dtype=dtype)
     assert_has_cholesky(x)
     for given, result, y in zip(a, x, np.asarray(info.dual), strict=True):
         assert_nearest(result, by_dykstra(given, y), given)
@@ -111,10 +111,10 @@ def test_large_matrices_are_nearest_and_have_no_negative_eigenvalue(x64, rng):
     assert info.steps == 0
 
 
-@pytest.mark.parametrize("shape", [(32, 5, 5), (24, 24)], ids=str)
-def test_gradients_from_each_kind_of_decomposition(x64, rng, shape):
-    a = uniform_unit_diagonal(rng, shape[-1], shape[:-2])
-    assert_gradient(jp.nearest_correlation, a, step=1e-4 / 3)
+@uses("many tiny", "refined")
+def test_gradients_from_each_kind_of_decomposition(program, rng):
+    a = uniform_unit_diagonal(rng, program.shape[0], (program.size,))
+    program.assert_gradients(a, step=1e-4 / 3)
 
 
 def test_a_nearby_spectrum_lets_the_block_iteration_cope_with_a_wide_one(x64, rng):

@@ -1,17 +1,15 @@
 """`trace`, `variable_weights` and `shrink`."""
 
-import functools
-
 import jax
 import numpy as np
 import oracle
 import pytest
 import scipy.linalg
-from probe import Probe, errors
+from registry import N, uses
 from support import (
-    PROMISED_ERROR,
+    assert_each_nearest,
     assert_has_cholesky,
-    central_difference,
+    assert_nearest,
     equicorrelation,
     symmetric,
     uniform_unit_diagonal,
@@ -19,71 +17,62 @@ from support import (
 
 import jaxproj as jp
 
-N = 6
 A = uniform_unit_diagonal(np.random.default_rng(0), N, (3,))
 W = 10 ** np.random.default_rng(1).uniform(-1, 1, (3, N))
 TRACES = np.array([1.0, 5.0, 12.0])
+# Each program's other keywords, and what the oracle must be told besides.
 CASES = {
-    "trace": ("psd", "trace", {"min_eigenvalue": 0.05}),
-    "trace, bounds": ("psd", "trace", {"lower": -0.1, "max_eigenvalue": 3.0}),
-    "correlation": ("correlation", "variable_weights", {"min_eigenvalue": 0.05}),
-    "psd": ("psd", "variable_weights", {"min_eigenvalue": 0.05, "softness": 0.2}),
-    "weights too": ("correlation", "variable_weights", {"weights": 2.0, "lower": -0.4}),
+    "trace": ({"min_eigenvalue": 0.05}, {}),
+    "trace bounds": ({"max_eigenvalue": 3.0}, {"lower": -0.1}),
+    "scaled correlation": ({"min_eigenvalue": 0.05}, {"unit_diagonal": True}),
+    "scaled psd": ({"min_eigenvalue": 0.05, "softness": 0.2}, {}),
+    "soft missing": ({"weights": 2.0}, {"unit_diagonal": True}),
 }
-NAMES = [
-    pytest.param(x, marks=[pytest.mark.exhaustive] * (x == "weights too"))
-    for x in CASES
-]
 
 
-@functools.cache
-def probe(name):
-    kind, keyword, others = CASES[name]
-    nearest = functools.partial(getattr(jp, f"nearest_{kind}"), **others)
-    return Probe(lambda a, x, **controls: nearest(a, **{keyword: x}, **controls), 3)
+def keywords_of(program):
+    own = {"trace": TRACES} if "trace" in program.name else {"variable_weights": W}
+    return own | CASES[program.name][0]
 
 
-@pytest.mark.parametrize("name", NAMES)
-def test_values_and_gradients(dtype, name):
-    kind, keyword, others = CASES[name]
-    values, known = TRACES if keyword == "trace" else W, []
-    for a, x in zip(A, values, strict=True):
-        own = {"trace": x} if keyword == "trace" else {"weights": np.outer(x, x)}
-        known.append(oracle.nearest(a, **others | own, unit_diagonal=kind != "psd"))
-    x, info, gradients, _ = probe(name)(A, values, dtype=dtype)
-    assert errors(x, known, A).max() <= PROMISED_ERROR[dtype]
-    assert all(np.isfinite(gradient).all() for gradient in gradients)
+def known_results(name):
+    keywords = CASES[name][0] | CASES[name][1]
+    for a, trace, w in zip(A, TRACES, W, strict=True):
+        weights = keywords.get("weights", 1) * np.outer(w, w)
+        own = {"trace": trace} if "trace" in name else {"weights": weights}
+        yield oracle.nearest(a, **keywords | own)
+
+
+@uses(*CASES)
+def test_values(program, dtype):
+    known = np.array(list(known_results(program.name)))
+    x, info, _, _ = program(A, dtype=dtype, **keywords_of(program))
+    assert_each_nearest(x, known, A)
     assert_has_cholesky(x)
-    if name == "trace":
+    if program.name == "trace":
         assert (info.steps <= 1).all()
         np.testing.assert_allclose(x.trace(0, 1, 2), TRACES, 4 * np.finfo(dtype).eps)
-    if name == "correlation":
+    if program.name == "scaled correlation":
         squares = W[:, :, None] * W[:, None, :] * (known - A) ** 2
         np.testing.assert_allclose(info.distance**2, squares.sum((1, 2)), 1e-3)
-    if dtype == np.float64:
-        probe(name).assert_gradients(A, values)
 
 
-def test_a_trace_has_second_derivatives(x64, rng):
-    def total(a):
-        return (jp.nearest_psd(a, trace=3.0) ** 3).sum()
-
-    both, v = jax.jit(lambda x, v: jax.jvp(jax.grad(total), (x,), (v,))), A[1]
-    slope = central_difference(lambda x: both(x, x)[0], A[0], v)
-    np.testing.assert_allclose(both(A[0], v)[1], slope, atol=1e-6)
+@uses(*CASES)
+def test_gradients(program):
+    program.assert_gradients(A, **keywords_of(program))
 
 
-def test_a_trace_below_the_floor_is_infeasible():
-    info = probe("trace")(A, [0.29, 0.31, 1], dtype=np.float32).info
+@uses("trace")
+def test_a_trace_below_the_floor_is_infeasible(program):
+    info = program(A, trace=[0.29, 0.31, 1], min_eigenvalue=0.05, dtype=np.float32).info
     assert info.status.tolist() == [jp.Status.INFEASIBLE, 0, 0]
 
 
-@pytest.mark.exhaustive
 def test_admm_fits_variable_weights_too(x64):
     x = jp.nearest_correlation(
         A, variable_weights=W, min_eigenvalue=0.05, solver=jp.ADMM()
     )
-    assert errors(x, probe("correlation")(A, W).result, A).max() < 1e-8
+    assert_each_nearest(x, list(known_results("scaled correlation")), A)
 
 
 def test_variable_weights_must_be_positive():
@@ -91,31 +80,47 @@ def test_variable_weights_must_be_positive():
         jp.nearest_covariance(np.eye(2), variable_weights=[1.0, 0.0])
 
 
-SHRINK = Probe(
-    lambda a, t, f, **controls: jp.shrink(a, t, min_eigenvalue=f, **controls), 3
-)
-
-
-def test_shrinking_is_one_generalised_eigenvalue(dtype):
-    target, floors = equicorrelation(N, 0.2), np.array([0.0, 0.1, 0.3])
-    a = A.copy()
+def segments():
+    """Inputs that share a block with their target, and the keywords."""
+    target, a = equicorrelation(N, 0.2), A.copy()
     a[:, :2, :2] = target[:2, :2]
-    targets = np.tile(target, (3, 1, 1))
-    x = SHRINK(a, targets, floors, dtype=dtype).result
-    for k, shift in enumerate(floors[:, None, None] * np.eye(N)):
+    return a, {"target": target, "min_eigenvalue": np.array([0.0, 0.1, 0.3])}
+
+
+@uses("shrink")
+def test_shrinking_is_one_generalised_eigenvalue(program, dtype):
+    a, keywords = segments()
+    x, target = program(a, dtype=dtype, **keywords).result, keywords["target"]
+    for k, shift in enumerate(keywords["min_eigenvalue"][:, None, None] * np.eye(N)):
         least = scipy.linalg.eigvalsh(a[k] - shift, target - shift)[0]
-        known = a[k] + least / (least - 1) * (target - a[k])
-        assert errors([x[k]], [known], [a[k]]) <= PROMISED_ERROR[dtype]
+        assert_nearest(x[k], a[k] + least / (least - 1) * (target - a[k]), a[k])
     np.testing.assert_array_equal(x[:, :2, :2], a[:, :2, :2].astype(dtype))
     assert_has_cholesky(x)
-    if dtype == np.float64:
-        SHRINK.assert_gradients(a, targets, floors + 0.01)
 
 
-def test_shrinking_needs_some_point_of_the_segment_but_no_valid_target():
+@uses("shrink")
+def test_gradients_of_shrinking(program):
+    a, keywords = segments()
+    keywords["min_eigenvalue"] += 0.01
+    program.assert_gradients(a, **keywords)
+
+
+@uses("shrink")
+def test_shrinking_starts_from_any_share_and_sooner_from_its_own(program, dtype):
+    a, keywords = segments()
+    cold = program(a, dtype=dtype, **keywords)
+    for init in (1e-3, 0.9, 1.0, 50.0, -1.0, cold.info.dual):
+        warm = program(a, dtype=dtype, init=init, **keywords)
+        assert_each_nearest(warm.result, cold.result, a)
+    assert (warm.info.steps < cold.info.steps).all()
+
+
+@uses("shrink")
+@pytest.mark.parametrize("init", [np.nan, 0.99])
+def test_shrinking_needs_some_point_of_the_segment_but_no_valid_target(program, init):
     high, low, far = (equicorrelation(N, value) for value in (1.5, -0.5, 2.0))
-    x, info, _, _ = SHRINK(
-        [high, high, np.eye(N)], [low, far, far], [0] * 3, dtype=np.float32
+    x, info, _, _ = program(
+        [high, high, np.eye(N)], target=[low, far, far], init=init, dtype=np.float32
     )
     assert info.status.tolist() == [0, jp.Status.INFEASIBLE, 0]
     np.testing.assert_allclose(x[0], np.ones((N, N)), atol=1e-4)

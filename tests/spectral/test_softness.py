@@ -7,130 +7,135 @@ import jax.numpy as jnp
 import numpy as np
 import oracle
 import pytest
-from probe import Probe, errors
-from support import PROMISED_ERROR, assert_has_cholesky, central_difference, symmetric
+from registry import SPLITTING, N, uses
+from support import (
+    PROMISED_ERROR,
+    as_float32,
+    assert_each_nearest,
+    assert_has_cholesky,
+    errors,
+    symmetric,
+    uniform_unit_diagonal,
+)
 
 import jaxproj as jp
 
-N = 6
 SOFTNESS = np.array([0.3, 0.05, 2.0, 0.3, 0.0])
 FIXED = np.zeros((N, N), bool)
 FIXED[[0, 1, 2, 4], [1, 0, 4, 2]] = True
 WEIGHTS = 3 * 10 ** np.sin(np.add.outer(np.arange(N), np.arange(N)))
 
+UNIT, TOEPLITZ = {"unit_diagonal": True}, {"pattern": "toeplitz"}
+
+# Each program's other keywords, and what the oracle must be told besides.
 CASES = {
-    "psd": ("psd", {"min_eigenvalue": 0.1}),
-    "ceiling": ("psd", {"min_eigenvalue": 0.1, "max_eigenvalue": 1.2}),
-    "condition": ("psd", {"min_eigenvalue": 0.1, "max_condition": 3.0}),
-    "fixed": ("psd", {"fixed": FIXED}),
-    "correlation": ("correlation", {"min_eigenvalue": 0.05}),
-    "bounds": ("correlation", {"lower": -0.1, "upper": 0.3, "max_condition": 4.0}),
-    "weights": ("correlation", {"weights": WEIGHTS, "pattern": "circulant"}),
-    "toeplitz": ("toeplitz", {"min_eigenvalue": 0.1}),
-    "sdd": ("sdd", {"margin": 0.1}),
+    "soft psd": ({"min_eigenvalue": 0.1}, {}),
+    "soft ceiling": ({"min_eigenvalue": 0.1, "max_eigenvalue": 1.2}, {}),
+    "soft condition": ({"min_eigenvalue": 0.1, "max_condition": 3.0}, {}),
+    "soft correlation": ({"min_eigenvalue": 0.05}, UNIT),
+    "soft bounds": ({"lower": -0.1, "upper": 0.3, "max_condition": 4.0}, UNIT),
+    "soft missing": ({"fixed": FIXED, "weights": WEIGHTS}, UNIT),
+    "soft circulant": ({"weights": WEIGHTS}, UNIT | {"pattern": "circulant"}),
+    "soft toeplitz": ({"min_eigenvalue": 0.1}, TOEPLITZ),
+    "soft sdd": ({"margin": 0.1}, {}),
 }
-
-
-@functools.cache
-def probe(name):
-    kind, keywords = CASES[name]
-    nearest = getattr(jp, f"nearest_{kind}")
-    return Probe(
-        lambda a, s, **controls: nearest(a, softness=s, **keywords, **controls), 5
-    )
+BY_SPLITTING = {
+    f"{kind} by {solver}": f"soft {kind}"
+    for kind in ("correlation", "toeplitz", "sdd")
+    for solver in SPLITTING
+}
 
 
 @functools.cache
 def inputs():
     """The fourth is valid already, and has tied eigenvalues."""
     a = symmetric(np.random.default_rng(0).normal(size=(5, N, N)))
+    a[:, FIXED] /= 2
     a[3] = 0.95 * np.eye(N) + 0.05
     return a
 
 
 @functools.cache
 def expected(name):
-    kind, keywords = CASES[name]
-    solve = oracle.dominant if kind == "sdd" else oracle.nearest
-    keywords = keywords | {
-        "correlation": {"unit_diagonal": True},
-        "toeplitz": {"pattern": "toeplitz"},
-    }.get(kind, {})
-    pairs = zip(inputs(), SOFTNESS, strict=True)
-    return np.array([solve(a, softness=s, **keywords) for a, s in pairs])
+    solve = oracle.dominant if name == "soft sdd" else oracle.nearest
+    pairs, (keywords, more) = zip(inputs(), SOFTNESS, strict=True), CASES[name]
+    return np.array([solve(a, softness=s, **keywords, **more) for a, s in pairs])
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_values_agree_with_cvxpy(dtype, name):
-    x, info, gradients, _ = probe(name)(inputs(), SOFTNESS, dtype=dtype)
-    assert info.converged.all() and all(np.isfinite(g).all() for g in gradients)
-    assert errors(x, expected(name), inputs()).max() <= PROMISED_ERROR[dtype]
-    assert_has_cholesky(x)
+@uses(*CASES)
+def test_values_agree_with_cvxpy(program, dtype):
+    keywords = CASES[program.name][0]
+    outcome = program(inputs(), softness=SOFTNESS, dtype=dtype, **keywords)
+    assert outcome.is_sound
+    assert_each_nearest(outcome.result, expected(program.name), inputs())
+    assert_has_cholesky(outcome.result)
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_gradients_agree_with_differences(x64, name):
-    probe(name).assert_gradients(inputs()[:4], SOFTNESS[:4], step=1e-4)
+@uses(*CASES)
+def test_gradients(program):
+    keywords = CASES[program.name][0]
+    program.assert_gradients(inputs()[:4], softness=SOFTNESS[:4], **keywords)
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_float32_gradients_agree_with_float64(name):
-    single = probe(name)(inputs(), SOFTNESS, dtype=np.float32).gradients
-    with jax.enable_x64(True):
-        double = probe(name)(inputs(), SOFTNESS).gradients
-    for low, high in zip(single, double, strict=True):
-        np.testing.assert_allclose(low, high, atol=2e-3 * np.abs(high).max())
-
-
-@pytest.mark.parametrize("name", ["psd", "correlation", "toeplitz", "sdd"])
-def test_extremes_of_softness_converge(dtype, name):
-    softness = np.array([1e-30, 1e-8, 1e-3, 1e3, 1e12])
-    x, info, gradients, _ = probe(name)(inputs(), softness, dtype=dtype)
-    assert info.converged.all() and all(np.isfinite(g).all() for g in gradients)
-    assert_has_cholesky(x)
-    hard = probe(name)(inputs(), 0 * softness, dtype=dtype).result
-    assert errors(x[:1], hard[:1], inputs()[:1]) <= 2 * PROMISED_ERROR[dtype]
-
-
-@pytest.mark.parametrize("name", ["correlation", "toeplitz", "sdd"])
-def test_dykstra_solves_the_same_problem(x64, name):
-    kind, keywords = CASES[name]
-    x = getattr(jp, f"nearest_{kind}")(
-        inputs(), softness=SOFTNESS, solver=jp.Dykstra(), **keywords
+@uses("soft missing", "soft bounds", "soft circulant")
+def test_gradients_under_a_softness_that_dwarfs_the_distance(program, rng):
+    """The barrier then decides nearly everything, so most gradients are tiny."""
+    a = as_float32(0.7 * uniform_unit_diagonal(rng, N, (8,)))
+    keywords = {
+        "soft missing": {"variable_weights": 10 ** rng.uniform(-1, 1, (8, N))},
+        "soft bounds": {},
+        "soft circulant": {"weights": WEIGHTS},
+    }[program.name] | {"softness": 30.0}
+    if "fixed" in program.keywords:
+        keywords["fixed"] = FIXED
+    keywords["cotangent"] = 1e4 * rng.normal(size=(N, N))
+    program.assert_gradients(
+        a, moving=["a", "softness"], step=1e-3, tol=1e-4, **keywords
     )
-    assert errors(x, expected(name), inputs()).max() <= 1e-8
 
 
-@pytest.mark.parametrize("name", ["condition", "correlation", "sdd"])
-def test_second_derivatives(x64, rng, name):
-    kind, keywords = CASES[name]
-
-    def total(packed):
-        a, s = packed[:-1].reshape(N, N), packed[-1]
-        x = getattr(jp, f"nearest_{kind}")(a, softness=s, **keywords)
-        return jnp.sum(WEIGHTS * x**2)
-
-    both = jax.jit(lambda x, v: jax.jvp(jax.grad(total), (x,), (v,)))
-    for a in inputs()[[0, 3]]:
-        point, direction = np.append(a, 0.3), rng.normal(size=N * N + 1)
-        slope = central_difference(lambda x: both(x, x)[0], point, direction, 1e-4)
-        np.testing.assert_allclose(both(point, direction)[1], slope, atol=1e-4)
+@uses("soft psd", "soft correlation", "soft toeplitz", "soft sdd")
+def test_extremes_of_softness_converge(program, dtype):
+    keywords = CASES[program.name][0] | {"dtype": dtype}
+    outcome = program(inputs(), softness=[1e-30, 1e-8, 1e-3, 1e3, 1e12], **keywords)
+    assert outcome.is_sound
+    assert_has_cholesky(outcome.result)
+    hard = program(inputs()[:1], **keywords).result
+    assert errors(outcome.result[:1], hard, inputs()[:1]) <= 2 * PROMISED_ERROR[dtype]
 
 
-def test_a_completion_is_unique_and_its_precision_has_zeros(dtype):
+@uses(*BY_SPLITTING)
+def test_the_papers_solvers_solve_the_same_problem(program):
+    name = BY_SPLITTING[program.name]
+    x = program(inputs(), softness=SOFTNESS, max_steps=50_000, **CASES[name][0]).result
+    assert_each_nearest(x, expected(name), inputs())
+
+
+@uses("soft missing")
+def test_a_completion_is_unique_and_its_precision_has_zeros(program, dtype):
     """At a missing entry only the barrier pulls, so its gradient vanishes there."""
     a = np.where(FIXED, np.nan, inputs()[0] / 3).astype(dtype)
-    x = jp.nearest_correlation(a, weights=~FIXED, softness=0.2)
+    x = program([a], weights=~FIXED, softness=0.2, dtype=dtype).result
     known = oracle.nearest(a, 1.0 * ~FIXED, softness=0.2, unit_diagonal=True)
-    assert errors([x], [known], [known]) <= PROMISED_ERROR[dtype]
-    assert np.abs(np.linalg.inv(known)[FIXED]).max() < 1e-6
+    assert_each_nearest(x, [known], [known])
+    precision = np.linalg.inv(x[0].astype(float))
+    limit = PROMISED_ERROR[dtype] * np.linalg.norm(precision)
+    assert np.abs(precision[FIXED]).max() < limit < np.abs(precision[~FIXED]).min()
+
+
+@uses("soft missing")
+@pytest.mark.parametrize("softness", [0.2, 0.03])
+def test_the_filled_values_have_gradients(program, softness):
+    a = np.where(FIXED, np.nan, inputs()[:3] / 3)
+    keywords = {"weights": ~FIXED, "softness": softness, "cotangent": FIXED}
+    program.assert_gradients(a, moving=["a", "softness"], single=1e-2, **keywords)
 
 
 def test_a_covariance_is_softened_on_the_scale_of_its_correlations():
     scales = np.outer(*[np.logspace(-3, 3, N)] * 2)
     a = np.where(np.eye(N), 1, inputs()[0]) * scales
     x = jp.nearest_covariance(a, softness=0.3, min_eigenvalue=0.05)
-    np.testing.assert_allclose(x / scales, expected("correlation")[0], atol=1e-4)
+    np.testing.assert_allclose(x / scales, expected("soft correlation")[0], atol=1e-4)
 
 
 def test_no_room_above_the_floor_is_infeasible():

@@ -1,17 +1,17 @@
 """Problems with little interior or none end soon, with an answer or a proof."""
 
-import functools
-
+import jax
 import numpy as np
 import oracle
 import pytest
 import scipy.linalg
-from probe import Probe, errors
+from registry import N, uses
 from statsmodels.datasets import sunspots
 from statsmodels.tsa.stattools import acf
-from support import PROMISED_ERROR, uniform_unit_diagonal
+from support import assert_each_nearest, errors, padded, uniform_unit_diagonal
 
 import jaxproj as jp
+from jaxproj._linalg import faces
 
 
 def test_a_batch_of_toeplitz_matrices_under_a_condition_bound():
@@ -38,17 +38,6 @@ def test_a_condition_bound_just_out_of_reach_is_proved_so():
     assert info.converged.tolist() == [False, True] and info.steps.max() <= 1000
 
 
-def test_missing_entries_of_singular_correlations_have_finite_gradients(rng):
-    a = np.array([np.corrcoef(rng.normal(size=(10, 6))) for _ in range(40)])
-    is_missing = np.triu(rng.random(a.shape) < 0.2, 1)
-    weights = ~(is_missing | is_missing.swapaxes(1, 2))
-    probe = Probe(functools.partial(jp.nearest_correlation, weights=weights), 40)
-    x, info, (gradient,), _ = probe(a, dtype=np.float32)
-    assert info.converged.all() and info.steps.max() <= 1000
-    assert np.isfinite(gradient).all()
-    assert errors(weights * x, weights * a, a).max() <= 1e-4
-
-
 def test_sunspots_take_few_steps_in_both_dtypes(x64):
     r = acf(sunspots.load_pandas().data["SUNACTIVITY"], adjusted=True, nlags=249)
     a = scipy.linalg.toeplitz(r)
@@ -58,49 +47,115 @@ def test_sunspots_take_few_steps_in_both_dtypes(x64):
     assert errors([x], [y], [a]) <= 1e-4 and single.steps <= 50 and double.steps <= 25
 
 
-def test_a_correlation_fixed_at_one_merges_its_variables():
-    a = [[1, 1, 0.7, 0.2], [1, 1, 0.3, -0.4], [0.7, 0.3, 1, 0.5], [0.2, -0.4, 0.5, 1]]
-    fixed = np.zeros((4, 4), bool)
-    fixed[0, 1] = True
-    x = jp.repair(a, fixed=fixed).matrix
-    np.testing.assert_allclose(x[:2], [[1, 1, 0.5, -0.1]] * 2, atol=1e-9)
+TWINS = [[1, 1, 0.7, 0.2], [1, 1, 0.3, -0.4], [0.7, 0.3, 1, 0.5], [0.2, -0.4, 0.5, 1]]
+FIRST_PAIR = np.arange(N * N).reshape(N, N) == 1
+AT_ONE = np.where(FIRST_PAIR, 1, -np.inf)
 
 
-IS_FIXED = scipy.linalg.block_diag(np.ones((4, 4)), np.ones((2, 2)), 1) > 0
-BLOCKS = Probe(functools.partial(jp.nearest_correlation, fixed=IS_FIXED), 4)
+def assert_merged(x, info):
+    """The two variables are then the same, and share their other correlations."""
+    assert info.converged and info.steps <= 10
+    tol = 1e-9 if x.dtype == np.float64 else 1e-5
+    np.testing.assert_allclose(x[:2, :4], [[1, 1, 0.5, -0.1]] * 2, atol=tol)
+
+
+@uses("entries")
+@pytest.mark.parametrize(
+    "keywords",
+    [{"fixed": FIRST_PAIR}, {"lower": AT_ONE, "upper": 1.0}, {"lower": AT_ONE}],
+    ids=["fixed", "equal bounds", "one bound"],
+)
+def test_a_correlation_held_at_one_merges_its_variables(program, dtype, keywords):
+    x, info, _, _ = program([padded(TWINS, N)], dtype=dtype, **keywords)
+    assert_merged(x[0], info)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda a, **k: jp.nearest_correlation(a, lower=AT_ONE, upper=1.0, **k),
+        lambda a, **k: jp.project(
+            a, [jp.sets.Box(AT_ONE), jp.sets.UnitDiagonal(), jp.sets.PSD()], **k
+        ),
+    ],
+    ids=["keywords", "sets"],
+)
+def test_concrete_bounds_do_so_without_a_mask(call):
+    assert_merged(*call(padded(TWINS, N), return_info=True))
+
+
+def test_bounds_that_cannot_fix_a_singular_block_compile_no_search_for_one():
+    def has_search(**bounds):
+        traced = jax.make_jaxpr(lambda a: jp.nearest_correlation(a, **bounds))
+        return "qr" in str(traced(np.eye(3)))
+
+    assert has_search(upper=np.where(np.eye(3, k=1), -1, 1))
+    assert not has_search(lower=np.eye(3), upper=1.0)
+    assert not has_search(lower=0.0, upper=1 - np.eye(3, k=1))
+
+
+IS_FIXED = scipy.linalg.block_diag(np.ones((4, 4)), np.ones((2, 2))) > 0
 
 
 def with_singular_blocks(rng, rank):
     """Return the input, and the basis in which the problem has an interior."""
     factor = rng.normal(size=(4, rank))
     factor /= np.linalg.norm(factor, axis=1, keepdims=True)
-    basis = scipy.linalg.block_diag(factor, [[1], [-1]], 1)
-    is_pair = IS_FIXED & ~np.eye(7, dtype=bool)
-    return np.where(is_pair, basis @ basis.T, uniform_unit_diagonal(rng, 7)), basis
+    basis = scipy.linalg.block_diag(factor, [[1], [-1]])
+    is_pair = IS_FIXED & ~np.eye(N, dtype=bool)
+    return np.where(is_pair, basis @ basis.T, uniform_unit_diagonal(rng, N)), basis
 
 
-def test_singular_fixed_blocks_get_their_answer(dtype, rng):
+@uses("entries")
+def test_singular_fixed_blocks_get_their_answer(program, dtype, rng):
     a, bases = zip(
         *(with_singular_blocks(rng, rank) for rank in (1, 2, 3, 4)), strict=True
     )
     known = [
         oracle.nearest_within(x, y, IS_FIXED) for x, y in zip(a, bases, strict=True)
     ]
-    x, info, (gradient,), values = BLOCKS(a, dtype=dtype)
+    x, info, gradients, _ = program(a, fixed=IS_FIXED, dtype=dtype)
     assert info.converged.all() and info.steps.max() <= 50
-    assert errors(x, known, a).max() <= PROMISED_ERROR[dtype]
+    assert_each_nearest(x, known, a)
     np.testing.assert_array_equal(x[:, IS_FIXED], np.array(a, dtype)[:, IS_FIXED])
-    assert np.isfinite(gradient).all()
+    assert np.isfinite(gradients["a"]).all()
     if dtype == np.float64:
         step = 1e-5 * rng.normal(size=x.shape) * ~IS_FIXED
-        rise = BLOCKS(a + step).functional - BLOCKS(a - step).functional
-        np.testing.assert_allclose((gradient * step).sum((1, 2)), rise / 2, atol=1e-9)
+        high, low = (program(a + s, fixed=IS_FIXED).functional for s in (step, -step))
+        slopes = (gradients["a"] * step).sum((1, 2))
+        np.testing.assert_allclose(slopes, (high - low) / 2, atol=1e-9)
 
 
-def test_an_indefinite_fixed_block_takes_no_step(rng):
-    a = np.where(IS_FIXED & ~np.eye(7, dtype=bool), -0.34, np.eye(7))
-    info = BLOCKS([a], dtype=np.float32).info
+@uses("entries")
+def test_an_indefinite_fixed_block_takes_no_step(program):
+    a = np.where(IS_FIXED & ~np.eye(N, dtype=bool), -0.34, np.eye(N))
+    info = program([a], fixed=IS_FIXED, dtype=np.float32).info
     assert info.status == jp.Status.INFEASIBLE and info.steps == 0
+
+
+def test_a_fixed_band_takes_a_few_factorisations_and_not_one_for_each_row(
+    x64, monkeypatch
+):
+    calls, is_definite = [], faces.is_definite
+
+    def counted(x):
+        jax.debug.callback(lambda: calls.append(None))
+        return is_definite(x)
+
+    monkeypatch.setattr(faces, "is_definite", counted)
+    lags = np.abs(np.subtract.outer(range(60), range(60)))
+    search = jax.jit(lambda *bounds: faces.face_of(*bounds))
+    for a, most, rank in [
+        (1.0 * (lags == 0), 1, 60),
+        (0.9**lags, 4, 60),
+        (np.cos(lags), 4, 2),
+    ]:
+        calls.clear()
+        face = search(*(np.where(lags <= 2, a, end) for end in (-np.inf, np.inf)))
+        assert round(float(face.onto.trace())) == rank and not face.is_indefinite
+        np.testing.assert_allclose(face.onto @ a, a, atol=1e-9)
+        jax.effects_barrier()
+        assert 1 <= len(calls) <= most
 
 
 @pytest.mark.parametrize(

@@ -172,10 +172,23 @@ def test_a_completion_has_the_largest_determinant(kind, keywords):
     assert result.distance == 0 and "is the one of largest" in str(result)
 
 
-def test_a_toeplitz_completion_is_burgs():
+@pytest.mark.parametrize(
+    "keywords", [{"kind": "toeplitz"}, {"kind": "psd", "pattern": "toeplitz"}], ids=str
+)
+def test_a_toeplitz_completion_is_burgs(keywords):
     a = scipy.linalg.toeplitz([2, 1.6, np.nan, np.nan])
-    x = jp.repair(a, "toeplitz", missing="complete").matrix
-    np.testing.assert_allclose(x[0], 2 * 0.8 ** np.arange(4), atol=1e-7)
+    a[2, 3] = a[3, 2] = np.nan  # Only the pattern knows this one.
+    result = jp.repair(a, missing="complete", **keywords)
+    np.testing.assert_allclose(result.matrix[0], 2 * 0.8 ** np.arange(4), atol=1e-7)
+    assert "is the one of largest" in str(result)
+
+
+def test_a_block_toeplitz_completion_continues_the_autoregression():
+    eye, b, gap = np.eye(2), np.array([[0.5, 0.3], [0, 0.4]]), np.full((2, 2), np.nan)
+    a = np.block([[eye, b.T, gap], [b, eye, b.T], [gap, b, eye]])
+    result = jp.repair(a, "toeplitz", channels=2, missing="complete")
+    np.testing.assert_allclose(result.matrix[4:, :2], b @ b, atol=1e-8)
+    assert "is the one of largest" in str(result)
 
 
 @pytest.mark.parametrize(

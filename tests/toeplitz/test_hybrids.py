@@ -5,9 +5,8 @@ import functools
 import jax
 import numpy as np
 import pytest
-from probe import errors
 from scipy.linalg import toeplitz
-from support import PROMISED_ERROR, assert_has_cholesky
+from support import PROMISED_ERROR, assert_has_cholesky, errors
 
 import jaxproj as jp
 
@@ -16,7 +15,7 @@ FIRST, SECOND = jp.Hybrid(), jp.Hybrid(rank=1)
 
 
 @functools.cache
-def program(solver):
+def compiled(solver):
     def project(a, floor, init):
         controls = {"solver": solver, "init": init, "return_info": True}
         return jp.nearest_toeplitz(a, min_eigenvalue=floor, **controls)
@@ -29,7 +28,7 @@ def solve(solver, a, floor=0.0, init=np.nan, dtype=np.float64):
     shapes = [a.shape, a.shape[:1], (len(a), 2, N, N)]
     arguments = map(np.broadcast_to, (a, floor, init), shapes)
     members = zip(*(x.astype(dtype) for x in arguments), strict=True)
-    outcomes = [program(solver)(*each) for each in members]
+    outcomes = [compiled(solver)(*each) for each in members]
     return jax.tree.map(lambda *parts: np.stack(parts), *outcomes)
 
 

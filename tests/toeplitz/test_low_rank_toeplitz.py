@@ -5,25 +5,18 @@ import functools
 import jax
 import numpy as np
 import pytest
-from probe import Probe, errors
+from registry import FIT_ORDER as N
+from registry import uses
 from scipy.linalg import toeplitz
 from scipy.optimize import minimize, nnls
-from support import PROMISED_ERROR
+from support import PROMISED_ERROR, errors
 
 import jaxproj as jp
 from jaxproj._linalg.toeplitz import lag_means
 from jaxproj._toeplitz import filter_sqp
 
-N = 8
 EXAMPLE = np.array([[3, 2, 3, 4], [5, 7, 2, -1], [6, 2, 5, 4], [5, 3, 1, 2]], float)
 DISTANCES = {1: 7.838208, 2: 7.802243, 3: 7.170709}
-
-
-@functools.cache
-def fit(rank):
-    return Probe(
-        functools.partial(jp.nearest_low_rank_toeplitz, rank=rank, return_factors=True)
-    )
 
 
 def nearest(a, rank, **options):
@@ -88,14 +81,15 @@ def test_filter_sqp_solves_the_example_with_no_finishing_steps(x64):
         assert np.linalg.norm(x - EXAMPLE) == pytest.approx(distance, abs=5e-7)
 
 
-def test_sqp_ends_at_stationary_points_and_often_at_the_best(rng):
+@uses("tones")
+def test_sqp_ends_at_stationary_points_and_often_at_the_best(program, rng):
     dtype = np.float32
     a = (rng.normal(size=(20, N, N)) + tones([0.8, 2.0], [1, 1])).astype(dtype)
     a[:3] = np.zeros((N, N)), np.eye(N), np.ones((N, N))
     x, frequencies, powers = nearest(a, 5, solver=jp.SQP(), return_factors=True)
     for each in zip(a, x, np.asarray(frequencies), np.asarray(powers), strict=True):
         assert_stationary(*each, 5, dtype)
-    best = fit(5)(a, dtype=dtype).result.matrix
+    best = program(a, dtype=dtype).result.matrix
     assert np.sum(errors(x, best, a) <= PROMISED_ERROR[dtype]) >= 10
 
 
@@ -118,21 +112,23 @@ def assert_stationary(a, x, frequencies, powers, rank, dtype):
             ] * np.linalg.norm(a)
 
 
-def test_rank_2_matches_a_fine_frequency_scan(x64, rng):
+@uses("two tones")
+def test_rank_2_matches_a_fine_frequency_scan(program, rng):
     problems = rng.normal(size=(100, N, N)) + rng.uniform(size=(100, 1, 1)) * np.eye(N)
     atoms = np.array([tones([w], [1]).ravel() for w in np.linspace(0, np.pi, 20_001)])
     atoms /= np.linalg.norm(atoms, axis=1, keepdims=True)
     for batch in np.split(problems, 5):
-        for a, x in zip(batch, fit(2)(batch).result.matrix, strict=True):
+        for a, x in zip(batch, program(batch).result.matrix, strict=True):
             one_tone = np.sqrt(np.sum(a**2) - max((atoms @ a.ravel()).max(), 0) ** 2)
             scanned = min(one_tone, distance_with([0, np.pi], a))
             assert scanned - 1e-5 <= np.linalg.norm(x - a) <= scanned + 1e-10
 
 
-def test_rank_5_is_no_worse_than_a_search_over_pairs_of_frequencies(x64, rng):
+@uses("tones")
+def test_rank_5_is_no_worse_than_a_search_over_pairs_of_frequencies(program, rng):
     problems = rng.normal(size=(6, N, N)) + np.eye(N)
     grid = np.linspace(0.05, 3.1, 16)
-    for a, distance in zip(problems, fit(5)(problems).info.distance, strict=True):
+    for a, distance in zip(problems, program(problems).info.distance, strict=True):
         for end in (0, np.pi):
 
             def misfit(pair, a=a, end=end):
@@ -167,49 +163,49 @@ def test_three_noisy_sinusoids_are_recovered(rng):
     assert_stationary(a, *found, 6, np.float32)
 
 
-def test_awkward_input_at_any_scale_gives_a_fixed_point_and_a_gradient(dtype, rng):
+@uses("tones")
+def test_awkward_input_at_any_scale_gives_a_fixed_point_and_a_gradient(
+    program, dtype, rng
+):
     a = awkward(rng)
-    plain = fit(5)(a, dtype=dtype)
+    plain = program(a, dtype=dtype)
     x = plain.result.matrix
     assert x.dtype == dtype
     for each in zip(a, *plain.result, strict=True):
         assert_stationary(*each, 5, dtype)
     exact = [0, 3, 9, 10, 11, 12, 13]
     assert errors(x, a, a)[exact].max() <= PROMISED_ERROR[dtype]
-    again = fit(5)(x, dtype=dtype)
+    again = program(x, dtype=dtype)
     assert errors(again.result.matrix, x, a).max() <= PROMISED_ERROR[dtype]
-    assert np.isfinite([plain.gradients, again.gradients]).all()
+    assert plain.is_sound and again.is_sound
     for scale in (1e-30, 1e30):
-        far = fit(5)(a[9:] * scale, dtype=dtype)
+        far = program(a[9:] * scale, dtype=dtype)
         assert (
             errors(far.result.matrix / scale, x[9:], a[9:]).max()
             <= PROMISED_ERROR[dtype]
         )
-        assert np.isfinite(far.gradients).all()
+        assert far.is_sound
 
 
-def test_a_warm_start_gives_the_cold_answer(dtype, rng):
+@uses("tones")
+def test_a_warm_start_gives_the_cold_answer(program, dtype, rng):
     a = rng.normal(size=(20, N, N)) + np.eye(N)
-    cold = fit(5)(a, dtype=dtype)
+    cold = program(a, dtype=dtype)
     for init in (cold.info.dual, cold.info.dual[::-1]):
-        warm = fit(5)(a, dtype=dtype, init=init).result.matrix
+        warm = program(a, dtype=dtype, init=init).result.matrix
         assert errors(warm, cold.result.matrix, a).max() <= PROMISED_ERROR[dtype]
 
 
-@pytest.mark.parametrize("rank", [2, 5])
-def test_gradients_of_matrix_frequencies_and_powers(rank, x64, rng):
-    fit(rank).assert_gradients(rng.normal(size=(20, N, N)) + np.eye(N), tol=1e-4)
-
-
-def test_float32_gradients_agree_with_float64(rng):
+@uses("two tones", "tones")
+def test_gradients_of_matrix_frequencies_and_powers(program, rng):
     a = rng.normal(size=(20, N, N)) + np.eye(N)
-    (single,) = fit(5)(a, dtype=np.float32).gradients
-    with jax.enable_x64(True):
-        (double,) = fit(5)(a).gradients
-    assert errors(single, double, double).max() <= 2e-3
+    program.assert_gradients(a, step=1e-5, tol=1e-4)
 
 
-def test_one_matrix_equals_its_batch_and_has_a_right_second_derivative(x64, rng):
+@uses("two tones")
+def test_one_matrix_equals_its_batch_and_has_a_right_second_derivative(
+    program, x64, rng
+):
     a, direction = (
         rng.normal(size=(20, N, N)) + tones([1.0], [1]),
         rng.normal(size=(N, N)),
@@ -225,20 +221,15 @@ def test_one_matrix_equals_its_batch_and_has_a_right_second_derivative(x64, rng)
 
     both = jax.jit(lambda t: jax.jvp(slope, (t,), (1.0,)))
     (value, _), (_, bend) = both(0.0)
-    np.testing.assert_allclose(value, fit(2)(a).result.matrix[7], atol=1e-9)
+    np.testing.assert_allclose(value, program(a).result.matrix[7], atol=1e-9)
     expected = (both(1e-4)[0][1] - both(-1e-4)[0][1]) / 2e-4
     np.testing.assert_allclose(bend, expected, atol=1e-5)
 
 
-def test_failures_are_reported_for_each_matrix(x64, rng):
-    a = rng.normal(size=(3, N, N)) + np.eye(N)
-    a[0, 1, 2] = np.inf
-    result, info, _, _ = fit(5)(a)
-    np.testing.assert_array_equal(info.status, [jp.Status.INVALID_INPUT, 0, 0])
-    assert all(
-        np.isnan(part[0]).all() and np.isfinite(part[1:]).all() for part in result
-    )
-    assert (fit(5)(a[1:], max_steps=1).info.status == jp.Status.MAX_STEPS).all()
+@uses("tones")
+def test_too_few_steps_are_reported(program, rng):
+    a = rng.normal(size=(2, N, N)) + np.eye(N)
+    assert (program(a, max_steps=1).info.status == jp.Status.MAX_STEPS).all()
 
 
 def test_the_smallest_sizes():
@@ -246,5 +237,6 @@ def test_the_smallest_sizes():
     np.testing.assert_allclose(x, [[[2]], [[0]]], atol=1e-6)
     x = nearest([[[1, 3], [3, 1]], [[2, 1], [1, 2]]], 2)
     np.testing.assert_allclose(x, [[[2, 2], [2, 2]], [[2, 1], [1, 2]]], atol=1e-5)
-    empty = nearest(np.zeros((0, 4, 4)), 2, return_factors=True)
+    fit = functools.partial(jp.nearest_low_rank_toeplitz, rank=2, return_factors=True)
+    empty = jax.eval_shape(fit, np.zeros((0, 4, 4)))
     assert empty.powers.shape == (0, 2)

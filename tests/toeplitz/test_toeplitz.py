@@ -3,35 +3,33 @@
 import jax
 import numpy as np
 import oracle
-import pytest
+from registry import SPLITTING, N, uses
 from scipy.linalg import toeplitz
 from support import assert_has_cholesky, assert_nearest
 
 import jaxproj as jp
 from jaxproj._toeplitz import dual
 
-SOLVERS = [jp.InteriorPoint(), jp.Dykstra(), jp.Anderson(), jp.ADMM()]
-
 
 def sinusoids(n, frequencies):
     return toeplitz(np.cos(np.outer(np.arange(n), frequencies)).sum(axis=1))
 
 
-@pytest.mark.parametrize("solver", SOLVERS, ids=lambda s: type(s).__name__)
-def test_every_solver_agrees_with_scs(dtype, rng, solver):
-    singular = sinusoids(8, [0.7, 2.0])
+@uses("toeplitz", *(f"toeplitz by {name}" for name in SPLITTING))
+def test_every_solver_agrees_with_scs(program, dtype, rng):
+    singular = sinusoids(N, [0.7, 2.0])
     a = np.stack(
         [
-            rng.normal(size=(8, 8)),
-            rng.normal(size=(8, 8)) + np.eye(8),
-            singular + 0.05 * toeplitz(rng.normal(size=8)),
-            singular - 0.3 * np.eye(8),
-            -np.eye(8),
+            rng.normal(size=(N, N)),
+            rng.normal(size=(N, N)) + np.eye(N),
+            singular + 0.05 * toeplitz(rng.normal(size=N)),
+            singular - 0.3 * np.eye(N),
+            -np.eye(N),
             singular,
         ]
     )
     floors = np.array([0, 0.5, 0, 0, 0, 0], dtype)
-    x = jp.nearest_toeplitz(a.astype(dtype), min_eigenvalue=floors, solver=solver)
+    x = program(a, min_eigenvalue=floors, dtype=dtype, max_steps=50_000).result
     assert_has_cholesky(x)
     for k in range(5):
         np.testing.assert_array_equal(x[k], toeplitz(x[k, 0]))

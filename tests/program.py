@@ -12,7 +12,7 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
-from support import central_difference, errors
+from support import assert_close, central_difference, errors
 
 import jaxproj as jp
 
@@ -140,7 +140,7 @@ class Program:
             expected = central_difference(along, x, direction, step)
             actual = (gradient * direction).real.reshape(len(x), -1).sum(axis=1)
             assert np.abs(expected).max() > 1e-3, f"{name} moves nothing"
-            np.testing.assert_allclose(actual, expected, tol, tol, err_msg=name)
+            assert_close(actual, expected, tol, tol, err_msg=name)
         return outcome
 
     def assert_gradients(self, a, *, single=2e-3, **options):

@@ -1,5 +1,7 @@
 """Inputs and checks that owe nothing to the code under test."""
 
+from functools import partial
+
 import jax
 import numpy as np
 from hypothesis import HealthCheck, settings
@@ -9,6 +11,9 @@ from scipy.linalg import block_diag
 from benchmarks.families import FAMILIES
 
 PROMISED_ERROR = {np.float32: 1e-4, np.float64: 1e-8}
+
+# To NumPy, NaN equals NaN, and so two failures would agree.
+assert_close = partial(np.testing.assert_allclose, equal_nan=False)  # noqa: TID251
 
 # For property tests: the same few draws from the awkward families in every run.
 DRAWS = {"family": st.sampled_from(sorted(FAMILIES)), "seed": st.integers(0, 2**16)}
@@ -91,7 +96,7 @@ def central_difference(f, x, direction, step=1e-5):
         np.asarray(f(x + k * step * direction)) for k in (-2, -1, 1, 2)
     )
     slope = (8 * (high - low) - (far_high - far_low)) / (12 * step)
-    assert np.isfinite(slope).all()  # To `assert_allclose`, NaN equals NaN.
+    assert np.isfinite(slope).all()
     return slope
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import oracle
-from support import uniform_unit_diagonal
+from support import assert_close, uniform_unit_diagonal
 
 import jaxproj as jp
 from benchmarks import peers, qi_sun, round_trips
@@ -34,4 +34,4 @@ def test_a_batch_of_correlations_makes_few_round_trips(rng):
 def test_the_numpy_peer_solves_the_same_problem(rng):
     a = uniform_unit_diagonal(rng, 8)
     known = oracle.nearest(a, unit_diagonal=True)
-    np.testing.assert_allclose(qi_sun.nearest_correlation(a, 1e-10), known, atol=1e-8)
+    assert_close(qi_sun.nearest_correlation(a, 1e-10), known, atol=1e-8)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-from support import central_difference, errors, symmetric
+from support import assert_close, central_difference, errors, symmetric
 
 import jaxproj as jp
 
@@ -54,7 +54,7 @@ def test_a_log_after_a_floor_has_the_gradient_of_differences(dtype):
         lambda a: jp.linalg.logm(jp.nearest_psd(a, min_eigenvalue=0.1)), a.astype(dtype)
     )
     expected = central_difference(reference, a, DIRECTION)
-    np.testing.assert_allclose(pull(DIRECTION.astype(dtype))[0], expected, atol=1e-4)
+    assert_close(pull(DIRECTION.astype(dtype))[0], expected, atol=1e-4)
 
 
 def test_second_derivatives_also_in_the_power(x64, rng):
@@ -67,8 +67,8 @@ def test_second_derivatives_also_in_the_power(x64, rng):
     for a in MATRICES:
         point, v = np.append(a, 0.7), rng.normal(size=17)
         slope = central_difference(lambda x: forward(x, x)[0], point, v, 1e-4)
-        np.testing.assert_allclose(forward(point, v)[1], slope, atol=1e-6)
-        np.testing.assert_allclose(reverse(point, v), slope, atol=1e-6)
+        assert_close(forward(point, v)[1], slope, atol=1e-6)
+        assert_close(reverse(point, v), slope, atol=1e-6)
 
 
 def test_a_third_derivative_is_an_error():
@@ -83,7 +83,7 @@ def test_what_a_function_closes_over_has_a_gradient():
     def trace(rate):
         return jnp.trace(jp.linalg.funm(2 * jnp.eye(3), lambda x: jnp.exp(rate * x)))
 
-    np.testing.assert_allclose(jax.grad(trace)(0.5), 6 * np.e, rtol=1e-6)
+    assert_close(jax.grad(trace)(0.5), 6 * np.e, rtol=1e-6)
 
 
 @pytest.mark.parametrize("fn", [jp.linalg.logm, jp.linalg.sqrtm])
@@ -99,7 +99,7 @@ def test_the_root_of_a_singular_matrix_and_extreme_scales(rng):
     v = rng.normal(size=6)
     for scale in (1e-30, 1.0, 1e30):
         root = np.float64(jp.linalg.sqrtm(np.float32(scale * np.outer(v, v))))
-        np.testing.assert_allclose(root @ root / scale, np.outer(v, v), atol=1e-5)
+        assert_close(root @ root / scale, np.outer(v, v), atol=1e-5)
 
 
 def fidelity(t, is_swapped):
@@ -116,7 +116,7 @@ def test_a_root_has_two_derivatives_along_constant_rank(dtype, is_swapped):
     t = np.linspace(0.1, 3, 30, dtype=dtype)
     both = jax.value_and_grad(jax.grad(lambda t: fidelity(t, is_swapped)))
     expected, limit = [-np.sin(t) / 2, -np.cos(t) / 2], 100 * np.finfo(dtype).eps
-    np.testing.assert_allclose(jax.jit(jax.vmap(both))(t), expected, atol=limit)
+    assert_close(jax.jit(jax.vmap(both))(t), expected, atol=limit)
 
 
 def test_so_has_any_power_and_any_function_with_a_cusp_at_zero():
@@ -126,8 +126,8 @@ def test_so_has_any_power_and_any_function_with_a_cusp_at_zero():
         return jp.linalg.powm(x, p).trace(), entropy.trace()
 
     power, entropy = jax.jit(jax.jacrev(traces, (0, 1)))(4.0, 0.5)
-    np.testing.assert_allclose(power, [0.25, 2 * np.log(4)], rtol=1e-6)
-    np.testing.assert_allclose(entropy, [1 + np.log(4), 0], rtol=1e-6)
+    assert_close(power, [0.25, 2 * np.log(4)], rtol=1e-6)
+    assert_close(entropy, [1 + np.log(4), 0], rtol=1e-6)
 
 
 @pytest.mark.parametrize("fn", [lambda x: jp.linalg.powm(x, -1), jp.linalg.logm])
@@ -139,7 +139,7 @@ def test_a_singular_matrix_has_no_inverse_but_one_of_spread_scales_has(dtype, rn
     x = np.asarray(fn(np.array([*(factors @ factors.mT), np.diag(spread)], dtype)))
     assert np.isnan(x[:-1]).all()
     expected = np.log(spread) if fn is jp.linalg.logm else 1 / spread
-    np.testing.assert_allclose(np.diag(x[-1]), expected, rtol=1e-6)
+    assert_close(np.diag(x[-1]), expected, rtol=1e-6)
 
 
 def test_a_projection_always_has_a_logarithm(rng):
@@ -150,7 +150,7 @@ def test_a_projection_always_has_a_logarithm(rng):
 def test_powers_broadcast_and_whole_ones_take_any_sign():
     a = np.diag(np.float32([-2, 4]))
     x = jp.linalg.powm(a, np.float32([2, -1, 0.5]))
-    np.testing.assert_allclose(x[:2], [np.diag([4, 16]), np.diag([-0.5, 0.25])])
+    assert_close(x[:2], [np.diag([4, 16]), np.diag([-0.5, 0.25])])
     assert np.isnan(x[2]).all()
 
 

@@ -9,7 +9,7 @@ from registry import DIMENSION as D
 from registry import HALFSPACES as M
 from registry import POINTS, uses
 from scipy.optimize import nnls
-from support import PROMISED_ERROR, errors
+from support import PROMISED_ERROR, assert_close, errors
 
 import jaxproj as jp
 from jaxproj._cones.morillas import block_multipliers
@@ -107,7 +107,7 @@ def test_opposite_normals_have_the_gradient_of_their_hyperplane(program):
     x = [[0, 1, 2, 3, 4], [1, 1, 2, 3, 4]]
     on_it, off_it = program(x, normals=normals).gradients["a"]
     assert on_it[0] == 0
-    np.testing.assert_allclose(on_it, off_it, atol=1e-14)
+    assert_close(on_it, off_it, atol=1e-14)
 
 
 @uses("cone")
@@ -122,9 +122,7 @@ def test_units_of_point_and_normals_do_not_matter(program, dtype, rng):
                 errors(far.result / scale, plain.result, x).max()
                 <= PROMISED_ERROR[dtype]
             )
-            np.testing.assert_allclose(
-                far.gradients["a"], plain.gradients["a"], atol=1e-3
-            )
+            assert_close(far.gradients["a"], plain.gradients["a"], atol=1e-3)
 
 
 @both_solvers
@@ -173,7 +171,7 @@ def test_two_halfspaces_are_projected_onto_exactly(x64, rng):
     cosines = np.sum(normals[:, 0] * normals[:, 1], axis=1)
     later = jax.jit(jax.vmap(block_multipliers))(moved, normals, cosines, earlier)
     result = x - np.einsum("bk,bkd->bd", later, normals)
-    np.testing.assert_allclose(result, by_nnls(x, normals), atol=1e-12)
+    assert_close(result, by_nnls(x, normals), atol=1e-12)
 
 
 def cycles_by_the_paper(x, normals, count, discard, pair, order, intercalate):
@@ -212,7 +210,7 @@ def test_strategies_take_the_steps_of_the_paper(strategies, x64, rng):
         )
     )
     polar = [cycles_by_the_paper(each, cuts(5), 2, **chosen) for each in x]
-    np.testing.assert_allclose(project(2), np.maximum(x - polar, 0), atol=1e-12)
+    assert_close(project(2), np.maximum(x - polar, 0), atol=1e-12)
     assert errors(project(50_000), by_nnls_on_cuts(x, 5), x).max() <= 1e-8
 
 
@@ -225,9 +223,7 @@ def test_cut_cone_agrees_with_nnls(program, dtype, rng):
     assert (result >= 0).all()
     np.testing.assert_array_equal(result[:4], x[:4].astype(dtype))
     assert np.isfinite(gradients["a"]).all()
-    np.testing.assert_allclose(
-        info.distance, np.linalg.norm(x - expected, axis=1), atol=1e-3
-    )
+    assert_close(info.distance, np.linalg.norm(x - expected, axis=1), atol=1e-3)
     for scale in (1e-30, 1e30):
         far = program(result * scale, dtype=dtype).result
         assert errors(far / scale, expected, x).max() <= PROMISED_ERROR[dtype]
@@ -275,9 +271,9 @@ def test_one_point_equals_its_batch_and_has_right_higher_derivatives(program, x6
 
     both = jax.jit(lambda t: jax.jvp(slope, (t,), (1.0,)))
     (value, _), (_, bend) = both(0.0)
-    np.testing.assert_allclose(value, batch[k], atol=1e-12)
+    assert_close(value, batch[k], atol=1e-12)
     expected = (both(1e-6)[0][1] - both(-1e-6)[0][1]) / 2e-6
-    np.testing.assert_allclose(bend, expected, rtol=1e-5, atol=1e-6)
+    assert_close(bend, expected, rtol=1e-5, atol=1e-6)
 
 
 def test_sizes_with_little_or_nothing_to_solve():

@@ -10,6 +10,7 @@ import numpy as np
 import oracle
 import pytest
 from support import (
+    assert_close,
     assert_gradient,
     assert_has_cholesky,
     assert_nearest,
@@ -37,7 +38,7 @@ def test_standing_still_is_not_convergence(solver):
     """Dykstra's iterate does not move during the first 11 cycles."""
     line = [sets.Box(-1.0, 1.0), sets.Hyperplane([1.0, 1.0], 1.5)]
     x = jp.project([-10.0, 10.0], line, ndim=1, solver=solver)
-    np.testing.assert_allclose(x, [0.5, 1], atol=1e-4)
+    assert_close(x, [0.5, 1], atol=1e-4)
 
 
 @pytest.mark.parametrize("solver", [jp.Dykstra(), jp.Anderson()], ids=str)

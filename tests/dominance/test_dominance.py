@@ -7,7 +7,13 @@ import oracle
 import pytest
 from registry import SPLITTING, N, uses
 from stepping import cycles_until_still
-from support import assert_gradient, assert_has_cholesky, assert_nearest, symmetric
+from support import (
+    assert_close,
+    assert_gradient,
+    assert_has_cholesky,
+    assert_nearest,
+    symmetric,
+)
 
 import jaxproj as jp
 
@@ -51,9 +57,7 @@ def test_closed_form_and_distance_at_order_100(x64):
     (a, expected), b = arrow(100), ramp(100)
     x, info = jp.nearest_sdd(np.stack([a, b]), return_info=True)
     assert_nearest(x[0], expected, a)
-    np.testing.assert_allclose(
-        info.distance, [1379.0511876714, 5700.78049479], rtol=1e-9
-    )
+    assert_close(info.distance, [1379.0511876714, 5700.78049479], rtol=1e-9)
     assert info.steps.max() <= 15
 
 
@@ -94,7 +98,7 @@ def test_dominant_input_comes_back_bit_for_bit_unless_it_is_singular(program, dt
     np.testing.assert_array_equal(info.steps, 0)
     np.testing.assert_array_equal(x[:4], a[:4])
     assert_has_cholesky(x[4:])
-    np.testing.assert_allclose(x, a, rtol=0, atol=20 * n * np.finfo(dtype).eps)
+    assert_close(x, a, rtol=0, atol=20 * n * np.finfo(dtype).eps)
     np.testing.assert_array_equal(program(x, dtype=dtype).result, x)
 
 
@@ -160,7 +164,7 @@ def test_sparse_agrees_with_dense(dtype, rng):
     a, x = densify(diagonal, values), densify(*map(np.asarray, result))
     assert_nearest(x, oracle.dominant(a, 0.1), a)
     assert jp.is_sdd(x, margin=0.1, tol=0.0)
-    np.testing.assert_allclose(info.distance, np.linalg.norm(x - a), rtol=1e-5)
+    assert_close(info.distance, np.linalg.norm(x - a), rtol=1e-5)
 
 
 def test_sparse_gradients(x64, rng):
@@ -186,12 +190,12 @@ def test_sparse_row_of_a_million_equal_entries_in_float32():
     )
     # Only the hub is tight: d + λ = count (v − λ/2).
     raised = (count * float(values[0]) - diagonal[0].item()) / (1 + count / 2)
-    np.testing.assert_allclose(edges, values[0] - raised / 2, rtol=1e-4)
+    assert_close(edges, values[0] - raised / 2, rtol=1e-4)
     assert 0 <= float(pivots[0]) / np.asarray(edges, float).sum() - 1 < 1e-4
     # So the edges add up to d + λ: they follow the hub, and hardly their own inputs.
     by_pivot, by_edge = pull((np.zeros_like(diagonal), np.full_like(values, 0.7)))
-    np.testing.assert_allclose(by_pivot[0], 0.7 * count / (2 + count), rtol=1e-5)
-    np.testing.assert_allclose(by_edge, 0.7 / (1 + count / 2), rtol=0.1)
+    assert_close(by_pivot[0], 0.7 * count / (2 + count), rtol=1e-5)
+    assert_close(by_edge, 0.7 / (1 + count / 2), rtol=0.1)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from registry import PROGRAMS, N, uses
-from support import equicorrelation, padded
+from support import assert_close, equicorrelation, padded
 
 import jaxproj as jp
 from jaxproj import Status
@@ -91,7 +91,7 @@ def test_invalid_entry_spoils_its_own_matrix_alone(poison):
         x, info = jp.nearest_correlation(a, return_info=True)
     assert [warning.filename for warning in caught] == [__file__]
     assert list(info.status) == [Status.CONVERGED, Status.INVALID_INPUT]
-    np.testing.assert_allclose(x[0], equicorrelation(30, -1 / 29), atol=1e-5)
+    assert_close(x[0], equicorrelation(30, -1 / 29), atol=1e-5)
     assert np.isnan(x[1]).all()
 
 
@@ -126,7 +126,7 @@ def test_a_masked_failure_leaves_shared_parameters_alone():
         return jnp.where(is_kept[:, None, None], x, jnp.eye(3)).sum()
 
     a = np.stack([equicorrelation(3, -0.8), BROKEN])
-    np.testing.assert_allclose(gradient(0.1, a, True), 3, rtol=1e-4)
+    assert_close(gradient(0.1, a, True), 3, rtol=1e-4)
     assert np.isnan(gradient(0.1, a, False))
 
 
@@ -255,4 +255,4 @@ def test_a_distant_or_thin_feasible_set_is_never_called_infeasible(program, dtyp
     assert set(info.status) <= {Status.CONVERGED, Status.MAX_STEPS}
     assert info.converged[0] and info.converged[3]
     expected = np.where(info.converged, [10, 1e3, 1e6, 1], np.nan)
-    np.testing.assert_allclose(x[:, 1, 1], expected, rtol=1e-4)
+    assert_close(x[:, 1, 1], expected, rtol=1e-4)

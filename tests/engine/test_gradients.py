@@ -11,6 +11,7 @@ from scipy.linalg import block_diag, toeplitz
 from support import (
     PROMISED_ERROR,
     as_float32,
+    assert_close,
     assert_gradient,
     central_difference,
     equicorrelation,
@@ -115,11 +116,11 @@ def test_shortcuts_change_values_only(program):
     """A valid input's Jacobian drops the diagonal; a floor of 0 has its gradient."""
     valid = program([equicorrelation(N, 0.2)] * N**2, cotangent=UNITS)
     assert not valid.info.steps.any()
-    np.testing.assert_allclose(valid.gradients["a"], symmetric(UNITS) * OFF, atol=1e-12)
+    assert_close(valid.gradients["a"], symmetric(UNITS) * OFF, atol=1e-12)
     # The answer is the equicorrelation matrix of (floor − 1)/(n − 1).
     far = program([equicorrelation(N, -0.8)] * N**2, cotangent=UNITS)
     by_floor = far.gradients["min_eigenvalue"].reshape(N, N)
-    np.testing.assert_allclose(by_floor, OFF / (N - 1), atol=1e-9)
+    assert_close(by_floor, OFF / (N - 1), atol=1e-9)
 
 
 @uses("correlation")
@@ -127,7 +128,7 @@ def test_forward_mode_equals_reverse_mode(program, x64, rng):
     a = uniform_unit_diagonal(rng, N)
     expected = program([a] * N**2, cotangent=UNITS).gradients["a"].reshape((N,) * 4)
     forward = functools.partial(jp.nearest_correlation, autodiff="forward")
-    np.testing.assert_allclose(jax.jit(jax.jacfwd(forward))(a), expected, atol=1e-8)
+    assert_close(jax.jit(jax.jacfwd(forward))(a), expected, atol=1e-8)
     with pytest.raises(TypeError, match="custom_vjp"):
         jax.jit(jax.jacfwd(jp.nearest_correlation))(a)
 
@@ -174,6 +175,4 @@ def test_a_loose_condition_bound_has_the_gradient_of_none(program, dtype, rng):
     expected = central_difference(positive_part, a, cotangent, 5e-6)
     for condition in (np.inf, 0.1 / np.finfo(dtype).eps):
         outcome = program(a, dtype=dtype, max_condition=condition, cotangent=cotangent)
-        np.testing.assert_allclose(
-            outcome.gradients["a"], expected, atol=PROMISED_ERROR[dtype]
-        )
+        assert_close(outcome.gradients["a"], expected, atol=PROMISED_ERROR[dtype])

@@ -10,6 +10,7 @@ from registry import N, uses
 from scipy.linalg import toeplitz
 from support import (
     PROMISED_ERROR,
+    assert_close,
     assert_has_cholesky,
     assert_nearest,
     equicorrelation,
@@ -39,7 +40,7 @@ def upper_triangle(x):
 def test_zero_variance(program):
     a = padded(np.diag([2.0, 0.0]), N)
     x = program([a, a], min_eigenvalue=[0, 1e-8]).result
-    np.testing.assert_allclose(x, [a, np.maximum(a, 1e-8 * np.eye(N))], atol=1e-14)
+    assert_close(x, [a, np.maximum(a, 1e-8 * np.eye(N))], atol=1e-14)
 
 
 @uses("psd", "psd entries", "soft psd", "trace", core=["psd"])
@@ -51,9 +52,7 @@ def test_the_margin_follows_each_variance_and_not_the_largest(program, dtype):
     assert_has_cholesky(x)
     # A trace is known to a rounding of the largest variance, which shifts the others.
     some = [0, -1] if keywords else slice(None)
-    np.testing.assert_allclose(
-        np.diag(x[0])[some], expected[some], rtol=PROMISED_ERROR[dtype]
-    )
+    assert_close(np.diag(x[0])[some], expected[some], rtol=PROMISED_ERROR[dtype])
 
 
 @uses("correlation", core=["correlation"])
@@ -66,7 +65,7 @@ def test_the_floor_is_met_not_approached(program, dtype):
     ]
     (x,) = program([padded(a, N)], min_eigenvalue=1e-6, dtype=dtype).result
     expected = [-0.5277, -0.40323, -0.330645, -0.393938, -0.422211, 0.274549]
-    np.testing.assert_allclose(upper_triangle(x[:4, :4]), expected, atol=5e-6)
+    assert_close(upper_triangle(x[:4, :4]), expected, atol=5e-6)
     assert x.dtype == dtype and np.linalg.eigvalsh(np.asarray(x, float))[0] >= 1e-6
     assert_has_cholesky(x)
 
@@ -94,7 +93,7 @@ SMALL_CASES = {
 def test_small_correlation_cases(program):
     for a, keywords, expected in SMALL_CASES[program.name]:
         (x,) = program([padded(a, N)], **keywords).result
-        np.testing.assert_allclose(upper_triangle(x[:3, :3]), expected, atol=1e-6)
+        assert_close(upper_triangle(x[:3, :3]), expected, atol=1e-6)
         assert_has_cholesky(x)
 
 
@@ -137,7 +136,7 @@ def test_large_covariances_of_rank_one_have_cholesky_factors(rng):
 def test_the_gradient_at_repeated_eigenvalues_inside_the_set(program):
     a, cotangent = padded(np.diag([4.0, 1, 1]), N), 2 * np.add.outer(range(N), range(N))
     gradients = program([a], cotangent=cotangent, dtype=np.float32).gradients
-    np.testing.assert_allclose(gradients["a"][0], cotangent, atol=1e-5)
+    assert_close(gradients["a"][0], cotangent, atol=1e-5)
 
 
 @uses("correlation")
@@ -145,9 +144,7 @@ def test_the_gradient_at_repeated_eigenvalues_outside_it(program):
     a = padded(equicorrelation(3, -0.8), N)
     gradients = program([a], cotangent=FIRST_PAIR, dtype=np.float32).gradients
     expected = [0.277778, -0.138889, -0.138889]
-    np.testing.assert_allclose(
-        upper_triangle(gradients["a"][0, :3, :3]), expected, atol=1e-5
-    )
+    assert_close(upper_triangle(gradients["a"][0, :3, :3]), expected, atol=1e-5)
 
 
 @uses("psd")
@@ -155,14 +152,12 @@ def test_singular_valid_matrix_is_accepted(program, dtype):
     a = padded(np.outer([1, 2, 3], [1, 2, 3]), N)
     assert jp.is_psd(a)
     x = program([a], dtype=dtype).result
-    np.testing.assert_allclose(x[0], a, atol=200 * np.finfo(dtype).eps)
+    assert_close(x[0], a, atol=200 * np.finfo(dtype).eps)
 
 
 def test_toeplitz_structure_is_kept():
     x = jp.nearest_toeplitz(toeplitz([1, 0.9, 0, 0]))
-    np.testing.assert_allclose(
-        x[0], [1.126778, 0.763685, 0.107406, -0.059424], atol=1e-5
-    )
+    assert_close(x[0], [1.126778, 0.763685, 0.107406, -0.059424], atol=1e-5)
     np.testing.assert_array_equal(x, toeplitz(x[0]))
 
 
@@ -170,8 +165,8 @@ def test_toeplitz_structure_is_kept():
 def test_condition_of_one_is_a_multiple_of_the_identity(program, dtype, rng):
     a = np.array([rng.normal(size=(N, N)) + 2 * np.eye(N), np.eye(N)])
     outcome = program(a, max_condition=1.0, cotangent=1.0, dtype=dtype)
-    np.testing.assert_allclose(outcome.functional, a.trace(0, 1, 2), rtol=1e-5)
-    np.testing.assert_allclose(outcome.gradients["a"], [np.eye(N)] * 2, atol=1e-5)
+    assert_close(outcome.functional, a.trace(0, 1, 2), rtol=1e-5)
+    assert_close(outcome.gradients["a"], [np.eye(N)] * 2, atol=1e-5)
 
 
 @pytest.mark.parametrize("name", DOORS)
@@ -194,8 +189,8 @@ def test_orders_zero_and_one_and_an_empty_batch(name):
         "least-squares": ([1, 1], [0, 0]),
     }
     expected, slope = cases.get(name, ([2, 0], [1, 0]))
-    np.testing.assert_allclose(x.ravel(), expected, atol=1e-5)
-    np.testing.assert_allclose(gradient.ravel(), slope, atol=1e-5)
+    assert_close(x.ravel(), expected, atol=1e-5)
+    assert_close(gradient.ravel(), slope, atol=1e-5)
 
 
 @pytest.mark.parametrize("kind", [list, np.int32, bool, np.float16, jnp.bfloat16])
@@ -203,9 +198,7 @@ def test_other_types_are_computed_in_float32(kind):
     a = np.array([[1, 1, 0], [1, 1, 1], [0, 1, 1]])
     x = jp.nearest_correlation(a.tolist() if kind is list else a.astype(kind))
     assert x.dtype == np.float32
-    np.testing.assert_allclose(
-        upper_triangle(x), [0.76069, 0.157298, 0.76069], atol=1e-5
-    )
+    assert_close(upper_triangle(x), [0.76069, 0.157298, 0.76069], atol=1e-5)
 
 
 BEYOND_MATRICES = {
@@ -264,7 +257,7 @@ def test_masked_entries_are_nan(a):
         assert np.isnan(jp.squared_distance(jp.nearest_dd, a))
     assert not jp.is_sdd(0 * np.ma.asarray(a))
     x = jp.project(a, [jp.sets.Box(upper=0.5)], weights=~MASKED.mask)
-    np.testing.assert_allclose(x, 0.5 * ~MASKED.mask, atol=1e-4)
+    assert_close(x, 0.5 * ~MASKED.mask, atol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -312,4 +305,4 @@ def test_a_condition_bound_holds_at_any_scale_and_just_beyond_it(rng):
     for scale in (1, 1e-20, 1e20):
         x, gradient = both(np.float32(scale * a))
         assert np.linalg.cond(np.asarray(x, float)).max() <= 100
-        np.testing.assert_allclose(gradient, expected, atol=1e-3)
+        assert_close(gradient, expected, atol=1e-3)

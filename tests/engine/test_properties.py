@@ -13,6 +13,7 @@ from scipy.spatial.distance import squareform
 from support import (
     DRAWS,
     PROMISED_ERROR,
+    assert_close,
     assert_has_cholesky,
     assert_nearest,
     errors,
@@ -147,7 +148,7 @@ def test_projection_properties(program, dtype, family, seed):
         if "local" not in traits:
             assert errors(other, expected, given).max() <= limit
         distances = [errors(y, given, expected) for y in (other, expected)]
-        np.testing.assert_allclose(*distances, atol=limit, rtol=0)
+        assert_close(*distances, atol=limit, rtol=0)
 
     assert errors(solve(x).result, x, a).max() <= limit
     assert_alike(solve(a, init=info.dual).result)
@@ -190,7 +191,7 @@ def test_valid_input_with_spread_variances_comes_back_bit_for_bit(program, dtype
     a = symmetric(a).astype(dtype)
     x, _, gradients, _ = program([a], cotangent=WEIGHTS, dtype=dtype)
     np.testing.assert_array_equal(x[0], a)
-    np.testing.assert_allclose(gradients["a"][0], WEIGHTS, atol=1e-4)
+    assert_close(gradients["a"][0], WEIGHTS, atol=1e-4)
 
 
 @pytest.mark.parametrize("chunk_size", [None, 2])
@@ -214,4 +215,4 @@ def test_history_records_each_step(x64, rng):
     steps = int(info.steps)
     assert np.isfinite(residuals).tolist() == [step < steps for step in range(200)]
     assert residuals[steps - 1] == info.residual < 1e-10 < residuals[0]
-    np.testing.assert_allclose(distances[steps - 1], np.linalg.norm(x - a), rtol=1e-8)
+    assert_close(distances[steps - 1], np.linalg.norm(x - a), rtol=1e-8)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.linalg import block_diag, toeplitz
-from support import central_difference, equicorrelation
+from support import assert_close, central_difference, equicorrelation
 
 import jaxproj as jp
 
@@ -153,7 +153,7 @@ def assert_hessian_products(rng, composition, name, autodiff):
     both = jax.jit(jax.vmap(functools.partial(composition, in_a_scan(loss))))
     expected = central_difference(lambda z: both(z, v)[0], z, v, 1e-4)
     assert np.abs(expected).max() > 0.01
-    np.testing.assert_allclose(both(z, v)[1], expected, rtol=1e-4, atol=1e-4)
+    assert_close(both(z, v)[1], expected, rtol=1e-4, atol=1e-4)
 
 
 def test_a_whole_hessian_is_symmetric_and_has_those_products(x64, rng):
@@ -161,8 +161,8 @@ def test_a_whole_hessian_is_symmetric_and_has_those_products(x64, rng):
     both = jax.jit(lambda z: (jax.grad(loss)(z), jax.hessian(loss)(z)))
     hessian, v = np.asarray(both(z)[1]), rng.normal(size=z.shape)
     expected = central_difference(lambda z: both(z)[0], z, v, 1e-4)
-    np.testing.assert_allclose(hessian, hessian.T, atol=1e-9)
-    np.testing.assert_allclose(hessian @ v, expected, rtol=1e-4, atol=1e-4)
+    assert_close(hessian, hessian.T, atol=1e-9)
+    assert_close(hessian @ v, expected, rtol=1e-4, atol=1e-4)
 
 
 def square(a):

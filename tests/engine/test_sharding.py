@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from registry import N, uses
-from support import symmetric
+from support import assert_close, symmetric
 
 import jaxproj as jp
 
@@ -50,7 +50,7 @@ def assert_stays_sharded(function, arguments, how, expected):
     results, sharding = program(*placed), jax.tree.leaves(placed)[0].sharding
     for x, y in zip(*map(jax.tree.leaves, (results, expected)), strict=True):
         assert x.sharding.is_equivalent_to(sharding, x.ndim)
-        np.testing.assert_allclose(x, y, atol=2e-4, equal_nan=False)
+        assert_close(x, y, atol=2e-4, equal_nan=False)
 
 
 def is_split(lowered):
@@ -153,7 +153,7 @@ def test_one_sdd_problem_is_sharded_by_rows(rng):
     program = jax.jit(both, out_shardings=sharding).lower(placed).compile()
     assert "[64,64]" not in program.as_text()  # No device ever holds a whole matrix.
     for result, expected in zip(program(placed), jax.jit(both)(a), strict=True):
-        np.testing.assert_allclose(result, expected, atol=2e-4)
+        assert_close(result, expected, atol=2e-4)
 
 
 def test_two_processes_train_like_one():
@@ -175,4 +175,4 @@ def test_two_processes_train_like_one():
         np.array(out.splitlines()[-1].split(), float) for out in outputs
     )
     assert np.abs(alone).max() > 1e-3
-    np.testing.assert_allclose(together, [alone, alone], atol=1e-5)
+    assert_close(together, [alone, alone], atol=1e-5)

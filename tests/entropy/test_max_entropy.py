@@ -12,7 +12,13 @@ from registry import uses
 from scipy.linalg import toeplitz
 from sklearn.covariance import graphical_lasso
 from sklearn.datasets import load_breast_cancer
-from support import PROMISED_ERROR, assert_has_cholesky, central_difference, errors
+from support import (
+    PROMISED_ERROR,
+    assert_close,
+    assert_has_cholesky,
+    central_difference,
+    errors,
+)
 
 import jaxproj as jp
 
@@ -72,7 +78,7 @@ def test_an_ill_conditioned_completion_is_accurate(program, dtype):
         radius=np.where(is_known, 0, np.inf),
         dtype=dtype,
     )
-    np.testing.assert_allclose(outcome.result.matrix[0], a, rtol=PROMISED_ERROR[dtype])
+    assert_close(outcome.result.matrix[0], a, rtol=PROMISED_ERROR[dtype])
     assert (outcome.result.precision[0][~is_known] == 0).all()
     assert outcome.is_sound
 
@@ -95,7 +101,7 @@ def test_gradients_agree_with_differences(program, rng):
 
         slope = central_difference(along, point[name], direction, 1e-5)
         actual = (gradient * direction).reshape(len(a), -1).sum(axis=1)
-        np.testing.assert_allclose(actual, slope, 1e-4, 1e-4, equal_nan=False)
+        assert_close(actual, slope, 1e-4, 1e-4, equal_nan=False)
 
 
 @shared
@@ -116,7 +122,7 @@ def test_second_derivatives(x64, rng):
         point = np.append(cases()["a"][2], radius)
         direction = rng.normal(size=N * N + 1)
         slope = central_difference(lambda x: both(x, x)[0], point, direction, 1e-5)
-        np.testing.assert_allclose(both(point, direction)[1], slope, atol=1e-3)
+        assert_close(both(point, direction)[1], slope, atol=1e-3)
 
 
 @shared
@@ -156,7 +162,7 @@ def test_a_warm_start_saves_steps(program):
 def test_the_known_mirror_stands_for_an_unknown_entry():
     a = np.array([[1.0, 0.5], [np.nan, 1.0]])
     x = jp.max_entropy(a, np.where(np.isnan(a), np.inf, 0.1))
-    np.testing.assert_allclose(x, [[1, 0.4], [0.4, 1]], atol=1e-6)
+    assert_close(x, [[1, 0.4], [0.4, 1]], atol=1e-6)
 
 
 @pytest.mark.parametrize("name", ["radius", "ridge"])

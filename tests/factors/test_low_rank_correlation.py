@@ -14,6 +14,7 @@ from statsmodels.datasets import fertility
 from statsmodels.stats import correlation_tools
 from support import (
     PROMISED_ERROR,
+    assert_close,
     equicorrelation,
     errors,
     symmetric,
@@ -42,7 +43,7 @@ def assert_stationary(nearest, a, x, loadings):
     x, loadings = np.asarray(x, float), np.asarray(loadings, float)
     np.testing.assert_array_equal(x, x.T)
     np.testing.assert_array_equal(np.diag(x), 1)
-    np.testing.assert_allclose(x, from_loadings(loadings), atol=32 * eps)
+    assert_close(x, from_loadings(loadings), atol=32 * eps)
     assert np.abs(x).max() <= 1
     assert jp.is_correlation(x.astype(dtype))
     lengths = np.linalg.norm(loadings, axis=1)
@@ -147,9 +148,9 @@ def test_one_matrix_equals_its_batch_and_has_a_right_second_derivative(
 
     both = jax.jit(lambda t: jax.jvp(slope, (t,), (1.0,)))
     (value, _), (_, bends) = both(0.0)
-    np.testing.assert_allclose(value.matrix, program(a).result.matrix[3], atol=1e-9)
+    assert_close(value.matrix, program(a).result.matrix[3], atol=1e-9)
     for bend, high, low in zip(bends, both(1e-5)[0][1], both(-1e-5)[0][1], strict=True):
-        np.testing.assert_allclose(bend, (high - low) / 2e-5, rtol=1e-4, atol=1e-3)
+        assert_close(bend, (high - low) / 2e-5, rtol=1e-4, atol=1e-3)
 
 
 def test_the_input_that_crashes_other_factor_fits():

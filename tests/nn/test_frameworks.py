@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from registry import uses
+from support import assert_close
 
 import jaxproj as jp
 
@@ -17,9 +18,7 @@ def test_it_is_the_head_without_its_weights(rng, correlation):
     features = np.float32(30 * rng.normal(size=(3, 5)))
     maps = [head.correlations] + [head.log_deviations] * (not correlation)
     outputs = jnp.concatenate([jax.vmap(linear)(features) for linear in maps], axis=1)
-    np.testing.assert_allclose(
-        jp.nn.to_covariance(outputs, **keywords), head(features), rtol=1e-4
-    )
+    assert_close(jp.nn.to_covariance(outputs, **keywords), head(features), rtol=1e-4)
 
 
 @pytest.mark.parametrize("outputs", [np.zeros(4), 1.0])
@@ -43,7 +42,7 @@ def test_a_head_reports_it_too():
 
 def test_log_deviations_are_clipped_as_documented():
     x = jp.nn.to_covariance([0.0, 31.0, -1e4], on_failure="raise")
-    np.testing.assert_allclose(np.log(np.diag(x)), [60, -60], rtol=1e-6)
+    assert_close(np.log(np.diag(x)), [60, -60], rtol=1e-6)
 
 
 @uses("head")

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support import assert_gradient, assert_has_cholesky, assert_nearest
+from support import assert_close, assert_gradient, assert_has_cholesky, assert_nearest
 
 import jaxproj as jp
 
@@ -56,10 +56,8 @@ def test_named_layers_match_closed_forms(layer, expected):
 def test_projection_wraps_other_front_doors_and_takes_keywords_per_call():
     sets = [jp.sets.Box(-1.0, 1.0)]
     layer = jp.nn.Projection(functools.partial(jp.project, ndim=1), sets=sets)
-    np.testing.assert_allclose(layer(jnp.array([-3.0, 0.5])), [-1, 0.5])
-    np.testing.assert_allclose(
-        layer(jnp.array([-3.0, 0.5]), sets=[jp.sets.Box(-2.0, 0.0)]), [-2, 0]
-    )
+    assert_close(layer(jnp.array([-3.0, 0.5])), [-1, 0.5])
+    assert_close(layer(jnp.array([-3.0, 0.5]), sets=[jp.sets.Box(-2.0, 0.0)]), [-2, 0])
 
 
 def test_a_layer_without_learned_parameters_can_be_jitted_itself():
@@ -129,7 +127,7 @@ def test_learning_starts_from_the_given_values():
     for learn in [list(starts), "min_eigenvalue", "max_eigenvalue"]:
         params = jp.nn.NearestPSD(**starts, learn=learn).params
         for name, start in starts.items():
-            np.testing.assert_allclose(params[name], start, rtol=1e-5)
+            assert_close(params[name], start, rtol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -187,7 +185,7 @@ def test_stateful_layers_train_inside_sequential(rng):
     assert np.isfinite(state.get(model[1].projection.dual_index)).all()
     warm, _ = gradient(model, state)
     assert np.any(cold[0].weight)
-    np.testing.assert_allclose(warm[0].weight, cold[0].weight, rtol=1e-2)
+    assert_close(warm[0].weight, cold[0].weight, rtol=1e-2)
 
 
 def test_regularizer_projects_the_sample_covariance(dtype, rng):
@@ -202,9 +200,9 @@ def test_regularizer_projects_the_sample_covariance(dtype, rng):
 def test_regularizer_takes_other_sets():
     features = np.array([[1, 3], [-1, -3]], np.float32)  # Covariance [[2, 6], [6, 18]].
     sdd = jp.nn.CovarianceRegularizer(jp.nearest_sdd)(features)
-    np.testing.assert_allclose(sdd, [[14 / 3, 14 / 3], [14 / 3, 18]], rtol=1e-4)
+    assert_close(sdd, [[14 / 3, 14 / 3], [14 / 3, 18]], rtol=1e-4)
     toeplitz = jp.nn.CovarianceRegularizer(jp.nearest_toeplitz)(features)
-    np.testing.assert_allclose(toeplitz, [[10, 6], [6, 10]], rtol=1e-4)
+    assert_close(toeplitz, [[10, 6], [6, 10]], rtol=1e-4)
 
 
 def test_regularizer_has_gradients_for_features_and_bound(x64, rng):
@@ -225,7 +223,7 @@ def test_head_is_valid_for_mild_and_wild_features(dtype, rng):
     assert np.linalg.eigvalsh(np.asarray(correlations, float)).min() >= 0.01 - 1e-6
     deviations = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
     scales = deviations[:, :, None] * deviations[:, None, :]
-    np.testing.assert_allclose(covariances / scales, correlations, atol=1e-5)
+    assert_close(covariances / scales, correlations, atol=1e-5)
 
 
 @pytest.mark.parametrize("kind", [np.float32, np.float16, jnp.bfloat16, np.int32, list])
@@ -237,7 +235,7 @@ def test_features_choose_the_precision_whatever_the_weights(x64, kind):
     for layer in (head, jp.nn.CovarianceRegularizer()):
         x = layer(given)
         assert x.dtype == dtype
-        np.testing.assert_allclose(x, layer(features.astype(float)), rtol=1e-4)
+        assert_close(x, layer(features.astype(float)), rtol=1e-4)
 
 
 def test_features_of_the_wrong_shape_or_type_are_refused():
@@ -279,7 +277,7 @@ def test_saved_head_keeps_its_meaning():
     head = load(file, jp.nn.CovarianceHead(1, 3, learn="min_eigenvalue", key=KEY))
     assert head.projection.params == pytest.approx({"min_eigenvalue": 0.1})
     expected = [[1, 0.4, 1.2], [0.4, 4, 3], [1.2, 3, 9]]
-    np.testing.assert_allclose(head(jnp.array([2.0])), expected, rtol=1e-5)
+    assert_close(head(jnp.array([2.0])), expected, rtol=1e-5)
     assert len(saved_arrays(head)) == len(file)
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support import assert_nearest
+from support import assert_close, assert_nearest
 
 import jaxproj as jp
 
@@ -86,7 +86,7 @@ MASK = np.eye(3, k=1, dtype=bool)
 def test_fixed_entries_keep_the_parameters_value(arguments):
     keep = jp.optim.keep_params_projected(**arguments)
     path = descend(keep, jnp.eye(3), -jnp.ones((3, 3)), steps=3)
-    np.testing.assert_allclose(path[-1], [[4, 0, 3], [0, 4, 0], [3, 0, 4]], atol=1e-4)
+    assert_close(path[-1], [[4, 0, 3], [0, 4, 0], [3, 0, 4]], atol=1e-4)
     assert not np.asarray(path)[:, MASK | MASK.T].any()
 
 
@@ -106,4 +106,4 @@ def test_a_floor_can_be_scheduled():
     floor = optax.linear_schedule(0.5, 0.1, transition_steps=2)
     keep = scheduled(jp.nearest_psd, min_eigenvalue=floor, on_failure="keep")
     path = descend(keep, jnp.eye(2), jnp.eye(2), steps=3)
-    np.testing.assert_allclose(path[:, 0, 0], [0.5, 0.3, 0.1], atol=1e-5)
+    assert_close(path[:, 0, 0], [0.5, 0.3, 0.1], atol=1e-5)

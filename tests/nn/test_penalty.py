@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import assert_gradient, central_difference
+from support import assert_close, assert_gradient, central_difference
 
 import jaxproj as jp
 
@@ -26,10 +26,8 @@ def test_value_gradient_and_failures_in_a_batch(dtype):
     distances, gradient = both(batch)
     assert distances.dtype == gradient.dtype == dtype
     tol = 100 * np.finfo(dtype).eps
-    np.testing.assert_allclose(distances, [values[0] ** 2, 0, np.nan, np.nan], atol=tol)
-    np.testing.assert_allclose(
-        gradient, [2 * outside, 0 * A, np.nan * A, 0 * A], atol=tol
-    )
+    assert_close(distances, [values[0] ** 2, 0, np.nan, np.nan], atol=tol)
+    assert_close(gradient, [2 * outside, 0 * A, np.nan * A, 0 * A], atol=tol)
 
 
 @pytest.mark.parametrize(
@@ -74,7 +72,7 @@ def test_hessian_sees_the_projection_move(x64, rng):
     direction = rng.normal(size=(3, 3))
     both = jax.jit(lambda a: jax.jvp(gradient, (a,), (direction,)))
     expected = central_difference(lambda a: both(a)[0], A, direction)
-    np.testing.assert_allclose(both(A)[1], expected, atol=1e-6)
+    assert_close(both(A)[1], expected, atol=1e-6)
 
 
 def test_vectors_with_weights_and_a_missing_entry():
@@ -83,13 +81,13 @@ def test_vectors_with_weights_and_a_missing_entry():
         return jp.squared_distance(jp.project, a, sets=sets, weights=weights, ndim=1)
 
     value, gradient = jax.jit(jax.value_and_grad(penalty))(jnp.array([3, np.nan, -1]))
-    np.testing.assert_allclose([value, *gradient], [9, 8, 0, -2], atol=1e-4)
+    assert_close([value, *gradient], [9, 8, 0, -2], atol=1e-4)
 
 
 def test_a_cone_sums_over_one_axis():
     points = jnp.array([[3.0, 1.0], [-1.0, 1.0]])
     distances = jp.squared_distance(jp.project_cone, points, normals=[[1.0, 0.0]])
-    np.testing.assert_allclose(distances, [9, 0], atol=1e-4)
+    assert_close(distances, [9, 0], atol=1e-4)
 
 
 def test_a_function_that_changes_the_shape_is_refused():

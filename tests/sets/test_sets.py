@@ -5,7 +5,7 @@ import jax
 import numpy as np
 import oracle
 import pytest
-from support import assert_nearest, central_difference, symmetric
+from support import assert_close, assert_nearest, central_difference, symmetric
 
 import jaxproj as jp
 from jaxproj._linalg import toeplitz
@@ -26,7 +26,7 @@ def test_dominant_rows(x64, rng, method):
     a[1] = [1, 1, 3, 4, 5]  # The row of Mendoza, Raydan and Tarazaga.
     a[2], a[3], a[4] = [1, 0, -9, 2, 1], [1, 0, 1, 7, 1], [0, 0, 0, 0, -1]
     x = project(jp.sets.DiagonallyDominant(method=method), a)
-    np.testing.assert_allclose(x[1], [0, 3.75, 0.25, 1.25, 2.25], atol=1e-15)
+    assert_close(x[1], [0, 3.75, 0.25, 1.25, 2.25], atol=1e-15)
     assert_nearest(x, oracle.dominant(a, symmetric=False), a)
 
 
@@ -43,7 +43,7 @@ def test_dominant_rows(x64, rng, method):
 )
 def test_condition_bound_clips_at_the_best_level(x64, rng, values, condition, expected):
     x = project(jp.sets.PSD(max_condition=condition), with_spectrum(rng, values))
-    np.testing.assert_allclose(np.linalg.eigvalsh(x), expected, atol=1e-9)
+    assert_close(np.linalg.eigvalsh(x), expected, atol=1e-9)
 
 
 @pytest.mark.parametrize("is_soft", [False, True], ids=["hard", "soft"])
@@ -79,8 +79,8 @@ def test_each_map_has_two_derivatives_at_tied_eigenvalues(x64, rng, bounds, is_s
         expected = central_difference(
             lambda t, order=order: every(np.asarray(t))[0][order], 0.0, 1.0, 1e-3
         )
-        np.testing.assert_allclose(derivative, expected, atol=1e-7, equal_nan=False)
-    np.testing.assert_allclose(reverse, np.sum(expected * cotangent), atol=1e-6)
+        assert_close(derivative, expected, atol=1e-7, equal_nan=False)
+    assert_close(reverse, np.sum(expected * cotangent), atol=1e-6)
 
 
 @pytest.mark.parametrize("n", [1, 2, 7])
@@ -88,12 +88,10 @@ def test_toeplitz_helpers_match_their_definitions(x64, rng, n):
     x, y = (symmetric(rng.normal(size=(n, n))) for _ in range(2))
     basis = [1.0 * (oracle.labels("toeplitz", n) == lag) for lag in range(n)]
     expected = [[np.trace(r @ x @ s @ y) for s in basis] for r in basis]
-    np.testing.assert_allclose(
-        jax.jit(toeplitz.lag_products)(x, y), expected, atol=1e-12
-    )
+    assert_close(jax.jit(toeplitz.lag_products)(x, y), expected, atol=1e-12)
     skewed = rng.normal(size=(n, n))
     means = sum(e * np.sum(e * skewed) / np.sum(e) for e in basis)
-    np.testing.assert_allclose(project(jp.sets.Toeplitz(), skewed), means, atol=1e-15)
+    assert_close(project(jp.sets.Toeplitz(), skewed), means, atol=1e-15)
 
 
 def test_partial_spectrum_gives_the_full_projection(dtype, rng):
@@ -140,6 +138,6 @@ def test_the_condition_bound_has_a_symmetric_jacobian_at_its_kinks(dtype):
         for roundings in range(-8, 9):
             middle = level + 4 * roundings * np.finfo(dtype).eps
             slopes = jacobian(np.diag(np.array([-2, middle, 9], dtype))).reshape(9, 9)
-            np.testing.assert_allclose(slopes, slopes.T, atol=1e-5)
+            assert_close(slopes, slopes.T, atol=1e-5)
             values = np.linalg.eigvalsh(slopes)
             assert values[0] >= -1e-5 and values[-1] <= 1 + 1e-5

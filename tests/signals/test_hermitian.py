@@ -8,7 +8,12 @@ import oracle
 import pytest
 import scipy.linalg
 from registry import N, uses
-from support import assert_each_nearest, assert_has_cholesky, central_difference
+from support import (
+    assert_close,
+    assert_each_nearest,
+    assert_has_cholesky,
+    central_difference,
+)
 
 import jaxproj as jp
 from benchmarks.families import FAMILIES, hermitian
@@ -54,7 +59,7 @@ def test_values_and_gradients(program):
         assert_each_nearest(x, expected(name), a)
         assert_has_cholesky(x)
     squares = keywords.get("weights", 1) * abs(expected(name) - a) ** 2
-    np.testing.assert_allclose(info.distance, squares.sum((1, 2)) ** 0.5, 1e-7)
+    assert_close(info.distance, squares.sum((1, 2)) ** 0.5, 1e-7)
 
 
 @uses("hermitian block")
@@ -72,15 +77,15 @@ def test_the_nearest_density_matrix_of_a_qubit():
     state = np.array([[0.8, 0.24 - 0.32j], [0.24 + 0.32j, 0.2]])
     x = jp.nearest_psd(a, trace=1)
     assert x.dtype == np.complex64 and jp.is_psd(x) and not jp.is_psd(a)
-    np.testing.assert_allclose(x, state, atol=1e-5)
-    np.testing.assert_allclose(jp.nearest_psd(a), 1.125 * state, atol=1e-5)
+    assert_close(x, state, atol=1e-5)
+    assert_close(jp.nearest_psd(a), 1.125 * state, atol=1e-5)
 
 
 def test_one_exponential_less_a_little_of_the_identity():
     v = np.exp(0.7j * np.arange(4))
     a = np.outer(v, v.conj())
     x = jp.nearest_toeplitz(a - 0.2 * np.eye(4))
-    np.testing.assert_allclose(x, 0.95 * a, atol=1e-4)
+    assert_close(x, 0.95 * a, atol=1e-4)
     np.testing.assert_array_equal(x[1:, 1:], x[:-1, :-1])
 
 
@@ -89,7 +94,7 @@ def test_gradients_follow_the_convention_of_jax(x64):
     gradient = jax.grad(lambda a: jp.squared_distance(jp.nearest_psd, a))(a)
     values, vectors = np.linalg.eigh(a)
     outside = (vectors * np.minimum(values, 0)) @ vectors.conj().T
-    np.testing.assert_allclose(gradient, 2 * outside.conj(), atol=1e-9)
+    assert_close(gradient, 2 * outside.conj(), atol=1e-9)
 
 
 def test_a_covariance_keeps_its_variances_and_a_valid_one_its_bits():
@@ -97,9 +102,7 @@ def test_a_covariance_keeps_its_variances_and_a_valid_one_its_bits():
     a = (np.where(LAGS == 0, 1, inputs()[0]) * scales).astype(np.complex64)
     x = jp.nearest_covariance(a, min_eigenvalue=0.05)
     np.testing.assert_array_equal(x.diagonal(), a.diagonal())
-    np.testing.assert_allclose(
-        np.array(x) / scales, expected("correlation")[0], atol=1e-4
-    )
+    assert_close(np.array(x) / scales, expected("correlation")[0], atol=1e-4)
     valid = np.array(x) + np.diag(a.diagonal())
     np.testing.assert_array_equal(
         jp.nearest_covariance(valid, min_eigenvalue=0.05), valid
@@ -116,12 +119,12 @@ def test_project_takes_complex_equalities_and_functions(x64):
         jp.sets.PSD(),
     ]
     known = oracle.hermitian(a, "correlation", fixed=FIXED)
-    np.testing.assert_allclose(jp.project(a, sets), known, atol=1e-7)
+    assert_close(jp.project(a, sets), known, atol=1e-7)
 
 
 def test_labels_tie_the_upper_triangle(x64):
     x = jp.nearest_psd(inputs(), pattern=LAGS)
-    np.testing.assert_allclose(x, expected("toeplitz"), atol=1e-7)
+    assert_close(x, expected("toeplitz"), atol=1e-7)
 
 
 def test_a_block_size_is_used_or_else_named(x64, rng):
@@ -132,14 +135,14 @@ def test_a_block_size_is_used_or_else_named(x64, rng):
     traced = jax.jit(lambda a: jp.project(a, sets, solver=jp.Dykstra())).trace(a)
     assert "qr" in str(traced.jaxpr)  # Only the block iteration has that.
     known = oracle.hermitian(a, "correlation", min_eigenvalue=0.1)
-    np.testing.assert_allclose(traced.lower().compile()(a), known, atol=1e-8)
+    assert_close(traced.lower().compile()(a), known, atol=1e-8)
     with pytest.warns(UserWarning, match="`block_size` has no effect"):
         jax.eval_shape(lambda a: jp.project(a, sets), a)
 
 
 def test_matrix_functions(x64):
     a = scipy.linalg.expm(inputs()[0])
-    np.testing.assert_allclose(jp.linalg.logm(a), inputs()[0], atol=1e-12)
+    assert_close(jp.linalg.logm(a), inputs()[0], atol=1e-12)
     entry = jax.jit(jax.value_and_grad(lambda x: jp.linalg.logm(x)[0, 1].imag))
     for at in (a, np.eye(N, dtype=complex)):
         slope = central_difference(lambda x: entry(x)[0], at, inputs()[1])
@@ -156,7 +159,7 @@ def test_membership():
 def test_the_regularizer_estimates_as_numpy_does():
     features = inputs().reshape(-1, N).astype(np.complex64)
     x = jp.nn.CovarianceRegularizer()(features)
-    np.testing.assert_allclose(x, np.cov(features.T), atol=1e-5)
+    assert_close(x, np.cov(features.T), atol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,13 @@ import oracle
 import pytest
 import scipy.linalg
 from registry import FIT_ORDER, uses
-from support import PROMISED_ERROR, assert_each_nearest, assert_gradient, symmetric
+from support import (
+    PROMISED_ERROR,
+    assert_close,
+    assert_each_nearest,
+    assert_gradient,
+    symmetric,
+)
 
 import jaxproj as jp
 
@@ -58,9 +64,7 @@ def test_channels_combine_with_bounds(x64, rng):
         {"lower": -0.1, "max_condition": 20.0},
     )
     known = oracle.nearest(a, pattern=BLOCKS, **bounds)
-    np.testing.assert_allclose(
-        jp.nearest_toeplitz(a, channels=P, **bounds), known, atol=1e-7
-    )
+    assert_close(jp.nearest_toeplitz(a, channels=P, **bounds), known, atol=1e-7)
 
 
 @pytest.mark.parametrize("channels", [0, 2, 1.5])
@@ -78,7 +82,7 @@ def known_columns(r, **keywords):
 def test_an_autocovariance_can_keep_its_variance(program, rng):
     r = np.c_[[1.0, 0.3, 2.0], rng.normal(size=(3, 6))]
     x = program(r).result
-    np.testing.assert_allclose(x, known_columns(r, fixed=np.eye(7) > 0), atol=1e-8)
+    assert_close(x, known_columns(r, fixed=np.eye(7) > 0), atol=1e-8)
     np.testing.assert_array_equal(x[:, 0], r[:, 0])
     program.assert_gradients(r)
 
@@ -90,8 +94,8 @@ def test_the_penalty_of_an_autocovariance_counts_each_lag_as_the_projection_does
     offsets = r - known_columns(r)
     penalty = functools.partial(jp.squared_distance, jp.nearest_autocovariance)
     distances, pull = jax.vjp(penalty, r)
-    np.testing.assert_allclose(distances, offsets**2 @ counts, atol=1e-8)
-    np.testing.assert_allclose(pull(np.ones(3))[0], 2 * offsets * counts, atol=1e-7)
+    assert_close(distances, offsets**2 @ counts, atol=1e-8)
+    assert_close(pull(np.ones(3))[0], 2 * offsets * counts, atol=1e-7)
     assert abs(offsets[:, 0]).max() > 0.1  # Without `keep_variance`, lag 0 moves too.
 
 
@@ -105,7 +109,7 @@ def test_a_complex_autocovariance_keeps_its_variance():
     known = oracle.hermitian(scipy.linalg.toeplitz(r), "toeplitz", fixed=np.eye(4) > 0)
     x = jp.nearest_autocovariance(r, keep_variance=True)
     assert x[0] == 1
-    np.testing.assert_allclose(x, known[:, 0], atol=1e-4)
+    assert_close(x, known[:, 0], atol=1e-4)
 
 
 def test_keywords_of_an_autocovariance_go_by_lag(x64):
@@ -113,7 +117,7 @@ def test_keywords_of_an_autocovariance_go_by_lag(x64):
     a, matrix = (scipy.linalg.toeplitz(x) for x in (r, weights))
     known = oracle.nearest(a, matrix, 0.1, pattern="toeplitz")
     x = jp.nearest_autocovariance(r, weights=weights, softness=0.1)
-    np.testing.assert_allclose(x, known[0], atol=1e-7)
+    assert_close(x, known[0], atol=1e-7)
 
 
 def test_a_kept_variance_needs_no_weight_but_must_be_a_number():
@@ -138,9 +142,9 @@ def test_exponentials_are_found_with_their_signs(program, dtype, frequencies):
     a = exponentials(frequencies, [1, 0.5, 2])
     fit = jax.tree.map(np.squeeze, program([a], dtype=dtype).result)
     error = PROMISED_ERROR[dtype]
-    np.testing.assert_allclose(fit.matrix, a, atol=4 * error)
-    np.testing.assert_allclose(fit.frequencies, frequencies, atol=10 * error)
-    np.testing.assert_allclose(fit.powers, [1, 0.5, 2], atol=100 * error)
+    assert_close(fit.matrix, a, atol=4 * error)
+    assert_close(fit.frequencies, frequencies, atol=10 * error)
+    assert_close(fit.powers, [1, 0.5, 2], atol=100 * error)
 
 
 @uses("exponentials")
@@ -149,7 +153,7 @@ def test_noisy_exponentials_fit_no_worse_than_the_truth(program, rng):
         truth = exponentials(rng.uniform(-np.pi, np.pi, 3), rng.uniform(0.2, 1, 3))
         a = truth + 0.2 * (rng.normal(size=(8, 8)) + 1j * rng.normal(size=(8, 8)))
         x, frequencies, powers = map(np.squeeze, program([a]).result)
-        np.testing.assert_allclose(x, exponentials(frequencies, powers), atol=1e-12)
+        assert_close(x, exponentials(frequencies, powers), atol=1e-12)
         assert np.linalg.norm(x - a) <= np.linalg.norm(truth - a)
         assert (abs(frequencies) <= np.pi).all()
 

@@ -10,6 +10,7 @@ import pytest
 from registry import LABELS, N, uses
 from stepping import cycles_until_still
 from support import (
+    assert_close,
     assert_each_nearest,
     assert_has_cholesky,
     assert_nearest,
@@ -204,7 +205,7 @@ def test_feasibility_alone_does_not_stop_the_solver(x64):
     x = jp.nearest_correlation(
         a, max_condition=10.0, solver=jp.Dykstra(), **signs_as_bounds(signs)
     )
-    np.testing.assert_allclose(x[0], [1, 0, 0.8099587, -0.1157084], atol=1e-7)
+    assert_close(x[0], [1, 0, 0.8099587, -0.1157084], atol=1e-7)
     assert abs(np.linalg.norm(x - a) - 10.321628238) < 1e-8
 
 
@@ -231,6 +232,4 @@ def test_escalante_and_raydans_experiments(x64, n, cycles, distances):
     thresholds = np.array([1e-2, 1e-5, 1e-7]) / 2
     assert [cycles_until_still(a, sets, thresholds) for a in inputs] == cycles
     x = jp.nearest_toeplitz(inputs, min_eigenvalue=0.1, lower=0.0, upper=upper)
-    np.testing.assert_allclose(
-        np.linalg.norm(x - inputs, axis=(1, 2)), distances, rtol=1e-9
-    )
+    assert_close(np.linalg.norm(x - inputs, axis=(1, 2)), distances, rtol=1e-9)

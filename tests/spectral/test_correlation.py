@@ -8,6 +8,7 @@ from registry import PROGRAMS, SPLITTING, N, uses
 from scipy.linalg import block_diag
 from support import (
     PROMISED_ERROR,
+    assert_close,
     assert_has_cholesky,
     assert_nearest,
     equicorrelation,
@@ -57,7 +58,7 @@ def test_every_solver_agrees_with_scs(program, dtype, rng):
         expected = oracle.nearest(a[k], unit_diagonal=True, min_eigenvalue=float(floor))
         assert_nearest(x[k], expected, a[k])
     distances = np.linalg.norm(np.asarray(x) - a, axis=(1, 2))
-    np.testing.assert_allclose(info.distance, distances, rtol=1e-5, atol=1e-12)
+    assert_close(info.distance, distances, rtol=1e-5, atol=1e-12)
     assert np.all(np.asarray(info.gap) < (1e-5 if dtype == np.float32 else 1e-9))
 
 

@@ -5,7 +5,7 @@ import oracle
 import pytest
 from registry import N, uses
 from scipy.linalg import solve_sylvester
-from support import assert_has_cholesky, assert_nearest, symmetric
+from support import assert_close, assert_has_cholesky, assert_nearest, symmetric
 
 import jaxproj as jp
 
@@ -22,9 +22,9 @@ def test_counterexamples_to_the_published_algorithm(x64):
     b = np.array([[[1.0, 0], [0, 1]], [[0, 2], [1, 0]]])
     lower = np.array([0.0, -10])[:, None, None]
     x, info = jp.constrained_lstsq(a, b, lower=lower, upper=10.0, return_info=True)
-    np.testing.assert_allclose(x[0], [[1, 0], [0, 0.5]], atol=1e-8)
-    np.testing.assert_allclose(x[1, 0], [0.392837101, 0.555555556], atol=1e-8)
-    np.testing.assert_allclose(info.distance**2, [0.5, 20 / 9], atol=1e-8)
+    assert_close(x[0], [[1, 0], [0, 0.5]], atol=1e-8)
+    assert_close(x[1, 0], [0.392837101, 0.555555556], atol=1e-8)
+    assert_close(info.distance**2, [0.5, 20 / 9], atol=1e-8)
 
 
 @uses("symmetric least squares")

@@ -8,6 +8,7 @@ from registry import N, uses
 from support import (
     PROMISED_ERROR,
     as_float32,
+    assert_close,
     assert_each_nearest,
     assert_has_cholesky,
     equicorrelation,
@@ -64,7 +65,7 @@ def test_the_given_entries_are_nearest(program, dtype, rng, decades):
 def test_what_the_given_entries_force_is_filled_in(program):
     a = padded([[1, 1, np.nan], [1, 1, 1], [np.nan, 1, 1]], N)
     x = program([a], weights=np.isfinite(a)).result
-    np.testing.assert_allclose(x[0, :3, :3], 1, atol=1e-6)
+    assert_close(x[0, :3, :3], 1, atol=1e-6)
     assert_has_cholesky(x)
 
 
@@ -92,7 +93,7 @@ def test_entries_that_fit_pass_their_gradient_and_the_others_stay_put(
     outcome = program(a, weights=weights, cotangent=cotangent, dtype=dtype)
     least = np.linalg.eigvalsh(outcome.result.astype(float))[:, 0]
     assert least[0] > 0.1 and np.sum(least < 1e-4) >= 4
-    np.testing.assert_allclose(
+    assert_close(
         outcome.gradients["a"],
         cotangent * (weights > 0) * (LAGS > 0),
         atol=100 * PROMISED_ERROR[dtype],
@@ -107,10 +108,10 @@ def test_a_small_multiplier_is_not_taken_for_an_idle_one(program, dtype):
     ]
     weights = np.where(pair(0, 2), 1e-4, ~pair(0, 3))
     x, _, gradients, _ = program(a, weights=weights, cotangent=entry(0, 2), dtype=dtype)
-    np.testing.assert_allclose(x[:, 0, 2], [0.62, 0.62, 0.7], atol=2e-4)
+    assert_close(x[:, 0, 2], [0.62, 0.62, 0.7], atol=2e-4)
     # With weight w it gives way by w (2·0.9)²·2/(1 + that), half for each mirror.
     held = 1e-4 * 1.8**2
-    np.testing.assert_allclose(gradients["a"][:, 0, 2], [held, held, 0.5], rtol=0.02)
+    assert_close(gradients["a"][:, 0, 2], [held, held, 0.5], rtol=0.02)
 
 
 @uses("missing")
@@ -157,7 +158,7 @@ def test_a_fixed_entry_that_is_missing_takes_its_mirror_or_is_free(program, dtyp
 def test_so_does_a_fixed_covariance(unit):
     a = np.array([[4, np.nan], [3 * unit, 9]])
     x = jp.nearest_covariance(a, weights=np.isfinite(a), fixed=True)
-    np.testing.assert_allclose(x, [[4, np.conj(3 * unit)], [3 * unit, 9]], rtol=1e-6)
+    assert_close(x, [[4, np.conj(3 * unit)], [3 * unit, 9]], rtol=1e-6)
 
 
 @uses("symmetric least squares")

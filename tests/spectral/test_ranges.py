@@ -7,6 +7,7 @@ import pytest
 import scipy.linalg
 from registry import N, uses
 from support import (
+    assert_close,
     assert_each_nearest,
     assert_has_cholesky,
     assert_nearest,
@@ -51,10 +52,10 @@ def test_values(program, dtype):
     assert_has_cholesky(x)
     if program.name == "trace":
         assert (info.steps <= 1).all()
-        np.testing.assert_allclose(x.trace(0, 1, 2), TRACES, 4 * np.finfo(dtype).eps)
+        assert_close(x.trace(0, 1, 2), TRACES, 4 * np.finfo(dtype).eps)
     if program.name == "scaled correlation":
         squares = W[:, :, None] * W[:, None, :] * (known - A) ** 2
-        np.testing.assert_allclose(info.distance**2, squares.sum((1, 2)), 1e-3)
+        assert_close(info.distance**2, squares.sum((1, 2)), 1e-3)
 
 
 @uses(*CASES)
@@ -123,7 +124,7 @@ def test_shrinking_needs_some_point_of_the_segment_but_no_valid_target(program, 
         [high, high, np.eye(N)], target=[low, far, far], init=init, dtype=np.float32
     )
     assert info.status.tolist() == [0, jp.Status.INFEASIBLE, 0]
-    np.testing.assert_allclose(x[0], np.ones((N, N)), atol=1e-4)
+    assert_close(x[0], np.ones((N, N)), atol=1e-4)
     np.testing.assert_array_equal(x[2], np.eye(N))
 
 
@@ -132,7 +133,5 @@ def test_the_default_target_keeps_variances_of_any_size():
     a = np.float32(symmetric(A) * scales)
     x, least = np.array(jp.shrink(a)), np.linalg.eigvalsh(A)[:, :1, None]
     np.testing.assert_array_equal(x.diagonal(0, 1, 2), a.diagonal(0, 1, 2))
-    np.testing.assert_allclose(
-        x / scales, (A - least * np.eye(N)) / (1 - least), atol=1e-4
-    )
+    assert_close(x / scales, (A - least * np.eye(N)) / (1 - least), atol=1e-4)
     assert np.isfinite(jax.numpy.linalg.cholesky(x)).all()

@@ -11,6 +11,7 @@ from registry import SPLITTING, N, uses
 from support import (
     PROMISED_ERROR,
     as_float32,
+    assert_close,
     assert_each_nearest,
     assert_has_cholesky,
     errors,
@@ -135,7 +136,7 @@ def test_a_covariance_is_softened_on_the_scale_of_its_correlations():
     scales = np.outer(*[np.logspace(-3, 3, N)] * 2)
     a = np.where(np.eye(N), 1, inputs()[0]) * scales
     x = jp.nearest_covariance(a, softness=0.3, min_eigenvalue=0.05)
-    np.testing.assert_allclose(x / scales, expected("soft correlation")[0], atol=1e-4)
+    assert_close(x / scales, expected("soft correlation")[0], atol=1e-4)
 
 
 def test_no_room_above_the_floor_is_infeasible():

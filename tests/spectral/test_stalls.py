@@ -8,7 +8,13 @@ import scipy.linalg
 from registry import N, uses
 from statsmodels.datasets import sunspots
 from statsmodels.tsa.stattools import acf
-from support import assert_each_nearest, errors, padded, uniform_unit_diagonal
+from support import (
+    assert_close,
+    assert_each_nearest,
+    errors,
+    padded,
+    uniform_unit_diagonal,
+)
 
 import jaxproj as jp
 from jaxproj._linalg import faces
@@ -56,7 +62,7 @@ def assert_merged(x, info):
     """The two variables are then the same, and share their other correlations."""
     assert info.converged and info.steps <= 10
     tol = 1e-9 if x.dtype == np.float64 else 1e-5
-    np.testing.assert_allclose(x[:2, :4], [[1, 1, 0.5, -0.1]] * 2, atol=tol)
+    assert_close(x[:2, :4], [[1, 1, 0.5, -0.1]] * 2, atol=tol)
 
 
 @uses("entries")
@@ -123,7 +129,7 @@ def test_singular_fixed_blocks_get_their_answer(program, dtype, rng):
         step = 1e-5 * rng.normal(size=x.shape) * ~IS_FIXED
         high, low = (program(a + s, fixed=IS_FIXED).functional for s in (step, -step))
         slopes = (gradients["a"] * step).sum((1, 2))
-        np.testing.assert_allclose(slopes, (high - low) / 2, atol=1e-9)
+        assert_close(slopes, (high - low) / 2, atol=1e-9)
 
 
 @uses("entries")
@@ -153,7 +159,7 @@ def test_a_fixed_band_takes_a_few_factorisations_and_not_one_for_each_row(
         calls.clear()
         face = search(*(np.where(lags <= 2, a, end) for end in (-np.inf, np.inf)))
         assert round(float(face.onto.trace())) == rank and not face.is_indefinite
-        np.testing.assert_allclose(face.onto @ a, a, atol=1e-9)
+        assert_close(face.onto @ a, a, atol=1e-9)
         jax.effects_barrier()
         assert 1 <= len(calls) <= most
 

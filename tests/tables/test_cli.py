@@ -9,6 +9,7 @@ import threading
 
 import numpy as np
 import pytest
+from support import assert_close
 
 from jaxproj import _cli
 from jaxproj._tables import command, limits
@@ -202,13 +203,13 @@ def test_bad_files_are_explained_and_leave_no_output(run, content, message):
 def test_each_kind_reaches_its_closed_form(run, kind, diagonal, off_diagonal):
     _, output, report = run(BROKEN, kind=kind)
     expected = np.where(np.eye(3), diagonal, off_diagonal * parse(BROKEN)[0])
-    np.testing.assert_allclose(parse(output)[0], expected, atol=1e-8)
+    assert_close(parse(output)[0], expected, atol=1e-8)
     assert "Smallest eigenvalue: -1 ->" in report
 
 
 def test_toeplitz_averages_the_diagonals(run):
     output = run("1,1\n1,3\n", kind="toeplitz")[1]
-    np.testing.assert_allclose(parse(output)[0], [[2, 1], [1, 2]], atol=1e-8)
+    assert_close(parse(output)[0], [[2, 1], [1, 2]], atol=1e-8)
 
 
 def test_csv_and_npy_hold_the_same_bits(run, tmp_path):

@@ -9,6 +9,7 @@ import numpy as np
 import openpyxl
 import oracle
 import pytest
+from support import assert_close
 
 from jaxproj._tables import limits
 
@@ -99,7 +100,7 @@ def test_controls_are_matched_by_label(run, option, content, keywords):
     status, output, report = run(CSV, f"--{option}", "control" if content else "0.1")
     assert status == 0, report
     known = oracle.nearest(A, unit_diagonal=True, **keywords)
-    np.testing.assert_allclose(matrix(output), known, atol=1e-8)
+    assert_close(matrix(output), known, atol=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -127,7 +128,7 @@ def test_the_json_report_describes_the_output(run):
         json.loads(Path("report.json").read_text()),
         np.linalg.eigvalsh(A)[0],
     )
-    np.testing.assert_allclose(x, (A - least * np.eye(3)) / (1 - least))
+    assert_close(x, (A - least * np.eye(3)) / (1 - least))
     assert report["distance"] == pytest.approx(np.linalg.norm(x - A))
     assert report["moves"][0] == {
         "row": "u",

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 import scipy.linalg
 import scipy.sparse
+from support import assert_close
 
 import jaxproj as jp
 
@@ -29,7 +30,7 @@ def with_entry(value, *cells):
 def test_an_array_is_repaired_in_float64(dtype):
     result = jp.repair(BROKEN.astype(dtype))
     assert type(result.matrix) is np.ndarray and not jax.config.jax_enable_x64
-    np.testing.assert_allclose(result.matrix, NEAREST, atol=1e-9)
+    assert_close(result.matrix, NEAREST, atol=1e-9)
     assert result.distance == pytest.approx(1.5**0.5)
     assert result.min_eigenvalue_before == pytest.approx(-1)
     assert 0 < result.min_eigenvalue_after < 1e-8
@@ -66,7 +67,7 @@ def test_frames_keep_their_labels_and_are_aligned_by_them(table, labels):
     matrix = jp.repair(table).matrix
     pd.testing.assert_index_equal(matrix.index, table.index)
     assert list(matrix.columns) == labels
-    np.testing.assert_allclose(matrix, NEAREST, atol=1e-9)
+    assert_close(matrix, NEAREST, atol=1e-9)
 
 
 def test_keywords_follow_their_labels_or_else_the_cells():
@@ -74,10 +75,10 @@ def test_keywords_follow_their_labels_or_else_the_cells():
     weights = frame([[1, 100, 1], [100, 1, 1], [1, 1, 1]])
     for given in [weights.iloc[::-1, ::-1], weights[table.columns].to_numpy()]:
         matrix = jp.repair(table, weights=given).matrix
-        np.testing.assert_allclose(matrix["a"], [1, 0.897114, 0.335347], atol=1e-6)
+        assert_close(matrix["a"], [1, 0.897114, 0.335347], atol=1e-6)
     margin = pd.Series({"c": 3.0, "a": 1.0, "b": 2.0})
     matrix = jp.repair(frame(np.zeros((3, 3))), "sdd", margin=margin).matrix
-    np.testing.assert_allclose(matrix, np.diag([1, 2, 3]), atol=1e-9)
+    assert_close(matrix, np.diag([1, 2, 3]), atol=1e-9)
 
 
 def test_a_constant_column_is_named_or_completed():
@@ -94,7 +95,7 @@ def test_a_constant_column_is_named_or_completed():
 def test_completion_uses_the_mirror_and_what_the_other_entries_force():
     table = frame([[1, 0.9, np.nan], [np.nan, 1, 0.9], [np.nan, 0.9, 1]])
     result = jp.repair(table, missing="complete")
-    np.testing.assert_allclose(result.matrix["b"], [0.9, 1, 0.9], atol=1e-8)
+    assert_close(result.matrix["b"], [0.9, 1, 0.9], atol=1e-8)
     assert result.matrix.loc["a", "c"] >= 2 * 0.9**2 - 1 - 1e-7
     assert result.distance < 1e-8 and "filled in: 3" in str(result)
 
@@ -108,7 +109,7 @@ def test_sparse_input_keeps_its_type_and_its_zeros(container):
         result = jp.repair(container(np.array(a)), "sdd", missing="complete")
         assert type(result.matrix) is container and result.matrix.nnz == 5
         expected = [[2, 2, 0], [2, 2, 0], [0, 0, 5]]
-        np.testing.assert_allclose(result.matrix.toarray(), expected, atol=1e-8)
+        assert_close(result.matrix.toarray(), expected, atol=1e-8)
 
 
 def test_a_sparse_matrix_too_large_to_make_dense_is_reported_on():
@@ -168,7 +169,7 @@ def star(a12=0.5):
 def test_a_completion_has_the_largest_determinant(kind, keywords):
     result = jp.repair(star(), kind, missing="complete", **keywords)
     expected = [[0.6, 0.48], [0.525, 0.42]]
-    np.testing.assert_allclose(result.matrix[1:3, 3:], expected, atol=1e-8)
+    assert_close(result.matrix[1:3, 3:], expected, atol=1e-8)
     assert result.distance == 0 and "is the one of largest" in str(result)
 
 
@@ -179,7 +180,7 @@ def test_a_toeplitz_completion_is_burgs(keywords):
     a = scipy.linalg.toeplitz([2, 1.6, np.nan, np.nan])
     a[2, 3] = a[3, 2] = np.nan  # Only the pattern knows this one.
     result = jp.repair(a, missing="complete", **keywords)
-    np.testing.assert_allclose(result.matrix[0], 2 * 0.8 ** np.arange(4), atol=1e-7)
+    assert_close(result.matrix[0], 2 * 0.8 ** np.arange(4), atol=1e-7)
     assert "is the one of largest" in str(result)
 
 
@@ -187,7 +188,7 @@ def test_a_block_toeplitz_completion_continues_the_autoregression():
     eye, b, gap = np.eye(2), np.array([[0.5, 0.3], [0, 0.4]]), np.full((2, 2), np.nan)
     a = np.block([[eye, b.T, gap], [b, eye, b.T], [gap, b, eye]])
     result = jp.repair(a, "toeplitz", channels=2, missing="complete")
-    np.testing.assert_allclose(result.matrix[4:, :2], b @ b, atol=1e-8)
+    assert_close(result.matrix[4:, :2], b @ b, atol=1e-8)
     assert "is the one of largest" in str(result)
 
 
@@ -208,7 +209,7 @@ def test_sparse_correlations_keep_their_zeros():
     a = scipy.sparse.csr_array([[1, 0.9, 0], [0.9, 1, 0.9], [0, 0.9, 1]])
     x = jp.repair(a).matrix
     assert type(x) is type(a) and x.nnz == 7
-    np.testing.assert_allclose(x.diagonal(1), 0.5**0.5, atol=1e-8)
+    assert_close(x.diagonal(1), 0.5**0.5, atol=1e-8)
 
 
 def test_min_variance_raises_what_is_below_it():
@@ -223,17 +224,15 @@ def test_a_vector_of_weights_points_to_variable_weights():
     with pytest.warns(UserWarning, match="`variable_weights`"):
         x = jp.repair(frame(BROKEN), weights=w).matrix
     means = np.add.outer(w.to_numpy(), w.to_numpy()) / 2
-    np.testing.assert_allclose(x, jp.repair(BROKEN, weights=means).matrix, atol=1e-8)
+    assert_close(x, jp.repair(BROKEN, weights=means).matrix, atol=1e-8)
     x = jp.repair(frame(BROKEN), variable_weights=w[::-1]).matrix
-    np.testing.assert_allclose(
-        x, jp.repair(BROKEN, weights=np.outer(w, w)).matrix, atol=1e-8
-    )
+    assert_close(x, jp.repair(BROKEN, weights=np.outer(w, w)).matrix, atol=1e-8)
 
 
 def test_shrinking_a_covariance_puts_the_floor_under_its_correlations():
     scales = np.outer([1, 10, 100], [1, 10, 100])
     result = jp.repair(BROKEN * scales, "covariance", shrink=True, min_eigenvalue=0.2)
-    np.testing.assert_allclose(result.matrix / scales, 0.4 * BROKEN + 0.6 * np.eye(3))
+    assert_close(result.matrix / scales, 0.4 * BROKEN + 0.6 * np.eye(3))
     assert "Shrunk by 60%" in str(result)
 
 

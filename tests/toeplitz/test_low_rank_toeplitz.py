@@ -9,7 +9,7 @@ from registry import FIT_ORDER as N
 from registry import uses
 from scipy.linalg import toeplitz
 from scipy.optimize import minimize, nnls
-from support import PROMISED_ERROR, errors
+from support import PROMISED_ERROR, assert_close, errors
 
 import jaxproj as jp
 from jaxproj._linalg.toeplitz import lag_means
@@ -97,7 +97,7 @@ def assert_stationary(a, x, frequencies, powers, rank, dtype):
     """Valid, equal to its tones, and with nothing to gain by changing any of them."""
     n, eps, x = len(a), np.finfo(dtype).eps, np.asarray(x, float)
     np.testing.assert_array_equal(x, toeplitz(x[0]))
-    np.testing.assert_allclose(x, tones(frequencies, powers, n), atol=8 * eps * x[0, 0])
+    assert_close(x, tones(frequencies, powers, n), atol=8 * eps * x[0, 0])
     values = np.linalg.eigvalsh(x)
     assert values[0] >= -16 * eps * values[-1]
     assert np.sum(values > 16 * eps * values[-1]) <= rank
@@ -158,8 +158,8 @@ def test_three_noisy_sinusoids_are_recovered(rng):
     )
     a = np.cov(windows.T).astype(np.float32)
     found = nearest(a, 6, return_factors=True)
-    np.testing.assert_allclose(found.frequencies, [*frequencies, 0], atol=3e-3)
-    np.testing.assert_allclose(found.powers, [1, 0.5, 0.25, 0], atol=0.1)
+    assert_close(found.frequencies, [*frequencies, 0], atol=3e-3)
+    assert_close(found.powers, [1, 0.5, 0.25, 0], atol=0.1)
     assert_stationary(a, *found, 6, np.float32)
 
 
@@ -221,9 +221,9 @@ def test_one_matrix_equals_its_batch_and_has_a_right_second_derivative(
 
     both = jax.jit(lambda t: jax.jvp(slope, (t,), (1.0,)))
     (value, _), (_, bend) = both(0.0)
-    np.testing.assert_allclose(value, program(a).result.matrix[7], atol=1e-9)
+    assert_close(value, program(a).result.matrix[7], atol=1e-9)
     expected = (both(1e-4)[0][1] - both(-1e-4)[0][1]) / 2e-4
-    np.testing.assert_allclose(bend, expected, atol=1e-5)
+    assert_close(bend, expected, atol=1e-5)
 
 
 @uses("tones")
@@ -234,9 +234,9 @@ def test_too_few_steps_are_reported(program, rng):
 
 def test_the_smallest_sizes():
     x = nearest([[[2]], [[-3]]], 1)
-    np.testing.assert_allclose(x, [[[2]], [[0]]], atol=1e-6)
+    assert_close(x, [[[2]], [[0]]], atol=1e-6)
     x = nearest([[[1, 3], [3, 1]], [[2, 1], [1, 2]]], 2)
-    np.testing.assert_allclose(x, [[[2, 2], [2, 2]], [[2, 1], [1, 2]]], atol=1e-5)
+    assert_close(x, [[[2, 2], [2, 2]], [[2, 1], [1, 2]]], atol=1e-5)
     fit = functools.partial(jp.nearest_low_rank_toeplitz, rank=2, return_factors=True)
     empty = jax.eval_shape(fit, np.zeros((0, 4, 4)))
     assert empty.powers.shape == (0, 2)

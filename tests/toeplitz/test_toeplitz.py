@@ -5,7 +5,7 @@ import numpy as np
 import oracle
 from registry import SPLITTING, N, uses
 from scipy.linalg import toeplitz
-from support import assert_has_cholesky, assert_nearest
+from support import assert_close, assert_has_cholesky, assert_nearest
 
 import jaxproj as jp
 from jaxproj._toeplitz import dual
@@ -44,7 +44,7 @@ def test_al_homidans_example(x64):
     a = [[3, 2, 3, 4], [5, 7, 2, -1], [6, 2, 5, 4], [5, 3, 1, 2]]
     x, info = jp.nearest_toeplitz(a, return_info=True)
     expected = [4.334457978, 2.67138733, 2.742763721, 4.331394615]
-    np.testing.assert_allclose(x[0], expected, atol=1e-8)
+    assert_close(x[0], expected, atol=1e-8)
     assert round(float(info.distance), 6) == 7.170709
 
 

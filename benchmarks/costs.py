@@ -104,15 +104,9 @@ def peak_bytes(function: Callable[..., Any], *arguments: Any) -> int:
 
 def memory() -> Iterable[Row]:
     a = jax.ShapeDtypeStruct((2000, 2000), np.float64)
-    few, many = (
-        peak_bytes(
-            with_gradient(functools.partial(jp.nearest_correlation, max_steps=k)), a
-        )
-        for k in (10, 100_000)
-    )
+    peak = peak_bytes(with_gradient(jp.nearest_correlation), a)
     work = "Memory of correlation with gradient, n = 2,000, input and outputs included"
-    yield row(work, many / (8 * a.size), "n×n arrays")
-    yield row("… at `max_steps` of 100,000, against 10", many / few, "times")
+    yield row(work, peak / (8 * a.size), "n×n arrays")
 
 
 def set_projections(rng: np.random.Generator) -> Iterable[Row]:

@@ -127,7 +127,7 @@ class LowRankHermitian(LowRankToeplitz):
         identity = jnp.eye(count, dtype=h.dtype)
         cayley = 1j * jnp.linalg.solve(1.001 * identity - turned, identity + turned)
         # Those that do not exist are parked apart.
-        parked = jnp.diag(jnp.where(exists, 0, 1e4).astype(h.dtype))
+        parked = jnp.diag(1e4 * (~exists).astype(h.dtype))
         modes = decompose_complex(cayley + cayley.conj().T + parked)[1]
         roots = jnp.sum(modes.conj() * (shift @ modes), axis=0)
         found = jnp.nan_to_num(jnp.angle(roots)), jnp.abs(roots) > 1e-3

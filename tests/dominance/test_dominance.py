@@ -192,10 +192,12 @@ def test_sparse_row_of_a_million_equal_entries_in_float32():
     raised = (count * float(values[0]) - diagonal[0].item()) / (1 + count / 2)
     assert_close(edges, values[0] - raised / 2, rtol=1e-4)
     assert 0 <= float(pivots[0]) / np.asarray(edges, float).sum() - 1 < 1e-4
-    # So the edges add up to d + λ: they follow the hub, and hardly their own inputs.
-    by_pivot, by_edge = pull((np.zeros_like(diagonal), np.full_like(values, 0.7)))
+    # So the edges add up to d + λ. Their sum follows the hub, and their differences
+    # follow their own inputs.
+    differences = np.tile(np.float32([0.25, -0.25]), count // 2)
+    by_pivot, by_edge = pull((np.zeros_like(diagonal), 0.7 + differences))
     assert_close(by_pivot[0], 0.7 * count / (2 + count), rtol=1e-5)
-    assert_close(by_edge, 0.7 / (1 + count / 2), rtol=0.1)
+    assert_close(by_edge, differences + 0.7 / (1 + count / 2), atol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -26,8 +26,9 @@ def test_value_gradient_and_failures_in_a_batch(dtype):
     distances, gradient = both(batch)
     assert distances.dtype == gradient.dtype == dtype
     tol = 100 * np.finfo(dtype).eps
-    assert_close(distances, [values[0] ** 2, 0, np.nan, np.nan], atol=tol)
-    assert_close(gradient, [2 * outside, 0 * A, np.nan * A, 0 * A], atol=tol)
+    assert_close(distances[:2], [values[0] ** 2, 0], atol=tol)
+    assert_close(np.delete(gradient, 2, axis=0), [2 * outside, 0 * A, 0 * A], atol=tol)
+    assert np.isnan(distances[2:]).all() and np.isnan(gradient[2]).all()
 
 
 @pytest.mark.parametrize(

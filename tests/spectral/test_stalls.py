@@ -93,7 +93,7 @@ def test_concrete_bounds_do_so_without_a_mask(call):
 def test_bounds_that_cannot_fix_a_singular_block_compile_no_search_for_one():
     def has_search(**bounds):
         traced = jax.make_jaxpr(lambda a: jp.nearest_correlation(a, **bounds))
-        return "qr" in str(traced(np.eye(3)))
+        return "= qr[" in str(traced(np.eye(3)))
 
     assert has_search(upper=np.where(np.eye(3, k=1), -1, 1))
     assert not has_search(lower=np.eye(3), upper=1.0)

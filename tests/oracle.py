@@ -11,7 +11,7 @@ class Unsure(Exception):
 def minimise(x, objective, constraints):
     """The optimal `x`, or `None` if there is none."""
     problem = cp.Problem(cp.Minimize(objective), constraints)
-    problem.solve(solver=cp.SCS, eps=1e-11, max_iters=100_000)
+    problem.solve(solver=cp.SCS, eps=1e-11, max_iters=1_000_000)
     if problem.status not in ("optimal", "infeasible"):
         raise Unsure(problem.status)
     return x.value

@@ -12,7 +12,7 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
-from support import assert_close, central_difference, errors
+from support import assert_close, central_difference, errors, symmetric
 
 import jaxproj as jp
 
@@ -131,6 +131,8 @@ class Program:
             direction = rng.normal(size=x.shape)
             if np.iscomplexobj(x):
                 direction = direction + 1j * rng.normal(size=x.shape)
+            if name in ("lower", "upper"):  # The tighter of two mirrors makes a kink.
+                direction = symmetric(direction)
             if name in _RELATIVE:
                 direction *= np.where(np.isfinite(x), x, 0)
 
@@ -149,9 +151,13 @@ class Program:
         given = {k: x for k, x in options.items() if k in [*self.keywords, "cotangent"]}
         gradients = self(a, dtype=np.float32, **given).gradients
         for name in options.get("moving") or double.keys() & {"a", *given}:
+            actual, expected = gradients[name], double[name]
+            if name in _RELATIVE:
+                unit = np.nan_to_num(given[name], posinf=0)
+                actual, expected = actual * unit, expected * unit
             # A gradient that vanishes is compared with the largest in its batch.
-            least = np.full(len(a), np.abs(double[name]).max() / 10)
-            assert errors(gradients[name], double[name], least).max() <= single, name
+            least = np.full(len(a), np.abs(expected).max() / 10)
+            assert errors(actual, expected, least).max() <= single, name
 
 
 def _take(tree, members):

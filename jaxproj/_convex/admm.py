@@ -20,6 +20,8 @@ _LARGEST_CHANGE = 10  # One review sees too little to justify a larger factor.
 _PENALTY_RANGE = 1e-4, 1e8
 _LEAST_TRAVEL = 100  # Roundings. Less than that says nothing about the penalty.
 _LEAST_OFFSET = 16  # Roundings.
+# A drift covers this share of the residual in each step, and may last this long.
+_DRIFT, _DRIFT_PATIENCE = 0.25, 100
 _HARMLESS_PENALTY = 4.0  # It does not lift those to the tolerance.
 
 
@@ -27,6 +29,7 @@ class ADMMState(NamedTuple):
     splitting: SplittingState
     penalty: Scalar
     steps: Int[Array, ""]
+    last_review: Int[Array, ""]
     next_review: Int[Array, ""]  # The step at which the penalty is reconsidered.
     reviewed: tuple[PerSet, PerSet]  # The points and increments at the last review.
 
@@ -56,7 +59,12 @@ class DouglasRachford(Splitting):
         state = self._begin(points + increments)
         one = jnp.ones_like(state.residual)
         return ADMMState(
-            state, one, counter(), counter() + _REVIEW_AFTER, (points, increments)
+            state,
+            one,
+            counter(),
+            counter(),
+            counter() + _REVIEW_AFTER,
+            (points, increments),
         )
 
     def step(self, state: ADMMState, goal: Scalar) -> ADMMState:
@@ -128,12 +136,23 @@ class DouglasRachford(Splitting):
             state.splitting._replace(unknowns=unknowns),
             penalty,
             state.steps,
+            jnp.where(is_due, state.steps, state.last_review),
             jnp.where(
                 is_due,
                 state.steps + _REVIEW_AFTER + state.steps // 4,
                 state.next_review,
             ),
             select(is_due, (points, increments), state.reviewed),
+        )
+
+    def wait(self, state: ADMMState) -> Array:
+        """A flat residual is rounding only if the steps do not add up to a drift."""
+        (x, points, _), residual = state.splitting.cycle, state.splitting.residual
+        travel = norm(points[: len(state.reviewed[0])] - state.reviewed[0])
+        steps = (state.steps - state.last_review).astype(x.dtype)
+        is_drifting = travel >= _DRIFT * steps * residual * self.problem.size(x)
+        return jnp.where(
+            is_drifting, _DRIFT_PATIENCE, jnp.full_like(travel, self.patience)
         )
 
     def solution(self, state: ADMMState) -> Solution:

@@ -161,7 +161,8 @@ class Intersection(Problem):
     def balancing_penalty(self, x: Point, normals: PerSet) -> Scalar:
         """The geometric mean of the objective's typical curvature, one, and the sets'.
 
-        A set's is about ‖z‖/‖x‖. This keeps both clear of rounding in x + z/ρ.
+        A set's is about ‖z‖/‖x‖. This keeps both clear of rounding in x + z/ρ. A barrier
+        curves every direction, so the penalty is at least its least curvature.
         """
         curved = [
             z for s, z in zip(self.sets, normals, strict=True) if not s._is_polyhedral
@@ -170,7 +171,10 @@ class Intersection(Problem):
             return jnp.ones_like(self.offset)
         size = jnp.maximum(scaled_norm(x), scaled_norm(self.trusted_input))
         ratio = divide_or_zero(scaled_norm(jnp.stack(curved)), size)
-        return jnp.sqrt(jnp.maximum(ratio, self.idle_multiplier()))
+        barrier = 1 / self.sets[0]._jacobian_bound(x) - 1
+        return jnp.maximum(
+            jnp.sqrt(jnp.maximum(ratio, self.idle_multiplier())), barrier
+        )
 
     def barrier_scale(self, x: Point) -> ArrayLike:
         """One, with any derivative: scaling the objective leaves its minimiser."""
@@ -193,5 +197,6 @@ class Intersection(Problem):
         elif len(sets) == 1:
             return lambda rhs: jnp.stack([jacobians[0](rhs[0]) + rhs[1], rhs[0]])
         elif len(sets) == 2 and is_polyhedral:
-            return lambda rhs: invert_pair(jacobians[0], jacobians[1], rhs)
+            gain = self.sets[0]._jacobian_bound(root[0])
+            return lambda rhs: invert_pair(jacobians[0], jacobians[1], rhs, gain)
         return lambda rhs: invert_saddle(metric, jacobians, is_polyhedral, rhs)

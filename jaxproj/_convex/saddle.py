@@ -5,15 +5,13 @@ The unknowns are stacked: the result first, then the point that each set project
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from .._engine import tolerances
 from .._engine.backward import MAX_STEPS, solve_or_nan
 from .._linalg.arrays import (
     Count,
     Point,
-    Scalar,
-    divide_or_zero,
     epsilon,
     largest,
     norm,
@@ -27,26 +25,23 @@ from .metrics import Metric
 _FLAT_PASSES = 3  # Each removes the curved part of what the last one left.
 
 
-def estimate_norm(jacobian: Operator, image: Point) -> Scalar:
-    """By one step of the power method from an `image`, or one if that is zero.
-
-    The rounding of a Jacobian scales with its norm, which a large softness makes tiny.
-    """
-    gain = divide_or_zero(scaled_norm(jacobian(image)), scaled_norm(image))
-    return jnp.where(gain > 0, gain, 1)
-
-
 def invert_pair(
-    jacobian: Operator, free: Operator, rhs: Array, precondition: Operator | None = None
+    jacobian: Operator,
+    free: Operator,
+    rhs: Array,
+    gain: ArrayLike,
+    precondition: Operator | None = None,
 ) -> Array:
-    """With V = `jacobian` and the projector E = I − `free`, solve (E V E) w = E(…)."""
+    """With V = `jacobian` and the projector E = I − `free`, solve (E V E) w = E(…).
+
+    `gain` bounds the norm of V, and so its rounding error.
+    """
 
     def project_normal(x: Point) -> Point:
         return x - free(x)
 
     source = rhs[0] + free(rhs[2])
     image = jacobian(source)
-    gain = estimate_norm(jacobian, image)
     # The ridge keeps rounding from making a singular system inconsistent.
     ridge = 4 * epsilon(rhs) * gain
     w = solve_or_nan(
@@ -71,6 +66,7 @@ def invert_saddle(
     """
     unit = unit_of(largest(rhs))
     rhs = rhs / unit
+    source_size = norm(rhs)
     curvature = jnp.ones_like(rhs[0]) if metric is None else metric.curvature
     if metric is not None:
         rhs = rhs.at[0].add(-_flat_part(metric, jacobians, jnp.sum(rhs, axis=0)))
@@ -90,7 +86,9 @@ def invert_saddle(
     def solve(operator: Operator, rhs: Array) -> Array:
         scales = jax.lax.rsqrt(curvature + len(jacobians))
         balance = on_first(lambda x: multiply(x, scales))
-        return solve_or_nan(minimal_residual, operator, rhs, balance=balance)
+        return solve_or_nan(
+            minimal_residual, operator, rhs, source_size=source_size, balance=balance
+        )
 
     if not is_polyhedral:
         return unit * solve(system, rhs)

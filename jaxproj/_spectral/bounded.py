@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from .._convex.saddle import estimate_norm
 from .._convex.splitting import PerSet
 from .._engine.backward import solve_or_nan
 from .._engine.newton import Newton
@@ -56,6 +55,8 @@ class Bounded(Spectral):
         assert isinstance(near, DecomposedPSD)
         is_free = (aim >= lower) & (aim <= upper) & (lower < upper)
         response = Response.build(near.psd._map(aim), near.spectrum, is_free, m)
+        # The equation of a held entry is as small as V, and must still be solved.
+        gain = near.psd._jacobian_bound(root[0])
 
         def reduced(rhs: Array, is_wanted: Flag) -> Array:
             pull, first, second = jax.vmap(symmetrize)(rhs)
@@ -64,8 +65,6 @@ class Bounded(Spectral):
             source = jnp.where(is_free, pull + second, pull) / (1 + m)
             image = response.jacobian(source)
             miss = jnp.where(is_free, source, second) - first - image
-            # The equation of a held entry is as small as V, and must still be solved.
-            gain = estimate_norm(response.jacobian, image)
             system = response.system(miss, 4 * epsilon(rhs) * gain)
             system["rhs"] = jnp.where(is_wanted, system["rhs"], 0)
             y = source + solve_or_nan(

@@ -4,7 +4,14 @@ import jax
 import jax.numpy as jnp
 
 from .._convex.metrics import Weighted, typical_size
-from .._linalg.arrays import Matrix, Vector, divide_or_zero, frozen_norm, symmetrize
+from .._linalg.arrays import (
+    Matrix,
+    Vector,
+    divide_or_zero,
+    frozen_norm,
+    set_diagonal,
+    symmetrize,
+)
 from ..sets import PSD
 from ..sets._entries import Entries
 from .bounded import Bounded
@@ -25,7 +32,7 @@ def spectral_problem(
         mirrored = symmetrize(weights)
         mean = a + divide_or_zero(weights.T / 2, mirrored) * (a.T - a)
         mean = jnp.where(weights > 0, mean, a.T)
-        mean = symmetrize(jnp.where(weights.T > 0, mean, a))
+        mean = _with_known_diagonal(jnp.where(weights.T > 0, mean, a), entries)
         offset = frozen_norm(jnp.sqrt(jax.lax.stop_gradient(weights)) * (a - mean))
         metric = Weighted.build(mean, mirrored)
         # The metric divides the objective by a typical weight, so any barrier too.
@@ -33,7 +40,9 @@ def spectral_problem(
             mean, offset, (psd._at_penalty(metric.unit**2), entries), metric
         )
     # What is orthogonal to an affine set cannot influence the nearest point in it.
-    reduced = entries.project(a) if entries.is_affine else symmetrize(a)
+    reduced = (
+        entries.project(a) if entries.is_affine else _with_known_diagonal(a, entries)
+    )
     return (kind or _kind(psd, entries))(
         reduced, frozen_norm(a - reduced), (psd, entries)
     )
@@ -48,6 +57,12 @@ def scaled_problem(a: Matrix, psd: PSD, entries: Entries, w: Vector) -> Spectral
     offset = unit * frozen_norm(jnp.sqrt(metric.curvature) * (a - reduced))
     kind = ScaledSpectrum if entries.diagonal is None else Correlation
     return kind(reduced, offset, (psd._at_penalty(unit**2), entries), metric)
+
+
+def _with_known_diagonal(a: Matrix, entries: Entries) -> Matrix:
+    """The input's own diagonal would only inflate the scale of the tolerance."""
+    a = symmetrize(a)
+    return a if entries.diagonal is None else set_diagonal(a, entries.diagonal)
 
 
 def _kind(psd: PSD, entries: Entries) -> type[Spectral]:

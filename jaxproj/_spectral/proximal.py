@@ -37,7 +37,7 @@ _ROUNDINGS = 100  # or if a step fails at a residual of so many roundings.
 _NEWTON_STEPS = ByPrecision(single=100, double=500)
 _FURTHEST = ByPrecision(single=100.0, double=1e8)
 # A multiplier below this share of x asks more of the pull, up to the given factor.
-_FIRM, _STRICTEST = 0.1, ByPrecision(single=1000, double=1)
+_FIRM, _STRICTEST = 0.1, 1000
 _LONG_RUN = 600
 
 
@@ -76,7 +76,7 @@ class ProximalNewton(Formulation):
         is_weak = (pressure > tolerances.REPAIR_BUDGET.of(x)) & jnp.any(
             problem.weights == 0
         )
-        strictness = jnp.clip(_FIRM / pressure, 1, _STRICTEST.of(x))
+        strictness = jnp.clip(_FIRM / pressure, 1, _STRICTEST)
         strictness = jnp.where(is_weak, strictness, 1)
         # The pull on a missing entry may be borne by the entry of least weight.
         drag = norm(jnp.where(problem.weights == 0, split.pull * (x - split.centre), 0))
@@ -176,10 +176,12 @@ class NewtonThenADMM(Formulation):
 
     def wait(self, state: _Either) -> Scalar:
         steps = jnp.where(
-            state.uses_admm, DouglasRachford.patience, BoundedDual.patience
+            state.uses_admm,
+            self._parts[1].wait(state.admm),
+            float(BoundedDual.patience),
         )
         # Missing entries can make convergence sublinear, with nothing left to gain.
         is_flat = self._has_missing & (2 * state.steps > _LONG_RUN)
-        return jnp.where(is_flat, -state.steps, steps).astype(
+        return jnp.where(is_flat, -state.steps.astype(steps.dtype), steps).astype(
             state.newton.residual.dtype
         )

@@ -103,6 +103,7 @@ class PSDToeplitz(Spectral):
                 lambda d: response.differences * d,
                 response.span.project,
                 jax.vmap(response.to_basis)(rhs),
+                frozen.psd._jacobian_bound(solution.x),
                 response.preconditioner(0.0),
             )
             return jax.vmap(response.from_basis)(solved)

@@ -91,6 +91,10 @@ class Set(eqx.Module):
     def _jacobian(self, x: Point) -> Callable[[Point], Point]:
         return jax.linearize(self.project, x)[1]
 
+    def _jacobian_bound(self, projected: Point) -> ArrayLike:
+        """A bound on the norm of the Jacobian, where the result is `projected`."""
+        return 1.0
+
 
 class _Scaled(Set):
     original: Set

@@ -15,6 +15,7 @@ from .._linalg.arrays import (
     diagonal,
     divide_or_zero,
     epsilon,
+    scaled_norm,
     set_diagonal,
     symmetrize,
 )
@@ -123,6 +124,13 @@ class RefinedPSD(PSD):
         if self.softness is None:
             return self
         return eqx.tree_at(lambda psd: psd.softness, self, self.softness / penalty**0.5)
+
+    def _jacobian_bound(self, projected: Matrix) -> ArrayLike:
+        """At an eigenvalue u above the floor, softening has the slope u²/(u² + s²)."""
+        if self.softness is None:
+            return 1.0
+        u = scaled_norm(add_diagonal(projected, -self.min_eigenvalue))
+        return jnp.where(u > 0, u / jnp.hypot(u, self.softness), 1) ** 2
 
     def _scaled(self, factor: Scalar) -> PSD:
         def times(path: Any, leaf: Any) -> Any:

@@ -254,5 +254,6 @@ def test_a_distant_or_thin_feasible_set_is_never_called_infeasible(program, dtyp
     )
     assert set(info.status) <= {Status.CONVERGED, Status.MAX_STEPS}
     assert info.converged[0] and info.converged[3]
-    expected = np.where(info.converged, [10, 1e3, 1e6, 1], np.nan)
-    assert_close(x[:, 1, 1], expected, rtol=1e-4)
+    expected = np.array([10, 1e3, 1e6, 1])[info.converged]
+    assert_close(x[info.converged, 1, 1], expected, rtol=1e-4)
+    assert np.isnan(x[~info.converged]).all()

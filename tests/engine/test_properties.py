@@ -151,10 +151,13 @@ def test_projection_properties(program, dtype, family, seed):
         assert_close(*distances, atol=limit, rtol=0)
 
     assert errors(solve(x).result, x, a).max() <= limit
-    assert_alike(solve(a, init=info.dual).result)
-    assert_alike(np.concatenate([solve(a[[k]]).result for k in range(3)]))
-    if "local" not in traits:
+    warm = solve(a, init=info.dual).result
+    if "local" in traits:  # It is one more start, and may find a better minimum.
+        assert np.all(errors(warm, a, x) <= errors(x, a, x) + limit)
+    else:
+        assert_alike(warm)
         assert_alike(solve(a, init=info.dual[::-1]).result)
+    assert_alike(np.concatenate([solve(a[[k]]).result for k in range(3)]))
     if "scales" in traits:
         is_moderate = 1e-3 < norms(a).min() <= norms(a).max() < 1e3
         factor = 10.0 ** rng.choice([-30, 30]) if is_moderate else 3.0

@@ -5,12 +5,14 @@ import numpy as np
 import oracle
 import pytest
 from registry import N, uses
+from scipy.optimize import fsolve
 from support import (
     PROMISED_ERROR,
     as_float32,
     assert_close,
     assert_each_nearest,
     assert_has_cholesky,
+    central_difference,
     equicorrelation,
     errors,
     padded,
@@ -69,17 +71,29 @@ def test_what_the_given_entries_force_is_filled_in(program):
     assert_has_cholesky(x)
 
 
+def least_resistance(multiplier, weights):
+    """To a change in the missing entries. At zero the completion is not unique."""
+    images = [
+        (multiplier @ pair(i, j)).ravel() for i, j in np.argwhere(np.triu(weights == 0))
+    ]
+    return np.linalg.svdvals(images)[-1] if images else np.inf
+
+
 @uses("missing")
 @pytest.mark.parametrize("decades", [0, 4])
 def test_gradients_where_the_cone_binds(program, rng, decades):
-    """A multiplier of rank n less that of x makes the completion unique."""
-    a, weights = (
-        1.5 * uniform_unit_diagonal(rng, N, (16,)),
-        draw_weights(rng, 16, decades),
-    )
-    a = as_float32(a)
-    program.assert_gradients(a, weights=weights, single=1e-2)
-    assert (program(a, weights=weights).info.distance > 0.01).all()
+    """A filled value has a derivative if it is unique, as the dtype sees it."""
+    a = as_float32(1.5 * uniform_unit_diagonal(rng, N, (16,)))
+    weights, cotangent = draw_weights(rng, 16, decades), rng.normal(size=a.shape)
+    info = program(a, weights=weights).info
+    resistance = np.array(list(map(least_resistance, info.dual[:, 1], weights)))
+    assert (info.distance > 0.01).all() and np.sum(resistance > 0.02) >= 10
+
+    def settled(least):
+        return cotangent * ((weights > 0) | (resistance[:, None, None] > least))
+
+    program.assert_differences(a, weights=weights, cotangent=settled(1e-7))
+    program.assert_gradients(a, weights=weights, cotangent=settled(0.02), single=1e-2)
 
 
 @uses("missing")
@@ -115,14 +129,31 @@ def test_a_small_multiplier_is_not_taken_for_an_idle_one(program, dtype):
 
 
 @uses("missing")
-def test_a_barely_unique_completion_is_not_taken_for_a_free_one(program):
-    """The first three variables end up collinear, which settles the missing entry."""
+def test_a_barely_unique_completion_is_not_taken_for_a_free_one(program, dtype, rng):
+    """The first three variables end up in a plane, which settles the missing entry."""
+
+    def filled(a):
+        def miss(angles):
+            return np.cos([*angles, sum(angles)]) - a[[0, 1, 0], [1, 2, 2]]
+
+        def slope(angles):
+            sines = np.sin([*angles, sum(angles)]) * miss(angles)
+            return sines[:2] + sines[2]
+
+        first, second = fsolve(slope, [0.45, 0.45], xtol=1e-13)
+        total = np.sin(first + second) * a[1, 3] - np.sin(first) * a[2, 3]
+        return total / np.sin(second)
+
     a = np.eye(4) + np.diag([0.9, 0.9, 0.3], 1) + np.diag([0.62, 0.35], 2)
     a = a + np.triu(a, 1).T - np.multiply.outer([1e-3, 5e-3], np.diag([1, 0], 2))
-    a, keywords = [padded(x, N) for x in a], {"weights": ~pair(0, 3)}
-    program.assert_gradients(
-        a, cotangent=entry(0, 3), moving=["a"], step=1e-5, **keywords
-    )
+    a = np.array([padded(x, N) for x in symmetric(a)])
+    outcome = program(a, weights=~pair(0, 3), cotangent=entry(0, 3), dtype=dtype)
+    for x, gradient in zip(a, outcome.gradients["a"], strict=True):
+        direction = symmetric(rng.normal(size=(N, N)))
+        expected = central_difference(filled, x, direction)
+        size = np.linalg.norm(gradient) * np.linalg.norm(direction)
+        error = abs(np.sum(gradient * direction) - expected)
+        assert size > 1 and error <= 100 * PROMISED_ERROR[dtype] * size
 
 
 @uses("missing")

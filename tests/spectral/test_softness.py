@@ -129,7 +129,12 @@ def test_a_completion_is_unique_and_its_precision_has_zeros(program, dtype):
 def test_the_filled_values_have_gradients(program, softness):
     a = np.where(FIXED, np.nan, inputs()[:3] / 3)
     keywords = {"weights": ~FIXED, "softness": softness, "cotangent": FIXED}
-    program.assert_gradients(a, moving=["a", "softness"], single=1e-2, **keywords)
+    program.assert_gradients(a, moving=["a"], single=1e-2, **keywords)
+    double = program.assert_differences(a, moving=["softness"], **keywords).gradients
+    single = program(a, dtype=np.float32, **keywords).gradients
+    # The barrier's slope in s is 2/s times an error in the filled values themselves.
+    limit = 2 / softness * PROMISED_ERROR[np.float32]
+    assert_close(single["softness"], double["softness"], atol=limit, rtol=0)
 
 
 def test_a_covariance_is_softened_on_the_scale_of_its_correlations():

@@ -161,8 +161,8 @@ class Intersection(Problem):
     def balancing_penalty(self, x: Point, normals: PerSet) -> Scalar:
         """The geometric mean of the objective's typical curvature, one, and the sets'.
 
-        A set's is about ‖z‖/‖x‖. This keeps both clear of rounding in x + z/ρ. A barrier
-        curves every direction, so the penalty is at least its least curvature.
+        A set's is about ‖z‖/‖x‖. This keeps both clear of rounding in x + z/ρ.
+        A barrier curves every direction, so the penalty is at least its curvature.
         """
         curved = [
             z for s, z in zip(self.sets, normals, strict=True) if not s._is_polyhedral

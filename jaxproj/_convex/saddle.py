@@ -5,7 +5,7 @@ The unknowns are stacked: the result first, then the point that each set project
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from .._engine import tolerances
 from .._engine.backward import MAX_STEPS, solve_or_nan
@@ -29,7 +29,7 @@ def invert_pair(
     jacobian: Operator,
     free: Operator,
     rhs: Array,
-    gain: ArrayLike,
+    gain: Scalar | float,
     precondition: Operator | None = None,
 ) -> Array:
     """With V = `jacobian` and the projector E = I − `free`, solve (E V E) w = E(…).
@@ -112,7 +112,7 @@ def _flat_part(metric: Metric, jacobians: list[Operator], x: Point) -> Point:
     is_ignored = (metric.curvature == 0).astype(x.dtype)
 
     def resistance(v: Point) -> Point:
-        return metric.multiply(sum(v - f(v) for f in jacobians), is_ignored)
+        return metric.multiply(sum((v - f(v) for f in jacobians), 0 * v), is_ignored)
 
     rounding = tolerances.FLAT_ROUNDINGS * epsilon(x)
     negligible = tolerances.BACKWARD_TOL.of(x) * norm(x) / 4

@@ -154,7 +154,7 @@ def minimal_residual(
 
 
 def _minres(
-    operator: Operator, rhs: Point, tol: Scalar, max_steps: ArrayLike
+    operator: Operator, rhs: Point, tol: ArrayLike, max_steps: ArrayLike
 ) -> tuple[Point, Count]:
     size = norm(rhs)
 

@@ -91,7 +91,7 @@ class Set(eqx.Module):
     def _jacobian(self, x: Point) -> Callable[[Point], Point]:
         return jax.linearize(self.project, x)[1]
 
-    def _jacobian_bound(self, projected: Point) -> ArrayLike:
+    def _jacobian_bound(self, projected: Point) -> Scalar | float:
         """A bound on the norm of the Jacobian, where the result is `projected`."""
         return 1.0
 

@@ -125,7 +125,7 @@ class RefinedPSD(PSD):
             return self
         return eqx.tree_at(lambda psd: psd.softness, self, self.softness / penalty**0.5)
 
-    def _jacobian_bound(self, projected: Matrix) -> ArrayLike:
+    def _jacobian_bound(self, projected: Matrix) -> Scalar | float:
         """At an eigenvalue u above the floor, softening has the slope u²/(u² + s²)."""
         if self.softness is None:
             return 1.0

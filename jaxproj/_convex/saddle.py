@@ -12,6 +12,7 @@ from .._engine.backward import MAX_STEPS, solve_or_nan
 from .._linalg.arrays import (
     Count,
     Point,
+    Scalar,
     epsilon,
     largest,
     norm,

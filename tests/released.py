@@ -2,6 +2,7 @@
 
 To pin a release, put its `jaxproj` first on the path and run this file with a new
 folder under `tests/releases/`. A folder is never written again, and no case is changed.
+A folder lacks the cases that were added after it.
 """
 
 import enum
@@ -77,6 +78,36 @@ LAYERS = {
         FEATURES[0],
     ),
     "correlation head": (functools.partial(head, correlation=True), FEATURES[0]),
+    "soft head": (
+        functools.partial(head, softness=0.3, learn="softness", warm_start=(N, N)),
+        FEATURES[0],
+    ),
+    "bounded head": (
+        functools.partial(head, softness=0.3, lower=0.0, upper=0.6, warm_start=(N, N)),
+        FEATURES[1],
+    ),
+    "weighted correlation": (
+        lambda key: jp.nn.NearestCorrelation(
+            weights=WEIGHTS, lower=-0.3, learn="weights", warm_start=(N, N)
+        ),
+        INVALID,
+    ),
+    "toeplitz correlation": (
+        lambda key: jp.nn.NearestCorrelation(
+            min_eigenvalue=0.2, pattern="toeplitz", warm_start=(N, N)
+        ),
+        2 * INVALID,
+    ),
+    "entropy": (
+        lambda key: jp.nn.CovarianceRegularizer(
+            jp.max_entropy,
+            radius=0.3,
+            ridge=0.5,
+            learn=["radius", "ridge"],
+            warm_start=(N, N),
+        ),
+        FEATURES,
+    ),
 }
 
 CALLS = {
@@ -89,6 +120,11 @@ CALLS = {
     "cone": lambda a: jp.project_cone(a[0], a[1:] - 0.2),
     "cut cone": lambda a: jp.project_cut_cone(a.ravel()[:6]),
     "rank": lambda a: jp.nearest_low_rank_correlation(a, 2, return_factors=True),
+    "entropy": lambda a: jp.max_entropy(a @ a.T, 0.2, ridge=0.1, return_factors=True),
+    "shrink": lambda a: jp.shrink(3 * a - 2 * a * np.eye(N) + np.eye(N)),
+    "density": lambda a: jp.nearest_psd(a, trace=1.0, softness=0.1),
+    "scaled": lambda a: jp.nearest_correlation(2 * a, variable_weights=WEIGHTS[1]),
+    "sequence": lambda a: jp.nearest_autocovariance(a[0] - 1, keep_variance=True),
     "gradient": jax.grad(lambda a: (jp.nearest_correlation(2 * a) ** 3).sum()),
 }
 
@@ -162,6 +198,11 @@ def record(folder):
         for name in CALLS:
             outputs |= {f"call {name} {k}": x for k, x in enumerate(results_of(name))}
     np.savez(folder / "outputs.npz", **outputs)
+    # A pickle names the module that defined each function and class.
+    homes = {
+        name: getattr(getattr(jp, name), "__module__", None) for name in jp.__all__
+    }
+    (folder / "modules.json").write_text(json.dumps(homes, indent=1) + "\n")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Programs and files from every release keep working. `released.py` has the cases."""
 
 import json
+import pickle
 from pathlib import Path
 
 import equinox as eqx
@@ -10,8 +11,22 @@ import pytest
 import released
 from support import assert_nearest
 
-FOLDERS = sorted((Path(__file__).parent / "releases").iterdir())
-pytestmark = pytest.mark.parametrize("release", FOLDERS, ids=lambda path: path.name)
+import jaxproj as jp
+
+FOLDERS = [Path(__file__).parent / "releases" / name for name in ("e402337", "e6c341c")]
+OUTPUTS = {folder: np.load(folder / "outputs.npz") for folder in FOLDERS}
+
+
+def pinned(names, key):
+    """Each case, with each release that has it. The latest has them all."""
+    assert all(key.format(name) in OUTPUTS[FOLDERS[-1]] for name in names)
+    cases = [
+        pytest.param(folder, name, id=f"{folder.name}-{name}")
+        for name in names
+        for folder in FOLDERS
+        if key.format(name) in OUTPUTS[folder]
+    ]
+    return pytest.mark.parametrize(("release", "name"), cases)
 
 
 def accepts_every_call(new, old):
@@ -25,6 +40,7 @@ def accepts_every_call(new, old):
     )
 
 
+@pytest.mark.parametrize("release", FOLDERS, ids=lambda path: path.name)
 def test_public_names_keep_their_signatures(release):
     now = released.surface()
     for name, old in json.loads((release / "surface.json").read_text()).items():
@@ -35,13 +51,19 @@ def test_public_names_keep_their_signatures(release):
             assert now[name] == old, name
 
 
-@pytest.mark.parametrize("name", released.LAYERS)
+def test_pickled_functions_and_solvers_are_found_where_they_were():
+    for name, module in json.loads((FOLDERS[-1] / "modules.json").read_text()).items():
+        if module is not None:
+            assert pickle.loads(f"c{module}\n{name}\n.".encode()) is getattr(jp, name)
+
+
+@pinned(released.LAYERS, "layer {}")
 def test_saved_layers_load_whole_and_give_their_output(release, name):
     like, a = released.build(name, seed=1), released.input_of(name)
     with (release / f"{name.replace(' ', '_')}.eqx").open("rb") as file:
         layer, state = eqx.tree_deserialise_leaves(file, like)
         assert file.read() == b""
-    expected = np.load(release / "outputs.npz")[f"layer {name}"]
+    expected = OUTPUTS[release][f"layer {name}"]
     warm, warm_steps, _ = released.apply(layer, a, state)
     cold, cold_steps, _ = released.apply(layer, a, like[1])
     assert_nearest(warm, expected, expected)
@@ -50,9 +72,9 @@ def test_saved_layers_load_whole_and_give_their_output(release, name):
         assert cold_steps > 0 and warm_steps <= (cold_steps + 1) // 2
 
 
-@pytest.mark.parametrize("name", released.CALLS)
+@pinned(released.CALLS, "call {} 0")
 def test_calls_give_the_released_results(x64, release, name):
-    outputs = np.load(release / "outputs.npz")
+    outputs = OUTPUTS[release]
     results = released.results_of(name)
     assert len(results) == sum(key.startswith(f"call {name} ") for key in outputs)
     for k, result in enumerate(results):

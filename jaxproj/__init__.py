@@ -1,6 +1,7 @@
 """Differentiable projections onto sets of structured matrices, for JAX."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -21,3 +22,8 @@ else:
 
     def __dir__() -> list[str]:
         return sorted({*globals(), *__getattr__("__all__")})
+
+
+# A pickle names the module that defined a function. These had functions in a release.
+for _name in ("_spectral.functions", "_spectral.least_squares", "_toeplitz.functions"):
+    sys.modules[f"{__name__}.{_name}"] = sys.modules[__name__]

@@ -9,19 +9,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from ._combined.correlation import nearest_correlation
 from ._combined.project import project
 from ._combined.psd import nearest_psd
+from ._combined.toeplitz import nearest_autocovariance, nearest_toeplitz
 from ._cones.functions import project_cone, project_cut_cone
 from ._dominance.functions import nearest_dd, nearest_sdd
 from ._engine.operands import as_array
 from ._factors.functions import nearest_factor_correlation, nearest_low_rank_correlation
 from ._linalg.toeplitz import lag_counts
-from ._spectral.functions import nearest_correlation
-from ._toeplitz.functions import (
-    nearest_autocovariance,
-    nearest_low_rank_toeplitz,
-    nearest_toeplitz,
-)
+from ._toeplitz.low_rank import nearest_low_rank_toeplitz
 from .nn import Projection
 
 _ON_VECTORS = (nearest_autocovariance, project_cone, project_cut_cone)

@@ -1,8 +1,11 @@
 """The public names, but for `optim`."""
 
 from . import linalg, nn, sets
+from ._combined.correlation import nearest_correlation, nearest_covariance
+from ._combined.least_squares import constrained_lstsq
 from ._combined.project import project
 from ._combined.psd import nearest_psd
+from ._combined.toeplitz import nearest_autocovariance, nearest_toeplitz
 from ._cones.active_set import ActiveSet
 from ._cones.functions import project_cone, project_cut_cone
 from ._cones.morillas import Morillas
@@ -17,19 +20,13 @@ from ._entropy.functions import max_entropy
 from ._factors.functions import nearest_factor_correlation, nearest_low_rank_correlation
 from ._info import Info, ProjectionError, ProjectionWarning, Status
 from ._penalty import squared_distance
-from ._spectral.functions import nearest_correlation, nearest_covariance
-from ._spectral.least_squares import constrained_lstsq
 from ._spectral.membership import is_correlation, is_psd
 from ._spectral.shrinking import shrink
 from ._tables.repair import repair
 from ._tables.report import Repair
-from ._toeplitz.functions import (
-    nearest_autocovariance,
-    nearest_low_rank_toeplitz,
-    nearest_toeplitz,
-)
 from ._toeplitz.hybrid import Hybrid
 from ._toeplitz.interior_point import InteriorPoint
+from ._toeplitz.low_rank import nearest_low_rank_toeplitz
 from ._toeplitz.sqp import SQP
 
 __all__ = [

@@ -151,8 +151,8 @@ PROGRAMS = {
         n=9,
         size=4,
         patch={
-            "jaxproj._toeplitz.problem._FEW_CHANNELS": 2,
-            "jaxproj._toeplitz.problem._FEW_ATOMS": 0,
+            "jaxproj._combined.plan._FEW_CHANNELS": 2,
+            "jaxproj._combined.plan._FEW_ATOMS": 0,
         },
     ),
     "autocovariance": row(  # Of odd order, which pads a block.

@@ -4,13 +4,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxproj._convex.intersection import Intersection
+from jaxproj._convex.any_sets import AnySets
 from jaxproj._convex.splitting import DYKSTRA
+from jaxproj._spectral.spectral_bounds import SpectralBounds
+from jaxproj.sets import PSD
 
 
 def cycles_until_still(a, sets, thresholds):
     """Step `Dykstra()`, and count cycles until the change is below each threshold."""
-    problem = Intersection.build(jnp.asarray(a), sets)
+    sets = [SpectralBounds.of(s) if isinstance(s, PSD) else s for s in sets]
+    problem = AnySets(jnp.asarray(a), jnp.zeros(()), tuple(sets))
     cycles = DYKSTRA.formulate(problem, DYKSTRA.solver)
     step = jax.jit(lambda cycles, state: cycles.step(state, None))
     state = jax.jit(lambda: cycles.start(problem.cold_start()))()

@@ -56,3 +56,8 @@ def test_one_file_calls_jaxs_eigensolver():
     call = re.compile(r"(jnp|lax|scipy)\.linalg\.eig")
     callers = [path.name for path in FILES if call.search(path.read_text("utf-8"))]
     assert callers == ["eigen.py"]
+
+
+def test_no_circle_of_imports_hides_behind_type_checking():
+    users = [path.name for path in FILES if "TYPE_CHECKING" in path.read_text("utf-8")]
+    assert users == ["__init__.py"]  # The package's own, which loads lazily.

@@ -1,1 +1,1 @@
-"""The functions that choose between families."""
+"""The public functions of the spectral family, and the plan that chooses a solver."""

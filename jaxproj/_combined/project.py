@@ -1,23 +1,27 @@
 """Projection onto the intersection of any sets."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import ArrayLike
 
+from .._convex.any_sets import AnySets
 from .._convex.complex_sets import embed_set
-from .._convex.intersection import Intersection
+from .._convex.metrics import Weighted
 from .._convex.users_sets import as_set, check_image
-from .._dominance.problem import DenseDominance
+from .._dominance.dominance import DenseDominance
 from .._engine.controls import Controls
 from .._engine.member import Posed
 from .._engine.operands import (
     FINITE_DATA,
     NON_NEGATIVE,
     Operand,
+    Values,
     as_array,
     cast,
     working_dtype,
@@ -25,16 +29,16 @@ from .._engine.operands import (
 from .._engine.problem import Problem
 from .._engine.run import run
 from .._linalg.arrays import Point
-from .._linalg.faces import face_of
 from .._linalg.hermitian import doubled, embed, is_complex
-from .._spectral.hermitian import extracting
-from .._spectral.keywords import GIVEN, may_fix_singular_block, without_missing
-from .._spectral.problem import Spectral
-from .._toeplitz.problem import toeplitz_or_spectral_problem
-from ..sets import PSD, Box, DiagonallyDominant, Set, Symmetric, UnitDiagonal
+from .._spectral.constraints import Constraints, Facts
+from .._spectral.spectral_bounds import SpectralBounds
+from ..sets import PSD, Box, DiagonallyDominant, Pattern, Set, Symmetric, UnitDiagonal
 from ..sets._base import like
 from ..sets._entries import Entries
-from ..sets._refined_psd import RefinedPSD
+from .facts import find_facts
+from .hermitian import extracting
+from .keywords import GIVEN
+from .pose import face_if_any, nearest_problem, spectral_problem, without_missing
 
 
 def project(
@@ -89,48 +93,77 @@ def project(
         "weights": Operand(weights, core, NON_NEGATIVE),
     }
     checked = [as_set(each, example) for each in sets]
-    has_unit_diagonal = any(isinstance(each, UnitDiagonal) for each in checked)
-    may_fix = any(isinstance(each, PSD) for each in checked) and any(
-        may_fix_singular_block(core, box.lower, box.upper, has_unit_diagonal)
-        for box in checked
-        if isinstance(box, Box)
-    )
-    return run(_project, operands, controls, sets=checked, may_fix=may_fix)
+
+    def facts(values: Values) -> Facts:
+        bounds = [each for each in checked if isinstance(each, PSD)]
+        if not bounds:
+            return Facts()
+        keywords = {
+            name: cast(value, values["a"].real.dtype)
+            for name, value in _as_keywords(bounds[-1], checked).items()
+        }
+        is_unit = any(isinstance(each, UnitDiagonal) for each in checked)
+        has_pattern = any(isinstance(s, Pattern) and s._ties.name for s in checked)
+        return find_facts({**values, **keywords}, core, is_unit, has_pattern)
+
+    return run(_project, operands, controls, facts, sets=checked)
+
+
+def _as_keywords(psd: PSD, sets: list[Set]) -> dict[str, Any]:
+    """Those of `nearest_psd` that mean the same bounds."""
+    names = "min_eigenvalue", "max_eigenvalue", "max_condition"
+    keywords = {name: getattr(psd, name) for name in names}
+    boxes = [each for each in sets if isinstance(each, Box)]
+    for name, tightest in [("lower", np.maximum), ("upper", np.minimum)] * bool(boxes):
+        bounds = [getattr(box, name) for box in boxes]
+        traced = [bound for bound in bounds if isinstance(bound, Tracer)]
+        keywords[name] = traced[0] if traced else functools.reduce(tightest, bounds)
+    return {name: value for name, value in keywords.items() if value is not None}
 
 
 def _project(
-    a: Point, sets: list[Set], weights: Point | None = None, may_fix: bool = False
+    a: Point,
+    sets: list[Set],
+    facts: Facts,
+    weights: Point | None = None,
+    is_hermitian: bool = False,
 ) -> Posed:
     if a.size == 0:
         return Posed.solved(a)
     if is_complex(a):
         sets = [embed_set(each, a) for each in sets]
         weights = None if weights is None else doubled(weights)
-        return extracting(_project(embed(a), sets, weights))
+        return extracting(_project(embed(a), sets, facts, weights, True))
     is_well_formed = jnp.all(jnp.array([each._is_well_formed() for each in sets]))
     sets = [each._prepared(a) for each in sets]
     for each in sets:
         check_image(each, a)
-    problem = _problem(without_missing(a, weights), sets, weights, may_fix)
+    problem = _problem(without_missing(a, weights), sets, weights, facts, is_hermitian)
     return Posed(problem, is_valid=is_well_formed)
 
 
 def _problem(
-    a: Point, sets: list[Set], weights: Point | None, may_fix: bool
+    a: Point, sets: list[Set], weights: Point | None, facts: Facts, is_hermitian: bool
 ) -> Problem:
     """Recognise the structures that have a faster method or a stronger promise."""
     rows = [each for each in sets if isinstance(each, DiagonallyDominant)]
     has_symmetry = any(isinstance(each, Symmetric) for each in sets)
     if weights is None and len(sets) == 2 and rows and has_symmetry:
         return DenseDominance.build(a, like(a[0], rows[0].margin), rows[0].method)
+    metric = None if weights is None else Weighted.build(a, weights)
+    offset = jnp.zeros((), a.dtype)
     if not any(isinstance(each, PSD) for each in sets):
-        return Intersection.build(a, sets, weights)
+        return AnySets(a, offset, tuple(sets), metric)
     entries, others = Entries.merge(a, sets)
-    if may_fix and entries.bounds is not None:
-        face = face_of(*entries.bounds)
-        others = [
-            RefinedPSD.of(s, face=face) if isinstance(s, PSD) else s for s in others
-        ]
-    if len(others) == 1 and isinstance(others[0], PSD):
-        return toeplitz_or_spectral_problem(a, others[0], entries, weights)
-    return Spectral.build(a, [*others, entries], weights)
+    face = face_if_any(entries, facts)
+    position = max(k for k, each in enumerate(others) if isinstance(each, PSD))
+    others = [
+        SpectralBounds.of(each, face, is_hermitian) if isinstance(each, PSD) else each
+        for each in others
+    ]
+    spectrum = others.pop(position)
+    assert isinstance(spectrum, SpectralBounds)
+    if not others:
+        return nearest_problem(a, Constraints(spectrum, entries, None, facts), weights)
+    constraints = Constraints(spectrum, entries, metric, facts, (*others,), position)
+    return spectral_problem(a, offset, constraints)

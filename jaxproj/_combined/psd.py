@@ -1,14 +1,12 @@
-"""The nearest semidefinite matrix, which a pattern may make a Toeplitz problem."""
+"""The nearest semidefinite matrix."""
 
 from typing import Any, Unpack
 
 from jaxtyping import ArrayLike
 
 from .._engine.controls import Controls
-from .._engine.run import run
-from .._spectral.keywords import matrix_operands
-from .._toeplitz.functions import pose_toeplitz_or_spectral
-from ..sets._patterns import Ties
+from .keywords import input_operand, run_nearest
+from .pose import pose_nearest
 
 
 def nearest_psd(
@@ -45,17 +43,5 @@ def nearest_psd(
     Reference:
         Escalante and Raydan (1998); Tanaka and Nakata (2013).
     """
-    operands = matrix_operands(
-        a,
-        min_eigenvalue=min_eigenvalue,
-        max_condition=max_condition,
-        lower=lower,
-        upper=upper,
-        fixed=fixed,
-        weights=weights,
-        softness=softness,
-        max_eigenvalue=max_eigenvalue,
-        variable_weights=variable_weights,
-        trace=trace,
-    )
-    return run(pose_toeplitz_or_spectral, operands, controls, ties=Ties.parse(pattern))
+    arguments = dict(locals())
+    return run_nearest(pose_nearest, {"a": input_operand(a, arguments)}, arguments)

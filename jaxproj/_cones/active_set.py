@@ -1,6 +1,6 @@
 """Lawson and Hanson's active-set method, on the multipliers of a polyhedral cone."""
 
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -17,9 +17,6 @@ from .._linalg.arrays import (
 )
 from .._linalg.ranking import position_of_max
 from .basis import Basis, Index, Slots, spanning
-
-if TYPE_CHECKING:
-    from .problem import Cone
 
 
 class ActiveState(NamedTuple):
@@ -51,7 +48,7 @@ class TightHalfspaces(Formulation):
         problem = self.problem
         # A warm start lends only its tight halfspaces, and so none of its rounding.
         basis = spanning(problem.normals, dual > 0, dual > 0)
-        return _advance(problem, basis, jnp.zeros_like(basis.take(dual)), problem.a)
+        return self._advance(basis, jnp.zeros_like(basis.take(dual)), problem.a)
 
     def step(self, state: ActiveState, goal: Scalar) -> ActiveState:
         problem = self.problem
@@ -62,30 +59,29 @@ class TightHalfspaces(Formulation):
             state.blocking,
             state.blocking >= 0,
         )
-        return _advance(problem, basis, state.multipliers, state.x)
+        return self._advance(basis, state.multipliers, state.x)
+
+    def _advance(self, basis: Basis, multipliers: Slots, x: Vector) -> ActiveState:
+        """Move toward the point where the basis is tight, keeping multipliers ≥ 0."""
+        # Going through the rows makes the fixed point exact, even if the duals drift.
+        change = basis.solve_gram(basis.rows @ x)
+        room = jnp.where(
+            multipliers + change < 0, divide_or_zero(multipliers, -change), jnp.inf
+        )
+        length = jnp.minimum(jnp.min(room), 1)
+        x -= length * (change @ basis.rows)
+        multipliers = jnp.maximum(multipliers + length * change, 0)
+        blocking = jnp.where(jnp.min(room) <= 1, position_of_max(-room), -1)
+        multipliers = jnp.where(room <= length, 0, multipliers)
+
+        products = self.problem.normals @ x
+        worst = position_of_max(products)
+        violation, slack = products[worst], largest(basis.take(products))
+        is_due = violation > 2 * slack + epsilon(x) * norm(x) / 4
+        residual = divide_or_zero(jnp.maximum(violation, slack), norm(self.problem.a))
+        return ActiveState(basis, multipliers, x, worst, is_due, blocking, residual)
 
     def solution(self, state: ActiveState) -> Solution:
         problem = self.problem
         dual = problem.cold_start().at[state.basis.members].add(state.multipliers)
         return problem.recover(state.x, dual)
-
-
-def _advance(cone: "Cone", basis: Basis, multipliers: Slots, x: Vector) -> ActiveState:
-    """Move toward the point where the whole basis is tight, keeping multipliers ≥ 0."""
-    # Going through the rows makes the fixed point exact, though the duals have drifted.
-    change = basis.solve_gram(basis.rows @ x)
-    room = jnp.where(
-        multipliers + change < 0, divide_or_zero(multipliers, -change), jnp.inf
-    )
-    length = jnp.minimum(jnp.min(room), 1)
-    x -= length * (change @ basis.rows)
-    multipliers = jnp.maximum(multipliers + length * change, 0)
-    blocking = jnp.where(jnp.min(room) <= 1, position_of_max(-room), -1)
-    multipliers = jnp.where(room <= length, 0, multipliers)
-
-    products = cone.normals @ x
-    worst = position_of_max(products)
-    violation, slack = products[worst], largest(basis.take(products))
-    is_due = violation > 2 * slack + epsilon(x) * norm(x) / 4
-    residual = divide_or_zero(jnp.maximum(violation, slack), norm(cone.a))
-    return ActiveState(basis, multipliers, x, worst, is_due, blocking, residual)

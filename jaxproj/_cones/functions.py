@@ -15,7 +15,7 @@ from .._engine.run import run
 from .._info import Info
 from .._linalg.arrays import Vector, frozen_norm, with_value
 from .basis import Vectors
-from .problem import Cone
+from .cone import Cone
 
 MAX_POINTS = 16
 

@@ -4,7 +4,7 @@ The increment of a halfspace is a multiple of its normal, so only that multiple 
 """
 
 import math
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,13 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._engine.problem import Problem
 from .._engine.solver import Formulation, Solution, Solver
 from .._linalg.arrays import Scalar, Vector, divide_or_zero, epsilon, largest, norm
 from .._linalg.loops import counter, while_loop
 from .basis import PerNormal
-
-if TYPE_CHECKING:
-    from .problem import Cone
 
 # Halfspaces by index, grouped into blocks and those into runs. Padding is out of range.
 Schedule = Int[Array, "runs blocks width"]
@@ -53,7 +51,7 @@ class Morillas(Solver):
     default_steps: ClassVar[int] = 50_000
 
 
-def without_strategies(cone: "Cone", solver: Solver) -> Formulation:
+def without_strategies(cone: Problem, solver: Solver) -> Formulation:
     return Halfspaces(cone, Morillas())
 
 
@@ -71,7 +69,7 @@ class Halfspaces(Formulation):
         # The paper orders by the normals as they were given.
         products *= divide_or_zero(problem.lengths, largest(problem.lengths))
         multipliers = jnp.where(kept, jnp.maximum(dual, 0), 0)
-        return _assess(problem, self._schedule(products, kept), multipliers)
+        return self._assess(self._schedule(products, kept), multipliers)
 
     def _schedule(self, products: PerNormal, kept: Bool[Array, " m"]) -> Schedule:
         m, count = kept.size, jnp.sum(kept, dtype=jnp.int32)
@@ -121,16 +119,17 @@ class Halfspaces(Formulation):
 
         start = counter(), state.x, state.multipliers
         multipliers = while_loop(lambda carry: carry[0] < runs, advance, start)[2]
-        return _assess(problem, schedule, multipliers)
+        return self._assess(schedule, multipliers)
+
+    def _assess(self, schedule: Schedule, multipliers: PerNormal) -> CycleState:
+        x = self.problem.point(multipliers)
+        miss = norm(jnp.minimum(multipliers, -(self.problem.normals @ x)))
+        return CycleState(
+            schedule, multipliers, x, divide_or_zero(miss, norm(self.problem.a))
+        )
 
     def solution(self, state: CycleState) -> Solution:
         return self.problem.recover(state.x, state.multipliers)
-
-
-def _assess(cone: "Cone", schedule: Schedule, multipliers: PerNormal) -> CycleState:
-    x = cone.point(multipliers)
-    miss = norm(jnp.minimum(multipliers, -(cone.normals @ x)))
-    return CycleState(schedule, multipliers, x, divide_or_zero(miss, norm(cone.a)))
 
 
 def block_multipliers(

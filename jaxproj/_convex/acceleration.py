@@ -73,8 +73,8 @@ class Accelerator(NamedTuple):
         gram = jnp.where(is_new[:, None], column.T, self.gram)
         gram = jnp.where(is_new[None, :], column, gram)
         # Where the move stays the same, its changes are rounding: do not follow far.
-        reach = inner(image_change, image_change)
-        ridge = jnp.where(is_new, epsilon(move) * (_RIDGE + reach), self.ridge)
+        squared_gain = inner(image_change, image_change)
+        ridge = jnp.where(is_new, epsilon(move) * (_RIDGE + squared_gain), self.ridge)
 
         is_live = index < streak - 1
         system = jnp.where(is_live[:, None] & is_live[None, :], gram, 0)

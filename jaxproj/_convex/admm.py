@@ -1,6 +1,7 @@
 """ADMM, as Douglas-Rachford splitting between the objective and the sets."""
 
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,10 +10,10 @@ from jaxtyping import Array, Int
 from .._engine.solver import Method, Solution
 from .._linalg.arrays import Point, Scalar, divide_or_zero, epsilon, norm, select
 from .._linalg.loops import counter
-from .splitting import Accelerated, Cycle, PerSet, Splitting, SplittingState
-
-if TYPE_CHECKING:
-    from .intersection import Intersection
+from ..sets import Set
+from .intersection import Intersection, PerSet
+from .metrics import Metric
+from .splitting import ANDERSON, DYKSTRA, Accelerated, Cycle, Splitting, SplittingState
 
 _REVIEW_AFTER = 20  # Steps. Each change of penalty clears the accelerator's memory.
 _LEAST_LOG_CHANGE = 0.5  # A smaller change is not worth that loss.
@@ -54,7 +55,7 @@ class DouglasRachford(Splitting):
     def start(self, dual: Array) -> ADMMState:
         sets = self.problem
         x, increments = sets.unpack(dual)
-        increments = increments[: copies(sets)]
+        increments = increments[: _copies(sets.sets, sets.metric)]
         points = jnp.broadcast_to(x, increments.shape)
         state = self._begin(points + increments)
         one = jnp.ones_like(state.residual)
@@ -71,7 +72,7 @@ class DouglasRachford(Splitting):
         sets, last, penalty = self.problem, state.splitting, state.penalty
         x_plus_z, memories, points = self._trial(last), list(last.memories), []
         for index, y in enumerate(x_plus_z):
-            each = sets.sets[index]._at_penalty(penalty)
+            each = sets.sets[index]._divide_barrier(penalty)
             point, memories[index] = each._project_again(y, memories[index])
             points.append(point)
         points = jnp.stack(points)
@@ -145,7 +146,7 @@ class DouglasRachford(Splitting):
             select(is_due, (points, increments), state.reviewed),
         )
 
-    def wait(self, state: ADMMState) -> Array:
+    def patience_at(self, state: ADMMState) -> Array:
         """A flat residual is rounding only if the steps do not add up to a drift."""
         (x, points, _), residual = state.splitting.cycle, state.splitting.residual
         travel = norm(points[: len(state.reviewed[0])] - state.reviewed[0])
@@ -165,15 +166,26 @@ class DouglasRachford(Splitting):
 DOUGLAS_RACHFORD = Method(ADMM(), DouglasRachford)
 
 
-def copies(problem: "Intersection") -> int:
+def splitting_methods(sets: Sequence[Set], metric: Metric | None) -> list[Method]:
+    """Those that fit any intersection, fastest first."""
+    if metric is not None:
+        return [DOUGLAS_RACHFORD]
+    if len(sets) == 1:
+        return [DYKSTRA, DOUGLAS_RACHFORD, ANDERSON]
+    # With one copy of x, ADMM starts out as Dykstra's algorithm, and then adapts.
+    if _copies(sets, metric) == 1:
+        return [DOUGLAS_RACHFORD, ANDERSON, DYKSTRA]
+    return [ANDERSON, DOUGLAS_RACHFORD, DYKSTRA]
+
+
+def _copies(sets: Sequence[Set], metric: Metric | None) -> int:
     """How many sets get a copy of x. The last needs none if it can absorb H."""
-    is_entrywise = problem.metric is None or problem.metric.is_entrywise
-    absorbs = is_entrywise and problem.sets[-1]._takes_weights
-    return max(len(problem.sets) - absorbs, 1)
+    is_entrywise = metric is None or metric.is_entrywise
+    return max(len(sets) - (is_entrywise and sets[-1]._takes_weights), 1)
 
 
 def _minimise_near(
-    problem: "Intersection", x: Point, penalty: Scalar
+    problem: Intersection, x: Point, penalty: Scalar
 ) -> tuple[Point, Point | None]:
     """Minimise the objective plus `penalty`/2 times the squared distance to x.
 
@@ -181,11 +193,11 @@ def _minimise_near(
     """
     metric = problem.metric
     if metric is not None and not metric.is_entrywise:
-        pull = metric.curvature * metric.target + penalty * metric.to_basis(x)
-        return metric.from_basis(pull / (metric.curvature + penalty)), None
+        rhs = metric.curvature * metric.target + penalty * metric.to_basis(x)
+        return metric.from_basis(rhs / (metric.curvature + penalty)), None
     curvature = jnp.ones_like(x) if metric is None else metric.curvature
-    pull, total = curvature * problem.a + penalty * x, curvature + penalty
-    if copies(problem) == len(problem.sets):
-        return pull / total, None
-    nearest = problem.sets[-1]._project_weighted(pull, total)
-    return nearest, pull - total * nearest
+    rhs, total = curvature * problem.a + penalty * x, curvature + penalty
+    if _copies(problem.sets, metric) == len(problem.sets):
+        return rhs / total, None
+    nearest = problem.sets[-1]._project_weighted(rhs, total)
+    return nearest, rhs - total * nearest

@@ -16,7 +16,6 @@ from ..sets import (
     Set,
     UnitDiagonal,
 )
-from ..sets._refined_psd import RefinedPSD
 from .users_sets import check_image
 
 
@@ -36,8 +35,7 @@ def embed_set(given: Set, a: Point) -> Set:
     if isinstance(given, Box | DiagonallyDominant):
         raise TypeError(f"`{type(given).__name__}` has no complex form here.")
     if isinstance(given, PSD):
-        size = given.block_size and 2 * given.block_size  # Each eigenvalue is doubled.
-        return RefinedPSD.of(given, is_hermitian=True, block_size=size)
+        return given  # An embedding has the same eigenvalues.
     if isinstance(given, Pattern):
         ties = given._ties.embedded(len(a))
         return eqx.tree_at(lambda pattern: pattern._ties, given, ties)

@@ -68,7 +68,9 @@ def typical_size(values: Array) -> Scalar:
 
 
 class Weighted(Metric):
-    """Σ w (x − a)², entry by entry."""
+    """Σ w (x − a)², entry by entry. If it `is_product`, w has the form wᵢwⱼ."""
+
+    is_product: bool = eqx.field(static=True, default=False)
 
     @staticmethod
     def build(a: Point, weights: Point) -> "Weighted":

@@ -8,7 +8,8 @@ from .._linalg.arrays import Count, Flag, Point
 from .infeasibility import is_infeasible
 
 _FIRST_STALL = 15  # Idle steps before the first search for a certificate.
-# The search may take this many cycles for each step so far, up to the limit.
+# The search may take this many cycles for each step so far, up to the limit. After
+# a solver has diverged, it gets them all.
 _CYCLES_PER_STEP, _MAX_CYCLES = 2, 2000
 
 
@@ -18,17 +19,25 @@ def idle_limit(earlier: Progress) -> Count:
 
 
 def conclude(
-    search: Search, progress: Progress, x: Point, is_done: Flag, is_feasible: Flag
+    search: Search,
+    progress: Progress,
+    x: Point,
+    is_done: Flag,
+    is_feasible: Flag | None,
 ) -> Outcome:
-    """Look for a certificate of infeasibility, unless the sets are known to meet."""
-    cycles = jnp.minimum(_CYCLES_PER_STEP * progress.steps, _MAX_CYCLES)
-    is_separated = is_infeasible(
-        search.scaled, progress.solution, jnp.where(is_feasible, 0, cycles)
-    )
+    """Look for a certificate of infeasibility, unless the sets are known to meet.
+
+    `None` says that this was known on the host, so that no search is compiled.
+    """
     status = status_of(is_done, Status.CONVERGED, Status.MAX_STEPS)
-    status = status_of(is_separated, Status.INFEASIBLE, status)
-    is_final = is_done | is_separated | is_spent(search, progress)
-    return Outcome(progress, x, status, is_final)
+    if is_feasible is not None:
+        cycles = jnp.minimum(_CYCLES_PER_STEP * progress.steps, _MAX_CYCLES)
+        cycles = jnp.where(jnp.isnan(progress.residual), _MAX_CYCLES, cycles)
+        cycles = jnp.where(is_feasible, 0, cycles)
+        is_separated = is_infeasible(search.scaled, progress.solution, cycles)
+        status = status_of(is_separated, Status.INFEASIBLE, status)
+        is_done |= is_separated
+    return Outcome(progress, x, status, is_done | is_spent(search, progress))
 
 
 def is_spent(search: Search, progress: Progress) -> Flag:

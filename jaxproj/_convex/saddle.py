@@ -30,12 +30,12 @@ def invert_pair(
     jacobian: Operator,
     free: Operator,
     rhs: Array,
-    gain: Scalar | float,
+    bound: Scalar | float,
     precondition: Operator | None = None,
 ) -> Array:
     """With V = `jacobian` and the projector E = I − `free`, solve (E V E) w = E(…).
 
-    `gain` bounds the norm of V, and so its rounding error.
+    `bound` is on the norm of V, and so on its rounding error.
     """
 
     def project_normal(x: Point) -> Point:
@@ -44,13 +44,13 @@ def invert_pair(
     source = rhs[0] + free(rhs[2])
     image = jacobian(source)
     # The ridge keeps rounding from making a singular system inconsistent.
-    ridge = 4 * epsilon(rhs) * gain
+    ridge = 4 * epsilon(rhs) * bound
     w = solve_or_nan(
         conjugate_gradients,
         lambda w: project_normal(jacobian(w)) + ridge * w,
         # Twice, since `free` may round at the scale of its argument.
         project_normal(project_normal(image + rhs[1] - rhs[2])),
-        source_size=gain * scaled_norm(source) + scaled_norm(rhs[1:]),
+        source_size=bound * scaled_norm(source) + scaled_norm(rhs[1:]),
         precondition=precondition or project_normal,
     )
     x = jacobian(source - w) + rhs[1]
@@ -94,8 +94,8 @@ def invert_saddle(
     if not is_polyhedral:
         return unit * solve(system, rhs)
     free, last = jacobians[-1], rhs[-1]
-    restrict, held = on_first(free), last - free(last)
-    known = jnp.zeros_like(rhs[:-1]).at[0].set(held)
+    restrict, fixed_part = on_first(free), last - free(last)
+    known = jnp.zeros_like(rhs[:-1]).at[0].set(fixed_part)
     left = restrict(restrict(rhs[:-1].at[0].add(last) - system(known)))
     solved = known + restrict(solve(lambda u: restrict(system(restrict(u))), left))
     # The last set's multiplier balances what the others leave.

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .._engine import tolerances
 from .._engine.solver import Formulation, Method, Solution, Solver
@@ -19,8 +19,7 @@ from .._linalg.arrays import (
     select,
 )
 from .acceleration import Accelerator
-
-PerSet = Float[Array, "sets *shape"]
+from .intersection import PerSet
 
 
 class Cycle(NamedTuple):
@@ -79,7 +78,7 @@ class Splitting(Formulation):
         x, points, increments = state.cycle
         gap = self.problem.relative_gap(inner(increments, points - x[None]), x)
         dual = self.problem.pack(x, increments)
-        return Solution(x, dual, gap, self.problem.blank_factors())
+        return Solution(x, dual, gap, self.problem.blank_saved())
 
     def _begin(self, unknowns: Array) -> SplittingState:
         a, sets, memory = self.problem.a, self.problem.sets, self.solver.memory

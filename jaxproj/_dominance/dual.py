@@ -30,7 +30,7 @@ class RowDual(SmoothDual):
             residual=divide_or_zero(
                 norm(self.misfit(multipliers, slack)), problem.size(problem.a)
             ),
-            factors=None,
+            cache=None,
         )
 
     def misfit(self, multipliers: Vector, slack: Vector) -> Vector:

@@ -12,7 +12,7 @@ from .._engine.run import run
 from .._info import Info
 from .._linalg.arrays import Matrix, Scalar, Vector, diagonal
 from ..sets import DiagonallyDominant
-from .problem import DenseDominance
+from .dominance import DenseDominance
 from .rows import DominantRows
 from .soft import SoftDominance
 

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from .._convex.intersection import Intersection
+from .._convex.any_sets import AnySets
 from .._engine.solver import Solution
 from .._linalg.arrays import Flag, Matrix, Point, Vector, epsilon, largest
 from ..sets import DiagonallyDominant
@@ -23,7 +23,7 @@ def raise_pivots(x: Point, a: Point, layout: Layout, margin: Vector) -> Point:
     return layout.join(jnp.maximum(pivots, needed + spare), edges)
 
 
-class DominantRows(Intersection):
+class DominantRows(AnySets):
     """One `DiagonallyDominant` set, whose projection is the whole solution."""
 
     @property

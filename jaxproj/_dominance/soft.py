@@ -26,8 +26,8 @@ from .._linalg.arrays import (
 from .._linalg.krylov import Operator, conjugate_gradients
 from .._linalg.softening import log_barrier, soft_slopes, soften
 from ..sets._dominance import SoftRows
+from .dominance import DenseDominance
 from .dual import MAX_CG_STEPS, RowDual
-from .problem import DenseDominance
 
 
 class _Hessian(NamedTuple):
@@ -96,14 +96,14 @@ class SoftDominance(DenseDominance):
             root=jnp.stack([solution.dual, start]),
             conditions=conditions,
             solve=solve,
-            answer=lambda unknowns: self.layout.join(*self.moved(unknowns[0])),
+            primal=lambda unknowns: self.layout.join(*self.moved(unknowns[0])),
         )
 
 
 class _SoftRowDual(RowDual):
-    """The dual gains the barrier −s² Σ log λᵢ. `factors` holds the slacks."""
+    """The dual gains the barrier −s² Σ log λᵢ. `cache` holds the slacks."""
 
-    def blank_factors(self) -> Vector:
+    def blank_cache(self) -> Vector:
         return jnp.zeros_like(self.problem.margin)
 
     def evaluate(self, multipliers: Vector, last: DualPoint, goal: Scalar) -> DualPoint:
@@ -117,7 +117,7 @@ class _SoftRowDual(RowDual):
             value=point.value + jnp.sum(barriers),
             rounding_error=point.rounding_error + rounding,
             gradient=point.gradient - s * divide_or_zero(s, point.multipliers),
-            factors=point.gradient,
+            cache=point.gradient,
         )
 
     def misfit(self, multipliers: Vector, slack: Vector) -> Vector:
@@ -126,7 +126,7 @@ class _SoftRowDual(RowDual):
 
     def direction(self, point: DualPoint, tol: Scalar) -> Vector:
         """The barrier's curvature is the secant to where each row alone would go."""
-        multipliers, slack = point.multipliers, point.factors
+        multipliers, slack = point.multipliers, point.cache
         pivots, _ = hessian = self.problem.split_hessian(multipliers)
         softness = self.problem.softness * jnp.sqrt(pivots)
         total = pivots * multipliers + soften(slack - pivots * multipliers, softness)

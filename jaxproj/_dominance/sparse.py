@@ -12,7 +12,7 @@ from .._engine.member import Posed
 from .._engine.operands import FINITE_DATA, NON_NEGATIVE, Operand, as_array
 from .._engine.run import run
 from .._linalg.arrays import Vector
-from .problem import Dominance
+from .dominance import Dominance
 from .symmetric_storage import Pairs
 
 

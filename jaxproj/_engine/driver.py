@@ -26,9 +26,13 @@ class Tolerance(NamedTuple):
 class Progress(NamedTuple):
     solution: Solution
     residual: Scalar
-    converged: Flag
+    status: Int[Array, ""]  # The solver's own, before any repair.
     steps: Count
     history: History | None
+
+    @property
+    def converged(self) -> Flag:
+        return self.status == Status.CONVERGED.value
 
 
 class Outcome(NamedTuple):
@@ -38,7 +42,7 @@ class Outcome(NamedTuple):
     is_final: Flag
 
 
-def status_of(condition: Flag, then: Status, otherwise: Status | Array) -> Array:
+def status_of(condition: Flag | bool, then: Status, otherwise: Status | Array) -> Array:
     other = otherwise.value if isinstance(otherwise, Status) else otherwise
     return jnp.where(condition, then.value, other).astype(jnp.int32)
 
@@ -83,9 +87,11 @@ class Search(NamedTuple):
             goal = jnp.maximum(tol / magnification, jnp.minimum(tol, epsilon(tol)))
             # The larger the error may still be, the longer it is worth waiting.
             excess = jnp.clip(residual * magnification / limit, 1, _MOST_PATIENCE)
-            wait = formulation.wait(state) * excess + count / _STEPS_PER_PATIENCE
-            is_stalled = (idle.astype(tol.dtype) >= wait) & (residual <= limit)
-            goes_on = ~(residual <= goal) & ~is_stalled
+            patience = formulation.patience_at(state) * excess
+            is_idle = idle.astype(tol.dtype) >= patience + count / _STEPS_PER_PATIENCE
+            is_stalled = (is_idle | formulation.is_stalled(state)) & (residual <= limit)
+            has_ended = (residual <= goal) | formulation.is_infeasible(state)
+            goes_on = ~has_ended & ~is_stalled
             goes_on &= (steps < self.max_steps) & ~jnp.isnan(residual)
             if max_idle is not None:
                 goes_on &= (idle < max_idle) | (best <= limit)
@@ -113,7 +119,10 @@ class Search(NamedTuple):
         end = while_loop(lambda carry: carry.goal < jnp.inf, advance, start)
         solution = formulation.solution(end.state)
         residual = formulation.residual(end.state)
-        return Progress(solution, residual, end.converged, end.steps, end.history)
+        status = status_of(end.converged, Status.CONVERGED, Status.MAX_STEPS)
+        is_infeasible = formulation.is_infeasible(end.state)
+        status = status_of(is_infeasible, Status.INFEASIBLE, status)
+        return Progress(solution, residual, status, end.steps, end.history)
 
 
 def _record(

@@ -44,9 +44,9 @@ def _attach_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
 
 def _answer(problem: Problem, solution: Solution) -> Any:
-    root, conditions, solve, answer = problem.optimality(solution)
+    root, conditions, solve, primal = problem.optimality(solution)
     if root is None:
-        return answer(root)
+        return primal(root)
 
     def solve_tangent(jacobian: Any, rhs: Any) -> Any:
         # As a linear solve it can be transposed, and differentiated again.
@@ -55,4 +55,4 @@ def _answer(problem: Problem, solution: Solution) -> Any:
         )
 
     root = jax.lax.custom_root(conditions, root, lambda _, r: r, solve_tangent)
-    return answer(root)
+    return primal(root)

@@ -31,7 +31,7 @@ class DualPoint(NamedTuple):
 
     Attributes:
         rounding_error: That of `value`.
-        factors: Whatever the Hessian and the primal point can be built from.
+        cache: Whatever the Hessian and the primal point can be built from.
     """
 
     multipliers: Array
@@ -39,7 +39,7 @@ class DualPoint(NamedTuple):
     rounding_error: Scalar
     gradient: Array
     residual: Scalar
-    factors: Any
+    cache: Any
 
 
 class NewtonState(NamedTuple):
@@ -53,7 +53,8 @@ class NewtonState(NamedTuple):
 
     def restarted(self, multipliers: Array) -> "NewtonState":
         """The state whose next step evaluates `multipliers`, and does not move."""
-        point = self.point._replace(multipliers=multipliers)
+        unknown = jnp.full_like(self.length, jnp.inf)
+        point = self.point._replace(multipliers=multipliers, residual=unknown)
         return NewtonState(point, self.direction, jnp.zeros_like(self.length))
 
 
@@ -67,8 +68,8 @@ class SmoothDual(Formulation):
         """Newton's unknowns, from the stored dual."""
         return dual
 
-    def blank_factors(self) -> Any:
-        """Stands in for `DualPoint.factors` before the first evaluation."""
+    def blank_cache(self) -> Any:
+        """Stands in for `DualPoint.cache` before the first evaluation."""
         return None
 
     @abc.abstractmethod
@@ -85,13 +86,13 @@ class SmoothDual(Formulation):
     def rise(self, point: DualPoint, trial: DualPoint) -> tuple[Scalar, Scalar]:
         """The change in the value, and its rounding error."""
         rise, rounding = trial.value - point.value, point.rounding_error
-        if (noise := self.gradient_rounding(point)) is None:
+        if (slope_error := self.gradient_rounding(point)) is None:
             return rise, rounding
         # Where the values drown in rounding, the mean of the two slopes does not.
         change = trial.multipliers - point.multipliers
         by_slopes = (
             inner(point.gradient + trial.gradient, change) / 2,
-            noise * norm(change),
+            slope_error * norm(change),
         )
         return select(jnp.abs(rise) <= rounding, by_slopes, (rise, rounding))
 
@@ -110,7 +111,7 @@ class SmoothDual(Formulation):
         multipliers = self.multipliers(dual)
         zeros, zero = jnp.zeros_like(multipliers), jnp.zeros_like(multipliers, shape=())
         blank = DualPoint(
-            multipliers, zero, zero, zeros, zero + jnp.inf, self.blank_factors()
+            multipliers, zero, zero, zeros, zero + jnp.inf, self.blank_cache()
         )
         return NewtonState(blank, zeros, zero)
 

@@ -1,14 +1,14 @@
 """What a problem owes to the search for its solution, and to the derivative."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from .._info import Status
 from .._linalg.arrays import (
     Flag,
     Point,
@@ -17,9 +17,10 @@ from .._linalg.arrays import (
     largest,
     norm,
     scaled_norm,
+    unit_of,
 )
 from .._linalg.loops import when
-from .driver import Outcome, Search, status_of
+from .driver import Outcome, Search
 from .solver import Method, Solution, Solver
 
 
@@ -31,17 +32,17 @@ class Optimality(NamedTuple):
         conditions: Zero at `root`, with a symmetric Jacobian there. Differentiable, to
             any order, in the unknowns and in the problem's data.
         solve: Applies the inverse of that Jacobian, and gives NaN if it cannot.
-        answer: From the unknowns to the result, differentiable like `conditions`.
+        primal: From the unknowns to the result, differentiable like `conditions`.
     """
 
     root: Any
     conditions: Callable[[Any], Any]
     solve: Callable[[Any], Any]
-    answer: Callable[[Any], Any]
+    primal: Callable[[Any], Any]
 
     @classmethod
-    def closed_form(cls, answer: Any) -> Self:
-        return cls(None, lambda _: None, lambda _: None, lambda _: answer)
+    def closed_form(cls, result: Any) -> Self:
+        return cls(None, lambda _: None, lambda _: None, lambda _: result)
 
 
 class Problem(eqx.Module):
@@ -57,6 +58,7 @@ class Problem(eqx.Module):
 
     a: Point
     offset: Scalar
+    is_rescaled: ClassVar[bool] = True  # If not, the solver sees it as it is.
 
     @abc.abstractmethod
     def methods(self) -> list[Method]:
@@ -75,6 +77,12 @@ class Problem(eqx.Module):
     def magnitude(self) -> Scalar:
         """The order of the entries that a solver will meet."""
         return largest(self.a)
+
+    def unit(self) -> Scalar:
+        """The power of two by which the problem is divided for the solver."""
+        if not self.is_rescaled:
+            return jnp.ones_like(self.offset)
+        return unit_of(self.magnitude())
 
     def scaled(self, factor: Scalar) -> Self:
         """The problem whose solution and dual are `factor` times this one's."""
@@ -98,16 +106,16 @@ class Problem(eqx.Module):
         """Whether the constraints contradict each other on their face."""
         return jnp.zeros((), bool)
 
-    def blank_factors(self) -> Any:
-        """Stands in for `Solution.factors` where the solver has none to pass on."""
+    def blank_saved(self) -> Any:
+        """Stands in for `Solution.saved` where the solver has none to pass on."""
         return None
 
     def shortcut(self) -> tuple[Solution, Flag]:
         """A guess that needs no solver, and whether it is the valid solution."""
         gap = jnp.zeros_like(self.offset)
-        return Solution(
-            self.a, self.cold_start(), gap, self.blank_factors()
-        ), jnp.zeros((), bool)
+        return Solution(self.a, self.cold_start(), gap, self.blank_saved()), jnp.zeros(
+            (), bool
+        )
 
     def repair(self, x: Point, has_converged: Flag) -> Point:
         """Make the solver's last iterate valid, as far as its accuracy justifies."""
@@ -119,19 +127,13 @@ class Problem(eqx.Module):
         def once(start: Outcome) -> Outcome:
             progress = search.drive(start.progress)
             x = self.repair(progress.solution.x * search.unit, progress.converged)
-            status = status_of(progress.converged, Status.CONVERGED, Status.MAX_STEPS)
-            return Outcome(progress, x, status, jnp.ones_like(start.is_final))
+            return Outcome(progress, x, progress.status, jnp.ones_like(start.is_final))
 
         return when(~start.is_final, once, start)
 
     def answer(self, solution: Solution, x: Point) -> Any:
-        """What `optimality` answers, given the repaired `x`."""
+        """The value of `Optimality.primal`, given the repaired `x`."""
         return x
 
     def replace(self, **fields: Any) -> Self:
-        return eqx.tree_at(
-            lambda problem: [getattr(problem, name) for name in fields],
-            self,
-            list(fields.values()),
-            is_leaf=lambda node: node is None,
-        )
+        return dataclasses.replace(self, **fields)

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from .._info import History, Info, Status
-from .._linalg.arrays import Flag, Scalar, unfused, unit_of
+from .._linalg.arrays import Flag, Scalar, unfused
 from .._linalg.loops import counter
 from . import tolerances
 from .controls import Settings
@@ -27,7 +27,7 @@ def find_solution(
     method = choose_method(problem.methods(), settings.solver)
     problem.check_solver(method.solver)
     problem = unfused(problem)
-    unit = unfused(unit_of(problem.magnitude()))
+    unit = unfused(problem.unit())
     # Left to itself XLA regroups products with constants, and squares the factor.
     scaled = unfused(problem.scaled(1 / unit))
     steps = settings.max_steps
@@ -81,7 +81,7 @@ def _start(
     progress = Progress(
         _rescale(guess._replace(dual=jnp.where(is_solved, guess.dual, dual)), 1 / unit),
         residual=jnp.where(is_solved, 0, jnp.full_like(unit, jnp.inf)),
-        converged=is_solved,
+        status=status_of(is_solved, Status.CONVERGED, Status.MAX_STEPS),
         steps=counter(),
         history=blank_history(settings.record, unit),
     )

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 from jaxtyping import Array, ArrayLike
 
-from .._linalg.arrays import ByPrecision, Count, Point, Scalar
+from .._linalg.arrays import ByPrecision, Count, Flag, Point, Scalar
 
 # An inner solve aims this factor below the goal, so that the outer step reaches it.
 INNER_MARGIN = 4
@@ -19,7 +19,7 @@ class Solution(NamedTuple):
     x: Point
     dual: Array
     gap: Scalar
-    factors: Any = None  # Work that the derivative can reuse, free of units.
+    saved: Any = None  # Work that the derivative can reuse, free of units.
 
 
 class Solver(eqx.Module):
@@ -61,9 +61,17 @@ class Formulation(eqx.Module):
         """`start`, after earlier runs that took `steps`."""
         return self.start(dual)
 
-    def wait(self, state: Any) -> ArrayLike:
+    def patience_at(self, state: Any) -> ArrayLike:
         """`patience`, if that depends on the state."""
         return self.patience
+
+    def is_stalled(self, state: Any) -> Flag | bool:
+        """Whether further steps are known to gain nothing."""
+        return False
+
+    def is_infeasible(self, state: Any) -> Flag | bool:
+        """Whether the state proves that there is no solution. That ends the run."""
+        return False
 
     def residual(self, state: Any) -> Scalar:
         return state.residual

@@ -137,7 +137,7 @@ class BarrierAndBox(Formulation):
         return _State(
             x,
             precision,
-            jnp.where(is_singular, 0, residual),
+            residual,
             is_singular,
             jnp.where(finishes, _FINISH, state.phase),
             select(changes, restarted, accelerator),
@@ -162,4 +162,7 @@ class BarrierAndBox(Formulation):
     def solution(self, state: _State) -> Solution:
         gap = self._support(state.precision) / len(state.x) - 1
         dual = jnp.stack([state.x, state.precision])
-        return Solution(state.x, dual, gap, state.is_singular)
+        return Solution(state.x, dual, gap)
+
+    def is_infeasible(self, state: _State) -> Flag:
+        return state.is_singular

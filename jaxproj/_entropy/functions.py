@@ -25,7 +25,7 @@ from .._linalg.arrays import (
 )
 from .._spectral.covariance import Covariance
 from ..sets import Box
-from .problem import MaxEntropy
+from .max_entropy import MaxEntropy
 
 
 class Gaussian(NamedTuple):

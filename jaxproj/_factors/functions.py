@@ -7,7 +7,7 @@ from jaxtyping import ArrayLike
 from .._engine.controls import Controls
 from .._engine.nonconvex import run_low_rank
 from .._linalg.arrays import Matrix
-from .problem import LoadedCorrelation
+from .loadings import LoadedCorrelation
 
 
 def nearest_low_rank_correlation(

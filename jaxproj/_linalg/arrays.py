@@ -16,7 +16,7 @@ Vector = Float[Array, " n"]
 Matrix = Float[Array, "n n"]
 Point = Float[Array, "*shape"]
 
-_CONSTANT_MASK = 32  # Up to this order a stored mask beats the kernels that build one.
+_SMALL_ORDER = 32  # Up to this order, fewer kernels matter more than faster ones.
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -70,16 +70,18 @@ class ByPrecision(NamedTuple):
         return self.double if x.dtype == jnp.float64 else self.single
 
 
-@shared_kernels
-def symmetrize(x: Matrix) -> Matrix:
-    return x / 2 + x.T / 2  # Halving first cannot overflow.
+def symmetrize(x: Float[Array, "*stack n n"]) -> Float[Array, "*stack n n"]:
+    # A large transpose is slow, and must not be repeated in each user of the result.
+    apart = unfused if x.ndim == 2 and len(x) > _SMALL_ORDER else lambda x: x
+    x = apart(x)
+    return apart(x / 2 + x.mT / 2)  # Halving first cannot overflow.
 
 
 def on_diagonal(x: Matrix) -> Bool[Array, "n n"]:
     n = x.shape[-1]
     return (
         jnp.asarray(np.eye(n, dtype=bool))
-        if n <= _CONSTANT_MASK
+        if n <= _SMALL_ORDER
         else jnp.eye(n, dtype=bool)
     )
 
@@ -140,7 +142,6 @@ def unit_of(magnitude: Array) -> Array:
     return jnp.where((power > 0) & (power < jnp.inf), jnp.minimum(2 * power, limit), 1)
 
 
-@shared_kernels
 def scaled_norm(x: Point) -> Scalar:
     """Frobenius norm whose squares neither overflow nor vanish."""
     unit = unit_of(largest(x))
@@ -153,7 +154,9 @@ def frozen_norm(x: Point) -> Scalar:
 
 def select(condition: Flag, chosen: _Result, otherwise: _Result) -> _Result:
     """Choose between two pytrees."""
-    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), chosen, otherwise)
+    return jax.tree.map(
+        lambda x, y: x if x is y else jnp.where(condition, x, y), chosen, otherwise
+    )
 
 
 @jax.custom_jvp

@@ -1,9 +1,15 @@
 """Whether a symmetric matrix has a Cholesky factor."""
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 
 from .arrays import Flag, Matrix, add_diagonal, diagonal, epsilon, symmetrize
+from .loops import while_loop
+
+_Step = TypeVar("_Step")
 
 
 def cholesky_margin(x: Matrix) -> float:
@@ -24,6 +30,23 @@ def cholesky(x: Matrix) -> Matrix:
 def has_cholesky(x: Matrix) -> Flag:
     """Whether any routine can be trusted to factorise `x`."""
     return is_definite(add_diagonal(x, -cholesky_margin(x) * diagonal(x)))
+
+
+def first_valid(
+    attempt: Callable[[_Step], tuple[Matrix, Flag, _Step, Flag]],
+    step: _Step,
+    fallback: Matrix,
+    is_wanted: Flag | bool = True,
+) -> tuple[Matrix, Flag]:
+    """Try ever longer steps. Return the first valid matrix, and whether there was one.
+
+    `attempt` gives a matrix, its validity, the next step and whether to try that.
+    """
+    start = fallback, jnp.zeros((), bool), step, jnp.asarray(is_wanted)
+    x, is_valid, *_ = while_loop(
+        lambda last: last[3] & ~last[1], lambda last: attempt(last[2]), start
+    )
+    return jnp.where(is_valid, x, fallback), is_valid
 
 
 def inverse(x: Matrix) -> Matrix:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import ArrayLike
 
 from .arrays import (
     Flag,
@@ -23,7 +24,7 @@ from .arrays import (
 from .clipping import Level, Mask, eigenvalue_sum, upper_level
 from .eigen import Spectrum, eigenvalue_rounding
 from .softening import soften
-from .spectral_maps import Interval, finite_level, level_pair
+from .spectral_maps import Interval, SpectralMap, finite_level, floor_map, level_pair
 
 _NO_BOUND = 1.25  # From this power of 1/eps on, a bound acts like an infinite one.
 _SECULAR_STEPS = 8  # Enough for float64, and for the derivative of the iteration.
@@ -100,6 +101,23 @@ class ConditionBound(Interval):
         softened = self._softened(spectrum)
         beyond = jnp.where(is_free, high, upper_level(softened, top).beyond)
         return level_pair(softened, bottom, Level(top, beyond))
+
+
+def bounded_map(
+    like: Matrix,
+    floor: ArrayLike,
+    ceiling: ArrayLike | None = None,
+    condition: ArrayLike | None = None,
+    softness: Scalar | None = None,
+) -> SpectralMap:
+    """The simplest map that meets these bounds."""
+    floor = jnp.asarray(floor, like.dtype)
+    if ceiling is None and condition is None:
+        return floor_map(floor, softness)
+    ceiling = jnp.asarray(jnp.inf if ceiling is None else ceiling, like.dtype)
+    if condition is None:
+        return Interval(floor, ceiling, softness)
+    return ConditionBound(floor, ceiling, softness, jnp.asarray(condition, like.dtype))
 
 
 @shared_kernels

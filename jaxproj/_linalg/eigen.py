@@ -89,7 +89,9 @@ class SavedSpectrum(NamedTuple):
     def of(self, x: Matrix, unit: Scalar | float) -> Spectrum:
         """The spectrum of `x`, which the solver saw divided by `unit`."""
         scaled = jax.lax.stop_gradient(x / unit)
-        values, vectors = when(~self.exists, lambda _: decompose(scaled), self.spectrum)
+        # Stacked blocks are a small part of their derivative, and not worth tuning.
+        afresh = decompose if x.ndim == 2 else lambda x: Spectrum(*_library(x, None))
+        values, vectors = when(~self.exists, lambda _: afresh(scaled), self.spectrum)
         return Spectrum(values * unit, vectors)
 
 

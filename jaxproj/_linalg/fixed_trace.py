@@ -5,13 +5,20 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from .arrays import Matrix, Scalar, Vector, add_diagonal, diagonal, divide_or_zero
-from .eigen import Spectrum
-from .spectral_maps import SpectralMap
-
-_EXTRA_BISECTIONS = (
-    8  # Beyond the bits of the dtype, for a spread that dwarfs the trace.
+from .arrays import (
+    Matrix,
+    Scalar,
+    Vector,
+    add_diagonal,
+    diagonal,
+    divide_or_zero,
+    unfused,
 )
+from .eigen import Spectrum
+from .spectral_maps import Floor, SpectralMap
+
+# Beyond the bits of the dtype, for a spread that dwarfs the trace.
+_EXTRA_BISECTIONS = 8
 
 
 class FixedTrace(SpectralMap):
@@ -25,6 +32,10 @@ class FixedTrace(SpectralMap):
         frozen, top = jax.lax.stop_gradient(self), spectrum.values[-1]
         # Measured from the largest, the eigenvalues that survive keep their digits.
         below = spectrum.values - top
+        if type(plain := frozen.inner) is Floor:
+            lowered = spectrum._replace(values=below)
+            level = unfused(plain.shift_for_trace(lowered, frozen.trace))
+            return spectrum._replace(values=below + level), level - top
 
         def halve(_: int, bracket: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
             low, width = bracket[0], bracket[1] / 2

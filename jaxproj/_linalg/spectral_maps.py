@@ -134,6 +134,10 @@ class SoftFloor(Floor):
         return jnp.fmin(shift, newton(shift))
 
 
+def floor_map(level: Scalar | float, softness: Scalar | None) -> Floor:
+    return Floor(level) if softness is None else SoftFloor(level, softness)
+
+
 class Interval(SpectralMap):
     """Clips to [floor, ceiling], after any `softness`. The ceiling may be infinite."""
 

@@ -6,14 +6,15 @@ takes the first term and the entries the second, so a multiplier y gives each a 
     φ(b + y),    and the minimiser of ½ Σ m (x − a)² + ⟨y, x⟩ within the bounds.
 
 Newton's method makes them meet. It needs m ≥ 0, so a weight below ε is raised to it by
-a pull toward a centre, which `proximal.py` moves.
+a proximal term around a centre, which `proximal.py` moves.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Array
 
-from .._engine.newton import DualPoint, NewtonState, SmoothDual
+from .._engine.newton import DualPoint, SmoothDual
 from .._engine.solver import Solution
 from .._linalg.arrays import (
     ByPrecision,
@@ -29,7 +30,8 @@ from .._linalg.arrays import (
 from .._linalg.eigen import Spectrum
 from .._linalg.krylov import conjugate_gradients
 from .._linalg.spectral_maps import SpectralMap
-from .response import Response
+from .hessian import Hessian
+from .saddle import Saved
 
 # Far from the solution a rough direction will do. Near it, only an exact one gains.
 _ROUGH_CG_STEPS, _EXACT_CG_STEPS, _NEAR = 30, ByPrecision(single=80, double=500), 1e-4
@@ -40,69 +42,74 @@ _DAMPING, _LARGEST_RIDGE = 0.01, 1e-2
 _HARMLESS_SIZE, _MOST_ROUNDING = 4, 8
 
 
-class Split(NamedTuple):
-    penalty: Scalar
-    centre: Matrix
-    pull: Matrix  # The weight of the centre.
-    target: Matrix  # b
-    surplus: Matrix  # m
-
-
-class _Factors(NamedTuple):
-    split: Split
-    spectrum: Spectrum
-    x: Matrix  # The spectral set's point.
-    aim: Matrix  # The entries' point, before the bounds clip it. NaN at a start.
+class _Cache(NamedTuple):
+    spectrum: Spectrum  # Of b + y.
+    image: Matrix  # φ(b + y)
 
 
 class BoundedDual(SmoothDual):
-    """For one centre and one penalty."""
+    """For one penalty and one centre."""
 
-    def begin(self, penalty: Scalar, centre: Matrix, normal: Matrix) -> NewtonState:
-        """`normal` is the multiplier of the entry constraints."""
-        a, weights = self.problem.a, self.problem.weights
-        pull = jnp.maximum(penalty - weights, 0)
-        surplus = jnp.maximum(weights - penalty, 0) / penalty
-        target = jnp.minimum(weights / penalty, 1) * a + pull / penalty * centre
+    penalty: Scalar
+    centre: Matrix
+
+    @property
+    def proximal_weights(self) -> Matrix:
+        return jnp.maximum(self.penalty - self.problem.weights, 0)
+
+    @property
+    def _excess_weights(self) -> Matrix:
+        """m."""
+        return jnp.maximum(self.problem.weights - self.penalty, 0) * (1 / self.penalty)
+
+    @property
+    def _target(self) -> Matrix:
+        """b."""
+        weights, inverse = self.problem.weights, 1 / self.penalty
+        share = jnp.where(weights < self.penalty, weights * inverse, 1)
+        return share * self.problem.a + self.proximal_weights * inverse * self.centre
+
+    @property
+    def _map(self) -> SpectralMap:
+        return self.problem.spectrum._divide_barrier(self.penalty).map_of(self.centre)
+
+    def multipliers(self, dual: Array) -> Matrix:
+        """Here `dual` is the multiplier of the entry constraints alone."""
+        (lower, upper), m = self.problem.entry_bounds, self._excess_weights
         # With no multiplier to go by, the spectral map is best given the centre itself.
-        lower, upper = self.problem.entry_bounds
-        is_cold = jnp.all(normal == 0) & ((surplus > 0) | (lower == upper))
-        y = jnp.where(
-            is_cold, centre - target, surplus * (a - centre) - normal / penalty
-        )
-        split, zero = Split(penalty, centre, pull, target, surplus), 0 * penalty
-        factors = _Factors(split, Spectrum.blank(y), centre, jnp.full_like(y, jnp.nan))
-        point = DualPoint(y, zero, zero, jnp.zeros_like(y), zero + jnp.inf, factors)
-        return NewtonState(point, jnp.zeros_like(y), zero)
+        is_cold = jnp.all(dual == 0) & ((m > 0) | (lower == upper))
+        warm = m * (self.problem.a - self.centre) - dual * (1 / self.penalty)
+        return jnp.where(is_cold, self.centre - self._target, warm)
 
-    def _map(self, split: Split) -> SpectralMap:
-        return self.problem.psd._at_penalty(split.penalty)._map(split.target)
+    def blank_cache(self) -> _Cache:
+        return _Cache(Spectrum.blank(self.centre), self.centre)
 
-    def _admissible(self, y: Matrix, last: _Factors) -> Matrix:
+    def _unclipped(self, y: Matrix, image: Matrix) -> Matrix:
+        """The entries' point, before the bounds clip it."""
+        m = self._excess_weights
+        return (image + m * self.problem.a - y) / (1 + m)
+
+    def _admissible(self, y: Matrix, last: DualPoint) -> Matrix:
         """A bound's multiplier stops at zero, where it would change its sign."""
-        (lower, upper), a, m = (
-            self.problem.entry_bounds,
-            self.problem.a,
-            last.split.surplus,
-        )
-        y = jnp.where(
-            (m == 0) & jnp.where(y > 0, lower == -jnp.inf, upper == jnp.inf), 0, y
-        )
-        bound = m * (a - jnp.clip(last.aim, lower, upper))
-        crosses = (last.aim < lower) & (y < bound) | (last.aim > upper) & (y > bound)
-        return symmetrize(jnp.where(crosses & (lower < upper), bound, y))
+        (lower, upper), m = self.problem.entry_bounds, self._excess_weights
+        is_unbounded = jnp.where(y > 0, lower == -jnp.inf, upper == jnp.inf)
+        y = jnp.where((m == 0) & is_unbounded, 0, y)
+        x = self._unclipped(last.multipliers, last.cache.image)
+        bound = m * (self.problem.a - jnp.clip(x, lower, upper))
+        crosses = (x < lower) & (y < bound) | (x > upper) & (y > bound)
+        crosses &= (lower < upper) & (last.residual < jnp.inf)
+        return symmetrize(jnp.where(crosses, bound, y))
 
     def evaluate(self, multipliers: Matrix, last: DualPoint, goal: Scalar) -> DualPoint:
-        problem, split = self.problem, last.factors.split
-        y, spectral_map = self._admissible(multipliers, last.factors), self._map(split)
-        x, spectrum = problem.psd._decompose(split.target + y)
+        problem, y = self.problem, self._admissible(multipliers, last)
+        x = problem.spectrum.restrict(self._target + y)
+        spectrum, spectral_map = problem.spectrum.decompose(x), self._map
         values = spectral_map.values(spectrum)
         x = spectrum.replace_values(x, values)
         potential = spectral_map.potential_of(spectrum, values)
 
-        (lower, upper), a, m = problem.entry_bounds, problem.a, split.surplus
-        aim = symmetrize((x + m * a - y) / (1 + m))
-        gradient = x - jnp.clip(aim, lower, upper)
+        (lower, upper), a, m = problem.entry_bounds, problem.a, self._excess_weights
+        gradient = x - jnp.clip(self._unclipped(y, x), lower, upper)
         best = jnp.where(
             m > 0, a - divide_or_zero(y, m), jnp.where(y > 0, lower, upper)
         )
@@ -112,31 +119,34 @@ class BoundedDual(SmoothDual):
         scale = largest(spectrum.values) * jnp.sum(values) + jnp.abs(potential)
         size = problem.size(x)
         excess = divide_or_zero(norm(spectrum.values), _HARMLESS_SIZE * size)
-        error = norm(gradient) * jnp.maximum(split.penalty, 1)
+        error = norm(gradient) * jnp.maximum(self.penalty, 1)
         return DualPoint(
             multipliers=y,
             value=potential - jnp.sum(terms),
             rounding_error=8 * epsilon(y) * (scale + jnp.sum(jnp.abs(terms))),
             gradient=gradient,
             residual=divide_or_zero(error, size * excess.clip(1, _MOST_ROUNDING)),
-            factors=_Factors(split, spectrum, x, aim),
+            cache=_Cache(spectrum, x),
         )
 
     def gradient_rounding(self, point: DualPoint) -> Scalar:
-        return epsilon(point.value) * largest(point.factors.spectrum.values)
+        return epsilon(point.value) * largest(point.cache.spectrum.values)
 
     def direction(self, point: DualPoint, tol: Scalar) -> Matrix:
-        split, spectrum, x, aim = point.factors
-        gradient, (lower, upper) = point.gradient, self.problem.entry_bounds
-        is_free = (aim >= lower) & (aim <= upper) & (lower < upper)
-        response = Response.build(self._map(split), spectrum, is_free, split.surplus)
-        size = jnp.maximum(norm(x), norm(spectrum.values))
+        (spectrum, image), gradient = point.cache, point.gradient
+        x, (lower, upper) = (
+            self._unclipped(point.multipliers, image),
+            self.problem.entry_bounds,
+        )
+        is_free = (x >= lower) & (x <= upper) & (lower < upper)
+        hessian = Hessian.build(self._map, spectrum, is_free, self._excess_weights)
+        size = jnp.maximum(norm(image), norm(spectrum.values))
         ridge = jnp.minimum(
             _DAMPING * divide_or_zero(norm(gradient), size), _LARGEST_RIDGE
         )
         release = jnp.where(is_free, gradient, 0)
-        system = response.system(
-            response.jacobian(release) - gradient, ridge + epsilon(x)
+        system = hessian.system(
+            hessian.jacobian(release) - gradient, ridge + epsilon(x)
         )
         steps = jnp.where(
             point.residual < _NEAR, _EXACT_CG_STEPS.of(x), _ROUGH_CG_STEPS
@@ -144,14 +154,17 @@ class BoundedDual(SmoothDual):
         solved = conjugate_gradients(**system, tol=tol, max_steps=steps, keep_last=True)
         return solved.x - release
 
-    def recover(self, point: DualPoint) -> Solution:
-        problem, y, (split, _, image, _) = (
-            self.problem,
-            point.multipliers,
-            point.factors,
-        )
+    def primal(self, point: DualPoint) -> tuple[Matrix, Matrix, Matrix]:
+        """The point, and the multipliers of the spectral set and of the entries."""
+        y, image = point.multipliers, point.cache.image
         x = image - point.gradient
-        normals = [split.target + y - image, split.surplus * (problem.a - x) - y]
-        normals = split.penalty * jnp.stack(normals)
+        normal = self._excess_weights * (self.problem.a - x) - y
+        return x, self.penalty * (self._target + y - image), self.penalty * normal
+
+    def recover(self, point: DualPoint) -> Solution:
+        problem, (x, *normals) = self.problem, self.primal(point)
         gap = problem.relative_gap(inner(normals[0], point.gradient), x)
-        return Solution(x, problem.pack(x, normals), gap)
+        saved = Saved(
+            problem.spectrum.face, point.cache.spectrum.vectors, jnp.ones((), bool)
+        )
+        return Solution(x, problem.pack(x, jnp.stack(normals)), gap, saved)

@@ -1,70 +1,56 @@
-"""Bounds on the spectrum alone, which one eigendecomposition meets."""
+"""Bounds on the spectrum alone, which one eigendecomposition meets.
+
+Under weights wᵢwⱼ a floor is met that way too, in the entries √(wᵢwⱼ) xᵢⱼ.
+"""
 
 import warnings
 from collections.abc import Callable
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._convex.admm import DOUGLAS_RACHFORD
-from .._convex.splitting import ANDERSON, Dykstra
-from .._engine.newton import Newton
 from .._engine.problem import Optimality
-from .._engine.solver import Formulation, Method, Solution, Solver
-from .._linalg.arrays import Matrix, Scalar, add_diagonal, unit_of
+from .._engine.solver import Formulation, Solution, Solver
+from .._linalg.arrays import Matrix, Scalar, add_diagonal
 from .._linalg.eigen import SavedSpectrum
 from .._linalg.spectral_maps import SpectralMap
-from .problem import Spectral
+from .problem import Conditions
 
 
-class SpectrumOnly(Spectral):
-    """A symmetric `a`, with no constraint on its entries."""
-
-    def methods(self) -> list[Method]:
-        return [Method(Dykstra(), OneCycle), DOUGLAS_RACHFORD, ANDERSON]
-
+class ClosedForm(Conditions):
     def check_solver(self, solver: Solver) -> None:
-        if self.psd.block_size is not None:
+        if self.problem.spectrum.block_size is not None:
             message = (
                 "`block_size` has no effect on `PSD` alone, which takes one cycle."
             )
             warnings.warn(message, stacklevel=2)
 
-    def blank_factors(self) -> SavedSpectrum:
-        return SavedSpectrum.blank(self.a)
+    def blank_saved(self) -> SavedSpectrum:
+        return SavedSpectrum.blank(self.problem.a)
 
+    @property
     def decomposed(self) -> Matrix:
         """The matrix that the spectral map is applied to."""
-        return self.a
+        problem = self.problem
+        return problem.a if problem.metric is None else problem.excess * problem.scales
 
     def mapped(self, apply: Callable[[SpectralMap], Matrix]) -> Matrix:
         """The result, given how to `apply` a map to that matrix."""
-        return apply(self.psd._map(self.a))
+        problem = self.problem
+        if problem.metric is None:
+            return apply(problem.spectrum.map_of(problem.a))
+        excess = apply(problem.positive_part) / problem.scales
+        return add_diagonal(excess, problem.spectrum.floor)
 
     def optimality(self, solution: Solution) -> Optimality:
-        x = self.decomposed()
-        spectrum = solution.factors.of(x, unit_of(self.magnitude()))
+        x = self.decomposed
+        spectrum = solution.saved.of(x, self.problem.unit())
         return Optimality.closed_form(self.mapped(lambda f: f.apply(x, spectrum)))
 
 
-class ScaledSpectrum(SpectrumOnly):
-    """A floor, under weights wᵢwⱼ. Those are no weights for the entries √(wᵢwⱼ) xᵢⱼ."""
-
-    def methods(self) -> list[Method]:
-        return [Method(Newton(), OneCycle), DOUGLAS_RACHFORD]
-
-    def decomposed(self) -> Matrix:
-        return self.excess * jnp.sqrt(self.weights)
-
-    def mapped(self, apply: Callable[[SpectralMap], Matrix]) -> Matrix:
-        excess = apply(self.positive_part) * jax.lax.rsqrt(self.weights)
-        return add_diagonal(excess, self.psd.min_eigenvalue)
-
-
 class OneCycle(Formulation):
-    """Dykstra's algorithm ends after its first cycle, so its state is its residual."""
+    """The solver ends after its first step, so its state is its residual."""
 
     patience: ClassVar[int] = 1
 
@@ -78,9 +64,10 @@ class OneCycle(Formulation):
         return state
 
     def solution(self, state: Scalar) -> Solution:
-        problem = self.problem
-        given, spectrum = problem.psd._decompose(problem.decomposed())
-        x = problem.mapped(lambda f: f.image(given, spectrum))
+        problem, form = self.problem, ClosedForm(self.problem)
+        given = problem.spectrum.restrict(form.decomposed)
+        spectrum = problem.spectrum.decompose(given)
+        x = form.mapped(lambda f: f.image(given, spectrum))
         increments = jnp.stack([problem.weights * (problem.a - x), jnp.zeros_like(x)])
         saved = SavedSpectrum(spectrum, jnp.ones((), bool))
         return Solution(x, problem.pack(x, increments), state, saved)

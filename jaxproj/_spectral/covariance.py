@@ -17,8 +17,7 @@ from .._linalg.arrays import (
     unit_of,
     with_value,
 )
-from .._linalg.cholesky import is_definite
-from .._linalg.loops import while_loop
+from .._linalg.cholesky import first_valid, is_definite
 from ..sets import Set
 from .validity import LARGE_ORDER
 
@@ -72,19 +71,14 @@ class Covariance(NamedTuple):
         """
         eps, n, variances = epsilon(correlation), len(correlation), diagonal(self.a)
 
-        def attempt(last: tuple[Scalar, Matrix, Flag]) -> tuple[Scalar, Matrix, Flag]:
-            share = last[0]
-            x = self._rescale(
-                entries.project(correlation - share * off_diagonal(correlation))
-            )
+        def attempt(share: Scalar) -> tuple[Matrix, Flag, Scalar, Flag]:
+            shrunk = correlation - share * off_diagonal(correlation)
+            x = self._rescale(entries.project(shrunk))
             passes = is_definite(
                 set_diagonal(x, jnp.where(variances > 0, variances, 1))
             )
-            return jnp.maximum(_GROWTH * share, n * eps / 8), x, passes
+            following = jnp.maximum(_GROWTH * share, n * eps / 8)
+            return x, passes, following, following < 8 * n * eps
 
-        _, x, passes = while_loop(
-            lambda last: ~last[2] & (last[0] < 8 * n * eps),
-            attempt,
-            (jnp.zeros_like(variances[0]), self.a, jnp.zeros((), bool)),
-        )
-        return jnp.where(passes, x, self._rescale(correlation))
+        start = jnp.zeros_like(variances[0])
+        return first_valid(attempt, start, self._rescale(correlation))[0]

@@ -30,7 +30,8 @@ from .._linalg.krylov import conjugate_gradients
 from .._linalg.loops import when
 from .._linalg.spectral_maps import POSITIVE_PART
 from . import continuation
-from .diagonal_response import diagonal_response
+from .diagonal import DiagonalConditions
+from .diagonal_hessian import diagonal_hessian
 from .tracking import (
     PARTIAL_ORDER,
     Tracked,
@@ -49,59 +50,63 @@ _ERROR_PER_ORDER, _LEAST_GAIN = 1 / 16, 0.01
 _SECULAR_RANGE = 0.25, 4  # Of a diagonal entry over its target, where the model holds.
 
 
-class _Factors(NamedTuple):
+class _Cache(NamedTuple):
     tracked: Tracked
     target_diagonal: Scalar  # Zero until it is chosen.
 
 
 class DiagonalDual(SmoothDual):
-    """The unknowns are the multipliers y of a `Correlation` problem's diagonal."""
+    """The unknowns are the multipliers y of the diagonal."""
 
-    def blank_factors(self) -> _Factors:
-        return _Factors(
+    @property
+    def _form(self) -> DiagonalConditions:
+        return DiagonalConditions(self.problem)
+
+    def blank_cache(self) -> _Cache:
+        return _Cache(
             Tracked.blank(self.problem.a), jnp.zeros_like(self.problem.offset)
         )
 
     @property
     def _tolerances(self) -> Vector | float:
         """What each row's error is measured against."""
-        return self.problem.shares**0.5
+        return self._form.shares**0.5
 
     def sensitivity(self, state: NewtonState) -> float:
         return 1.0  # The residual accounts for the weights.
 
     def _total(self, y: Vector) -> Scalar:
-        return jnp.sum(self.problem.shares * y)
+        return jnp.sum(self._form.shares * y)
 
     def evaluate(self, multipliers: Vector, last: DualPoint, goal: Scalar) -> DualPoint:
-        problem, (tracked, target) = self.problem, last.factors
+        problem, (tracked, target) = self.problem, last.cache
         # Clipping only raises the diagonal, which bounds y from above.
-        most = jnp.maximum(target - problem.excess_diagonal, 0) * problem.shares
-        y, psd = jnp.minimum(multipliers, most), problem.psd
-        if psd._is_hermitian:
+        most = jnp.maximum(target - self._form.excess_diagonal, 0) * self._form.shares
+        y, bounds = jnp.minimum(multipliers, most), problem.spectrum
+        if bounds.is_hermitian:
             y = doubled(jnp.mean(y.reshape(-1, 2), axis=1))
-        x, size = problem.shifted(y), norm(problem.a)
-        error = divide_or_zero(norm(last.gradient), size)
+        x, size = self._form.shifted(y), norm(problem.a)
+        error = norm(last.gradient) / size
         expected = error * jnp.minimum(y.size * _ERROR_PER_ORDER * error, _LEAST_GAIN)
         accuracy = jnp.maximum(expected, goal / 2) * size
         # Both ways of tracking are tuned for a CPU, and for a plain problem.
         is_tracked = (
-            backend.is_cpu() and not psd._is_hermitian and problem.metric is None
+            backend.is_cpu() and not bounds.is_hermitian and problem.metric is None
         )
 
         def in_full(_: DualPoint) -> DualPoint:
             if is_tracked:
                 found = track_all(x, tracked, y - last.multipliers, accuracy)
             else:
-                found = Tracked.exact(psd._decompose(x)[1])
+                found = Tracked.exact(bounds.decompose(bounds.restrict(x)))
             return self._with_trace_met(y, target, found)
 
         def in_part(_: tuple[DualPoint, Flag]) -> tuple[DualPoint, Flag]:
             found, potential, worked = track_negative(x, tracked)
-            point = self._point(y, _Factors(found, target), potential)
+            point = self._point(y, _Cache(found, target), potential)
             return point, worked & is_fresh(point.residual, last.residual, goal)
 
-        if y.size < PARTIAL_ORDER or psd._softness is not None or not is_tracked:
+        if y.size < PARTIAL_ORDER or bounds.softness is not None or not is_tracked:
             return in_full(last)
         trial, worked = when(
             has_few_negative(tracked), in_part, (last, jnp.zeros((), bool))
@@ -110,7 +115,7 @@ class DiagonalDual(SmoothDual):
 
     def _with_trace_met(self, y: Vector, target: Scalar, found: Tracked) -> DualPoint:
         """Add the constant to y that mends the trace. That keeps the eigenvectors."""
-        spectrum, final = found.spectrum, self.problem.excess_diagonal
+        spectrum, final = found.spectrum, self._form.excess_diagonal
         floor, total = self.problem.positive_part, self._total(jnp.ones_like(y))
         first = continuation.first_target(
             POSITIVE_PART.shift_for_trace(spectrum, total * final), final
@@ -118,17 +123,17 @@ class DiagonalDual(SmoothDual):
         target = jnp.where(target > 0, target, first)
         shift = floor.shift_for_trace(spectrum, total * target)
         shifted = spectrum._replace(values=spectrum.values + shift)
-        factors = _Factors(found._replace(spectrum=shifted), target)
-        return self._point(y + shift, factors, floor.potential(shifted))
+        cache = _Cache(found._replace(spectrum=shifted), target)
+        return self._point(y + shift, cache, floor.potential(shifted))
 
-    def _point(self, y: Vector, factors: _Factors, potential: Scalar) -> DualPoint:
-        (spectrum, error_bound, _), target = factors
-        (values, vectors), final = spectrum, self.problem.excess_diagonal
+    def _point(self, y: Vector, cache: _Cache, potential: Scalar) -> DualPoint:
+        (spectrum, error_bound, _), target = cache
+        (values, vectors), final = spectrum, self._form.excess_diagonal
         kept = self.problem.positive_part.values(spectrum)
         # Rounding grows with the part of the spectrum that is summed.
         is_mostly_kept = -values[0] < values[-1]
         summed = jnp.where(is_mostly_kept, kept - values, kept)
-        shares = self.problem.shares
+        shares = self._form.shares
         error = vectors**2 @ summed + jnp.where(is_mostly_kept, y, -final * shares)
         miss = norm(error / self._tolerances) + error_bound
         rounding = (
@@ -139,29 +144,29 @@ class DiagonalDual(SmoothDual):
             value=potential - target * self._total(y),
             rounding_error=rounding + error_bound * norm(kept),
             gradient=error - (target - final) * shares,
-            residual=divide_or_zero(miss, norm(self.problem.a)),
-            factors=factors,
+            residual=miss / norm(self.problem.a),
+            cache=cache,
         )
 
     def after_step(self, point: DualPoint) -> DualPoint:
-        (tracked, target), final = point.factors, self.problem.excess_diagonal
+        (tracked, target), final = point.cache, self._form.excess_diagonal
         lowered = continuation.next_target(
-            target, final, point.gradient / self.problem.shares, tracked.spectrum
+            target, final, point.gradient / self._form.shares, tracked.spectrum
         )
         return point._replace(
             value=point.value + (target - lowered) * self._total(point.multipliers),
-            gradient=point.gradient + (target - lowered) * self.problem.shares,
-            factors=_Factors(tracked, lowered),
+            gradient=point.gradient + (target - lowered) * self._form.shares,
+            cache=_Cache(tracked, lowered),
         )
 
     def direction(self, point: DualPoint, tol: Scalar) -> Vector:
-        gradient, (tracked, target) = point.gradient, point.factors
+        gradient, (tracked, target) = point.gradient, point.cache
         values, _ = spectrum = tracked.spectrum
-        hessian = diagonal_response(self.problem.positive_part, spectrum)
-        targets = target * self.problem.shares
+        hessian = diagonal_hessian(self.problem.positive_part, spectrum)
+        targets = target * self._form.shares
         error = jnp.minimum(jnp.abs(gradient), targets) / largest(values)
         # In a narrow valley the rows move together, and only the plain step descends.
-        is_narrow = target > self.problem.excess_diagonal
+        is_narrow = target > self._form.excess_diagonal
         is_narrow |= -values[0] > _NARROW * values[-1]
         excess = jnp.where(is_narrow, 0, divide_or_zero(gradient, targets))
         return conjugate_gradients(
@@ -174,12 +179,14 @@ class DiagonalDual(SmoothDual):
 
     def recover(self, point: DualPoint) -> Solution:
         problem, y = self.problem, point.multipliers
-        (spectrum, _, is_whole), final = point.factors.tracked, problem.excess_diagonal
+        (spectrum, _, is_whole), final = point.cache.tracked, self._form.excess_diagonal
         kept = self.problem.positive_part.values(spectrum)
         # Composed afresh, it is semidefinite whatever the errors of the decomposition.
-        raw = spectrum.replace_values(problem.shifted(y), kept, afresh=is_whole)
+        raw = spectrum.replace_values(self._form.shifted(y), kept, afresh=is_whole)
         x = set_diagonal(rescale_diagonal(raw, final), problem.entries.diagonal)
-        gap = problem.relative_gap(inner(y, diagonal(raw) - final * problem.shares), x)
+        gap = problem.relative_gap(
+            inner(y, diagonal(raw) - final * self._form.shares), x
+        )
         relative = spectrum._replace(values=spectrum.values / problem.a[0, 0])
         return Solution(x, y, gap, SavedSpectrum(relative, is_whole))
 

@@ -20,10 +20,12 @@ from .._linalg.arrays import (
     symmetrize,
 )
 from .._linalg.eigen import Spectrum, decompose
-from .._linalg.jacobi import LARGEST_ORDER, tangent
+from .._linalg.jacobi import tangent
 from .._linalg.loops import counter, when, while_loop
 from .._linalg.ranking import sorting_matrix
 
+# Refinement saves a quarter of a solve, and adds as much to the time to compile.
+_SMALLEST_ORDER = 24
 _MAX_PASSES = 6  # By then `eigh` would have been cheaper.
 
 
@@ -48,7 +50,7 @@ def _exact(x: Matrix, nearby: Spectrum | None = None) -> Estimate:
 def update(x: Matrix, accuracy: Scalar, last: Spectrum, change: Vector) -> Estimate:
     """Decompose `x` to within `accuracy`, given its spectrum before the `change`."""
     n = len(x)
-    if n <= LARGEST_ORDER:
+    if n < _SMALLEST_ORDER:
         return _exact(x, last)
     coupling = norm(change - jnp.mean(change)) / n
     spacing = jnp.min(last.values[3:] - last.values[:-3]) / 3

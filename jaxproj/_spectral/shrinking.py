@@ -11,14 +11,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from .._engine.controls import Controls
-from .._engine.driver import Outcome, Search, status_of
 from .._engine.member import Posed
 from .._engine.newton import Newton
 from .._engine.operands import FINITE_DATA, NON_NEGATIVE, Operand, as_square
 from .._engine.problem import Optimality, Problem
 from .._engine.run import run
 from .._engine.solver import Formulation, Method, Solution
-from .._info import Status
 from .._linalg.arrays import (
     Flag,
     Matrix,
@@ -34,10 +32,11 @@ from .._linalg.arrays import (
     on_diagonal,
     symmetrize,
 )
+from .._linalg.cholesky import first_valid
 from .._linalg.clipping import eigenvalue_sum
 from .._linalg.eigen import Spectrum, decompose_any_scale
-from .._linalg.loops import when, while_loop
-from ..sets import PSD
+from .._linalg.loops import when
+from .spectral_bounds import SpectralBounds
 from .validity import is_strictly_inside
 
 _TIED_ROUNDINGS = 16
@@ -93,12 +92,10 @@ class Shrinking(Problem):
 
     target: Matrix
     floor: Scalar
+    is_rescaled: ClassVar[bool] = False  # `excess` has units of its own.
 
     def methods(self) -> list[Method]:
         return [Method(Newton(), FirstRoot)]
-
-    def magnitude(self) -> Scalar:
-        return jnp.full_like(self.offset, 0.5)  # Its unit is one: `excess` scales.
 
     def cold_start(self) -> Array:
         return jnp.zeros_like(self.offset)
@@ -126,28 +123,19 @@ class Shrinking(Problem):
         shares = mask.astype(x.dtype) / jnp.sum(mask, dtype=x.dtype)
         return spectrum, mask, inner(spectrum.compose(shares), dx)
 
-    def blank_factors(self) -> Flag:
-        """Whether the solver has shown that no α will do."""
-        return jnp.zeros((), bool)
-
     def shortcut(self) -> tuple[Solution, Flag]:
-        return super().shortcut()[0], is_strictly_inside(self.a, PSD(self.floor))
+        return super().shortcut()[0], is_strictly_inside(
+            self.a, SpectralBounds(self.floor)
+        )
 
     def repair(self, x: Matrix, has_converged: Flag) -> Matrix:
-        def attempt(last: tuple[Scalar, Matrix, Flag]) -> tuple[Scalar, Matrix, Flag]:
-            trial = jnp.where(last[0] < 1, x + last[0] * (self.target - x), self.target)
-            return 2 * last[0], trial, is_strictly_inside(trial, PSD(self.floor))
+        def attempt(share: Scalar) -> tuple[Matrix, Flag, Scalar, Flag]:
+            trial = jnp.where(share < 1, x + share * (self.target - x), self.target)
+            is_inside = is_strictly_inside(trial, SpectralBounds(self.floor))
+            return trial, is_inside, 2 * share, share < 1
 
-        start = jnp.full_like(self.offset, epsilon(x)), x, jnp.zeros((), bool)
-        _, trial, is_inside = while_loop(
-            lambda last: has_converged & ~last[2] & (last[0] <= 1), attempt, start
-        )
-        return jnp.where(is_inside, trial, x)
-
-    def solve(self, search: Search, start: Outcome) -> Outcome:
-        end = super().solve(search, start)
-        is_empty = end.progress.solution.factors
-        return end._replace(status=status_of(is_empty, Status.INFEASIBLE, end.status))
+        start = jnp.full_like(self.offset, epsilon(x))
+        return first_valid(attempt, start, x, has_converged)[0]
 
     def optimality(self, solution: Solution) -> Optimality:
         root = solution.dual
@@ -194,8 +182,11 @@ class FirstRoot(Formulation):
         is_empty = least + jnp.maximum(slope, 0) * left < -rounding
         gain = jnp.where(slope > 0, jnp.clip(-least / slope, 0, left), 0)
         residual = divide_or_zero(jnp.maximum(-least, 0), size)
-        return _State(state.share + gain, jnp.where(is_empty, 0, residual), is_empty)
+        return _State(state.share + gain, residual, is_empty)
 
     def solution(self, state: _State) -> Solution:
         x, gap = self.problem.point(state.share), jnp.zeros_like(state.share)
-        return Solution(x, state.share, gap, state.is_empty)
+        return Solution(x, state.share, gap)
+
+    def is_infeasible(self, state: _State) -> Flag:
+        return state.is_empty

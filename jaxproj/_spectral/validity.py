@@ -4,9 +4,8 @@ A converged iterate meets its entry constraints exactly and its spectral bounds 
 nearly. Moving it a little toward a matrix that is strictly inside both mends that.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 
 from .._engine import tolerances
@@ -21,6 +20,7 @@ from .._linalg.arrays import (
     diagonal,
     divide_or_zero,
     epsilon,
+    norm,
     on_diagonal,
     rescale_diagonal,
     scaled_norm,
@@ -29,11 +29,11 @@ from .._linalg.arrays import (
     symmetrize,
     unfused,
 )
-from .._linalg.cholesky import cholesky_margin, is_definite
+from .._linalg.cholesky import cholesky_margin, first_valid, is_definite
 from .._linalg.eigen import eigenvalues
 from .._linalg.loops import counter, when, while_loop
-from ..sets import PSD
 from ..sets._entries import Entries
+from .spectral_bounds import SpectralBounds
 
 LARGE_ORDER = 32  # From here on, errors of n roundings matter.
 # An eigenvalue's error, in roundings of the largest: a TPU's, plus a user's check.
@@ -45,26 +45,26 @@ _LIMIT_GROWTH = 8
 
 
 @shared_kernels
-def is_strictly_inside(x: Matrix, psd: PSD) -> Flag:
+def is_strictly_inside(x: Matrix, bounds: SpectralBounds) -> Flag:
     """Whether symmetric `x` has a Cholesky factor and meets the bounds for certain."""
-    margin, floor, variances = cholesky_margin(x), psd.min_eigenvalue, diagonal(x)
-    inside = is_definite(add_diagonal(x, -floor - margin * variances))
+    floor, is_variance = bounds.floor, on_diagonal(x)
+    lowered = jnp.where(is_variance, x - (floor + cholesky_margin(x) * x), x)
+    inside = is_definite(lowered)
     # The spectrum of a diagonal matrix is known exactly, so it may touch the bounds.
-    least, most = jnp.min(variances), jnp.max(variances)
-    exact = jnp.all(on_diagonal(x) | (x == 0)) & (least >= floor) & (least > 0)
-    if psd._has_top:
-        inside = when(inside, lambda _: _top_is_clear(x, psd), inside)
-        exact &= _is_below_top(psd, least, most)
+    exact = jnp.all(jnp.where(is_variance, (x >= floor) & (x > 0), x == 0))
+    if bounds.has_top:
+        inside = when(inside, lambda _: _top_is_clear(x, bounds), inside)
+        exact &= _is_below_top(bounds, jnp.min(diagonal(x)), jnp.max(diagonal(x)))
     return inside | exact
 
 
-def _top_is_clear(x: Matrix, psd: PSD) -> Flag:
+def _top_is_clear(x: Matrix, bounds: SpectralBounds) -> Flag:
     values, error = eigenvalues(x), _EIGH_ROUNDINGS * epsilon(x)
     error_bound = error * values[-1]
     bottom, top = values[0] - error_bound, values[-1] + error_bound
-    if psd.max_condition is not None and error * len(x) > tolerances.FLOOR_CLEARANCE:
-        bottom = _sharper_floor(x, top / psd.max_condition, bottom, error_bound)
-    return _is_below_top(psd, bottom, top)
+    if bounds.condition is not None and error * len(x) > tolerances.FLOOR_CLEARANCE:
+        bottom = _sharper_floor(x, top / bounds.condition, bottom, error_bound)
+    return _is_below_top(bounds, bottom, top)
 
 
 def _sharper_floor(
@@ -81,95 +81,105 @@ def _sharper_floor(
     )
 
 
-def _is_below_top(psd: PSD, least: Scalar, most: Scalar) -> Flag:
-    below = most <= psd._ceiling
-    if psd.max_condition is None:
+def _is_below_top(bounds: SpectralBounds, least: Scalar, most: Scalar) -> Flag:
+    below = most <= bounds.top
+    if bounds.condition is None:
         return below
-    return below & (jnp.isinf(psd.max_condition) | (most <= psd.max_condition * least))
+    return below & (jnp.isinf(bounds.condition) | (most <= bounds.condition * least))
 
 
-class Interior(NamedTuple):
+class Anchor(NamedTuple):
     """A matrix whose eigenvalues should be up to `room` inside their bounds."""
 
     x: Matrix
     room: Scalar
 
 
-def central(x: Matrix, psd: PSD, entries: Entries, input_size: Scalar) -> Interior:
+def central(x: Matrix, bounds: SpectralBounds, entries: Entries, a: Matrix) -> Anchor:
     """A first guess at the interior: a multiple of the pattern's centre, sized by x."""
-    floor, centre = psd.min_eigenvalue, 2 * scaled_norm(x)
-    if psd.max_condition is not None:
-        centre = jnp.fmin(centre, psd.max_condition * jnp.mean(diagonal(x)))
+    if entries.diagonal is not None and entries.ties.admits_identity:
+        anchor = entries.bound(set_diagonal(jnp.zeros_like(x), entries.diagonal))
+        return Anchor(anchor, entries.diagonal - bounds.floor)
+    input_size = scaled_norm(a)
+    floor, centre = bounds.floor, 2 * scaled_norm(x)
+    if bounds.condition is not None:
+        centre = jnp.fmin(centre, bounds.condition * jnp.mean(diagonal(x)))
     # A result of zero is lifted too, unless the input was zero.
     least = jnp.maximum(floor, _normal(epsilon(x) * input_size / len(x), input_size))
     shape, least_pivot = entries.ties.centre(x)
     centre = jnp.maximum(centre, least) / max(least_pivot, epsilon(x))
-    centre = jnp.minimum(centre, floor / 2 + psd._ceiling / 2)
-    if psd._trace is not None:
-        centre = psd._trace / jnp.sum(diagonal(shape))
-    anchor = unfused(entries.project(centre * shape))
-    return Interior(anchor, jnp.min(diagonal(anchor)) - floor)
+    centre = jnp.minimum(centre, floor / 2 + bounds.top / 2)
+    if bounds.trace is not None:
+        centre = bounds.trace / jnp.sum(diagonal(shape))
+    meet = entries.bound if entries.ties.admits_identity else entries.project
+    anchor = unfused(meet(centre * shape))
+    return Anchor(anchor, jnp.min(diagonal(anchor)) - floor)
 
 
 def move_inside(
-    x: Matrix, interior: Interior, psd: PSD, entries: Entries, allowance: Scalar
+    x: Matrix,
+    interior: Anchor,
+    bounds: SpectralBounds,
+    entries: Entries,
+    allowance: Scalar,
+    mends_spectrum: bool,
 ) -> tuple[Matrix, Flag]:
     """Make `x` valid by moving it at most `allowance`, and say if that worked.
 
     With a fixed diagonal, a step that lifts the eigenvalues by δ moves x by δ‖x‖, which
-    may be nδ. Where that is too far, the spectrum is mended first.
+    may be nδ. Where that is too far, the spectrum can be mended first.
     """
-    if len(x) < LARGE_ORDER:
-        return _step_inside(x, interior, psd, entries, allowance)
+    if not mends_spectrum:
+        return _step_inside(x, interior, bounds, entries, allowance)
     budget = jnp.minimum(allowance, tolerances.REPAIR_BUDGET.of(x) * scaled_norm(x))
 
     # As a loop of two turns, the steps are compiled once.
     def attempt(last: tuple[Matrix, Flag, Count]) -> tuple[Matrix, Flag, Count]:
         is_second = last[2] > 0
-        start = when(is_second, lambda x: _mend_spectrum(x, psd, entries), x)
+        start = when(is_second, lambda x: _mend_spectrum(x, bounds, entries), x)
         limit = jnp.where(is_second, allowance, budget)
-        return *_step_inside(start, interior, psd, entries, limit), last[2] + 1
+        return *_step_inside(start, interior, bounds, entries, limit), last[2] + 1
 
     turns = jnp.where(allowance > 0, 2, counter() + 1)
     start = x, jnp.zeros((), bool), counter()
     return while_loop(lambda last: ~last[1] & (last[2] < turns), attempt, start)[:2]
 
 
-def _mend_spectrum(x: Matrix, psd: PSD, entries: Entries) -> Matrix:
+def _mend_spectrum(x: Matrix, bounds: SpectralBounds, entries: Entries) -> Matrix:
     # Composed afresh, the errors of the decomposition cannot cross a bound.
-    x, spectrum = psd._decompose(x)
-    x = symmetrize(spectrum.compose(psd._at_penalty(jnp.inf)._map(x).values(spectrum)))
+    spectrum = bounds.decompose(bounds.restrict(x))
+    values = bounds._without_barrier().map_of(x).values(spectrum)
+    x = symmetrize(spectrum.compose(values))
     if entries.diagonal is not None:
         x = rescale_diagonal(x, entries.diagonal)
-    return entries.project(psd._with_equalities(x))
-
-
-class _Trial(NamedTuple):
-    share: Scalar
-    limits: Vector  # On the rise of each variance, in the next trial.
-    is_limited: Flag
-    x: Matrix
-    is_inside: Flag
+    return entries.project(bounds.with_equalities(x))
 
 
 def _step_inside(
-    x: Matrix, interior: Interior, psd: PSD, entries: Entries, allowance: Scalar
+    x: Matrix,
+    interior: Anchor,
+    bounds: SpectralBounds,
+    entries: Entries,
+    allowance: Scalar,
 ) -> tuple[Matrix, Flag]:
     """Take the shortest of a series of steps toward `interior` that works."""
     n, eps, (anchor, room) = x.shape[0], epsilon(x), interior
     # Float64 can afford to clear the rounding of `eigvalsh` too, which grows with λmax.
     roundings = ByPrecision(single=4 / n**0.5, double=8.0).of(x)
-    if psd._has_top and n < LARGE_ORDER:  # Its check wants this much, so start there.
+    if bounds.has_top and n < LARGE_ORDER:  # Its check wants this much, so start there.
         roundings = _EIGH_ROUNDINGS
-    lift = jnp.maximum(
-        2 * cholesky_margin(x) * jnp.mean(diagonal(x)),
-        roundings * eps * scaled_norm(x),
-    )
-    lift, span = _normal(lift, scaled_norm(x)), scaled_norm(anchor - x)
+    if entries.diagonal is None:
+        variance, size, span = jnp.mean(diagonal(x)), *map(scaled_norm, (x, anchor - x))
+    else:  # No entry is much larger than the diagonal, which so serves as the unit.
+        variance = entries.diagonal
+        span = variance * norm((anchor - x) * divide_or_zero(1, variance))
+        size = span + variance * n**0.5
+    lift = jnp.maximum(2 * cholesky_margin(x) * variance, roundings * eps * size)
+    lift = _normal(lift, size)
     longest = jnp.where(span > allowance, allowance / span, 1)
     shortest = jnp.where((room > 0) & (lift > 0), jnp.maximum(lift / room, eps / n), 1)
 
-    is_costly = shortest * span > tolerances.COSTLY_REPAIR * scaled_norm(x)
+    is_costly = shortest * span > tolerances.COSTLY_REPAIR * size
     growth = jnp.where(is_costly, _FINE_GROWTH, jnp.full_like(span, _GROWTH))
 
     # A lift that suits the largest variance would swamp a small one. So each is raised
@@ -179,51 +189,29 @@ def _step_inside(
     first_limits = tolerances.REPAIR_BUDGET.of(x) * jnp.maximum(variances, least)
     rises = diagonal(anchor) - variances
 
-    def attempt(last: _Trial) -> _Trial:
-        share = jnp.where(last.is_limited, last.share, growth * last.share)
-        share = jnp.minimum(jnp.maximum(share, shortest), longest)
+    def attempt(step: tuple[Scalar, Vector | None]) -> tuple[Matrix, Flag, Any, Flag]:
+        share, limits = jnp.minimum(step[0], longest), step[1]
         trial = jnp.where(share < 1, x + share * (anchor - x), anchor)
-        is_limited = jnp.zeros((), bool)
-        if entries.diagonal is None:
-            is_limited = jnp.any(share * rises > last.limits)
-            limited = set_diagonal(
-                trial, variances + (share * rises).clip(max=last.limits)
-            )
-            trial = jnp.where(is_limited, psd._with_equalities(limited), trial)
+        is_limited = False
+        if limits is not None:
+            is_limited = jnp.any(share * rises > limits)
+            limited = set_diagonal(trial, variances + (share * rises).clip(max=limits))
+            trial = jnp.where(is_limited, limited, trial)
+            limits *= _LIMIT_GROWTH
         trial = entries.project(trial)
-        is_inside = is_strictly_inside(trial, psd)
+        is_inside = is_strictly_inside(trial, bounds)
         if n >= LARGE_ORDER and x.dtype == jnp.float32:
             # Near rank one a factorisation loses more than the margin, and by chance.
             is_inside = when(is_inside, lambda _: is_definite(trial), is_inside)
-        return _Trial(share, _LIMIT_GROWTH * last.limits, is_limited, trial, is_inside)
+        following = jnp.where(is_limited, share, growth * share), limits
+        return trial, is_inside, following, is_limited | (share < longest)
 
-    no = jnp.zeros((), bool)
-    end = while_loop(
-        lambda last: ~last.is_inside & (last.is_limited | (last.share < longest)),
-        attempt,
-        _Trial(-jnp.ones_like(span), _normal(first_limits, least), no, x, no),
-    )
-    return jnp.where(end.is_inside, end.x, x), end.is_inside
+    is_free = entries.diagonal is None and bounds.trace is None
+    limits = _normal(first_limits, least) if is_free else None
+    return first_valid(attempt, (shortest, limits), x)
 
 
 def _normal(share: Scalar, whole: Scalar) -> Scalar:
     """Keep a share of something that is not zero clear of underflow."""
     least = _LEAST_LIFT * float(jnp.finfo(share.dtype).tiny)
     return jnp.where(whole > 0, jnp.maximum(share, least), share)
-
-
-def tighten(psd: PSD, margin: Scalar, x: Matrix) -> PSD:
-    """Move each bound inward by about `margin` on the scale of the eigenvalues."""
-    floor = jnp.minimum(psd.min_eigenvalue + margin, psd._ceiling)
-    psd = eqx.tree_at(lambda bounds: bounds.min_eigenvalue, psd, floor)
-    if psd.max_eigenvalue is not None:
-        ceiling = jnp.maximum(psd.max_eigenvalue - margin, floor)
-        psd = eqx.tree_at(lambda bounds: bounds.max_eigenvalue, psd, ceiling)
-    if psd.max_condition is not None:
-        top = eigenvalues(x)[-1]
-        condition = 1 / jnp.minimum(
-            1 / psd.max_condition + divide_or_zero(2 * margin, top), 1
-        )
-        condition = jnp.where(margin > 0, condition, psd.max_condition)
-        psd = eqx.tree_at(lambda bounds: bounds.max_condition, psd, condition)
-    return psd

@@ -10,13 +10,13 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
+from .._combined.correlation import nearest_correlation, nearest_covariance
 from .._combined.psd import nearest_psd
+from .._combined.toeplitz import nearest_toeplitz
 from .._dominance.functions import nearest_sdd
 from .._engine.controls import Controls
 from .._info import Info
-from .._spectral.functions import nearest_correlation, nearest_covariance
 from .._spectral.shrinking import shrink as shrink_toward
-from .._toeplitz.functions import nearest_toeplitz
 from .completion import complete, start_completion
 from .gaps import check_gaps
 from .report import Repair, describe

@@ -18,12 +18,13 @@ from .._linalg.arrays import (
     inner,
     largest,
     norm,
+    symmetrize,
 )
-from .._linalg.eigen import Spectrum, decompose
+from .._linalg.eigen import SavedSpectrum, Spectrum, decompose
 from .._linalg.krylov import conjugate_gradients
+from .block_hessian import BlockHessian
+from .blocks import BlockConditions
 from .frames import Blocks
-from .response import Response
-from .span import symmetrize
 
 _MAX_CG_STEPS = 50
 # The multiplier is far from unique, so the Hessian, of norm one, is singular. It gets a
@@ -32,19 +33,23 @@ _DAMPING, _LEAST_RIDGE, _LARGEST_RIDGE = 100, ByPrecision(3e-3, 1e-15), 1e-2
 
 
 class ToeplitzDual(SmoothDual):
-    def multipliers(self, dual: Array) -> Blocks:
-        return -self.problem.frame.split(dual[1])
+    @property
+    def _form(self) -> BlockConditions:
+        return BlockConditions(self.problem)
 
-    def blank_factors(self) -> tuple[Spectrum, Blocks]:
-        zeros = jnp.zeros_like(self.problem.blocks)
+    def multipliers(self, dual: Array) -> Blocks:
+        return -self._form.frame.split(dual[1])
+
+    def blank_cache(self) -> tuple[Spectrum, Blocks]:
+        zeros = jnp.zeros_like(self._form.blocks)
         identity = zeros + jnp.eye(zeros.shape[1], dtype=zeros.dtype)[None]
         return Spectrum(zeros[:, 0], identity), zeros
 
     def evaluate(self, multipliers: Blocks, last: DualPoint, goal: Scalar) -> DualPoint:
-        problem, floor = self.problem, self.problem.positive_part
-        a, span = problem.blocks, problem.span
+        floor = self.problem.positive_part
+        a, span = self._form.blocks, self._form.span
         y = symmetrize(multipliers) - span.project(multipliers)
-        spectra = jax.vmap(decompose)(a + y, last.factors[0])
+        spectra = jax.vmap(decompose)(a + y, last.cache[0])
         kept = jax.vmap(floor.values)(spectra)
         change = jax.vmap(Spectrum.replace_values)(spectra, a + y, kept) - a
         gradient = change - span.project(change)
@@ -56,29 +61,32 @@ class ToeplitzDual(SmoothDual):
             value=potential - inner(y, a),
             rounding_error=8 * epsilon(kept) * (terms + jnp.abs(potential)),
             gradient=gradient,
-            residual=divide_or_zero(norm(gradient), problem.size_of_blocks(change)),
-            factors=(spectra, change),
+            residual=divide_or_zero(norm(gradient), self._form.size_of_blocks(change)),
+            cache=(spectra, change),
         )
 
     def gradient_rounding(self, point: DualPoint) -> Scalar:
-        return epsilon(point.value) * largest(point.factors[0].values)
+        return epsilon(point.value) * largest(point.cache[0].values)
 
     def direction(self, point: DualPoint, tol: Scalar) -> Blocks:
         problem = self.problem
-        response = Response.build(problem.positive_part, point.factors[0], problem.span)
+        hessian = BlockHessian.build(
+            problem.positive_part, point.cache[0], self._form.span
+        )
         ridge = jnp.clip(
             _DAMPING * point.residual, _LEAST_RIDGE.of(tol), _LARGEST_RIDGE
         )
         solved = conjugate_gradients(
-            lambda y: response.project_normal((response.differences + ridge) * y),
-            -response.to_basis(point.gradient),
+            lambda y: hessian.project_normal((hessian.differences + ridge) * y),
+            -hessian.to_basis(point.gradient),
             tol=tol,
             max_steps=_MAX_CG_STEPS,
-            precondition=response.preconditioner(ridge),
+            precondition=hessian.preconditioner(ridge),
             keep_last=True,
         )
-        return response.from_basis(solved.x)
+        return hessian.from_basis(solved.x)
 
     def recover(self, point: DualPoint) -> Solution:
-        y, change = point.multipliers, point.factors[1]
-        return self.problem.solution_of_blocks(change, y, inner(y, point.gradient))
+        y, change = point.multipliers, point.cache[1]
+        saved = SavedSpectrum(point.cache[0], jnp.ones((), bool))
+        return self._form.solution_of_blocks(change, y, inner(y, point.gradient), saved)

@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from .._linalg import cholesky
-from .._linalg.arrays import Count, Flag, unfused
+from .._linalg.arrays import Count, Flag, symmetrize, unfused
 from .frames import Blocks
-from .span import symmetrize
 
 _LARGEST_TINY = 16
 

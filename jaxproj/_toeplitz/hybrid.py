@@ -37,7 +37,7 @@ from .multiplier import central_multiplier
 from .schur import Rank
 
 _WINDOW = 5  # The default of `window`.
-_FIRST_WAIT = 5  # Projection steps after a failed SQP. Each failure doubles them.
+_FIRST_DELAY = 5  # Projection steps after a failed SQP. Each failure doubles them.
 _RANK_CUTOFF = 0.03  # Times the root of the residual, which is how eigenvalues vanish.
 
 
@@ -149,9 +149,9 @@ class ProjectionThenSQP(Formulation):
     def _restart(self, state: HybridState) -> HybridState:
         """Begin the next SQP if it is due."""
         estimate, _, streak, steps = state.projection
-        wait = _FIRST_WAIT << jnp.clip(state.failures - 1, 0, 20)
+        delay = _FIRST_DELAY << jnp.clip(state.failures - 1, 0, 20)
         is_due = jnp.where(
-            state.failures == 0, streak >= self.solver.window, steps >= wait
+            state.failures == 0, streak >= self.solver.window, steps >= delay
         )
         is_due &= ~state.is_searching
         search = when(
@@ -171,7 +171,8 @@ class ProjectionThenSQP(Formulation):
         # A wrong multiplier would give a wrong gradient, where NaN gives none.
         z = jnp.where(miss <= goal + tolerances.BACKWARD_LIMIT.of(x) * size, z, jnp.nan)
         gap = problem.relative_gap(inner(x, change), problem.a + change)
-        return Solution(problem.a + change, jnp.stack([-z, z - change]), gap)
+        dual = jnp.stack([-z, z - change])
+        return Solution(problem.a + change, dual, gap, problem.blank_saved())
 
 
 class RisingRank(ProjectionThenSQP):

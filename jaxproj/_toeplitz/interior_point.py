@@ -15,18 +15,22 @@ from .._engine.newton import DualPoint, Newton, NewtonState
 from .._engine.solver import Formulation, Solution, Solver
 from .._linalg.arrays import (
     ByPrecision,
+    Flag,
     Scalar,
     divide_or_zero,
     epsilon,
     inner,
     norm,
     select,
+    symmetrize,
 )
+from .._linalg.eigen import SavedSpectrum
 from .._linalg.loops import counter, when
+from .blocks import BlockConditions
 from .dual import ToeplitzDual
 from .elimination import are_definite, invert
 from .frames import Blocks
-from .span import Span, symmetrize
+from .span import Span
 
 _WARM = 1e-3  # A start with a smaller residual may need only Newton's steps.
 # They go on while each gains this factor, or ends within this multiple of the goal.
@@ -86,28 +90,36 @@ class CentralPath(Formulation):
     setup_steps: ClassVar[int] = 1
 
     @property
+    def _form(self) -> BlockConditions:
+        return BlockConditions(self.problem)
+
+    @property
     def _dual(self) -> ToeplitzDual:
         return ToeplitzDual(self.problem, Newton())
 
     @property
     def _softness(self) -> Scalar | float:
-        return 0.0 if self.problem.psd._softness is None else self.problem.psd._softness
+        return (
+            0.0
+            if self.problem.spectrum.softness is None
+            else self.problem.spectrum.softness
+        )
 
     def start(self, dual: Array) -> InteriorState:
-        a, newton = self.problem.blocks, self._dual.start(dual)
+        a, newton = self._form.blocks, self._dual.start(dual)
         phase = counter() + _WARM_NEWTON
         return InteriorState(_Pair(a, a), newton.point.residual, phase, newton)
 
     def _interior(self, point: DualPoint) -> _Pair:
         """Near Newton's point, whose Toeplitz part is a gradient from the cone."""
-        problem, change = self.problem, point.factors[1]
+        problem, change = self.problem, point.cache[1]
         identity = jnp.eye(change.shape[1], dtype=change.dtype)[None]
         lift = _LIFT[0] * norm(point.gradient) + _LIFT[1] * norm(
-            problem.blocks + change
+            self._form.blocks + change
         )
-        x = problem.blocks + change - point.gradient + lift * identity
+        x = self._form.blocks + change - point.gradient + lift * identity
         if problem.entries.diagonal is not None:
-            room = problem.entries.diagonal - problem.psd.min_eigenvalue
+            room = problem.entries.diagonal - problem.spectrum.floor
             x *= room / (room + lift)
         return _Pair(x, change - point.multipliers + lift * identity)
 
@@ -117,15 +129,15 @@ class CentralPath(Formulation):
         return when(moved.phase != _PATH, lambda s: self._newton_step(s, goal), moved)
 
     def _path_step(self, state: InteriorState) -> InteriorState:
-        a, end = self.problem.blocks, self._softness**2
-        pair = _follow_path(self.problem.span, a, state.pair, end)
+        a, end = self._form.blocks, self._softness**2
+        pair = _follow_path(self._form.span, a, state.pair, end)
         gap, earlier = pair.gap(end), state.pair.gap(end)
         pair = select(gap < earlier, pair, state.pair)
         is_far = gap > _SMALL_GAP.of(gap) * norm(pair.x - a) ** 2 + _NEAR_END * end
         goes_on = is_far & (gap < _STALLED * earlier)
         # On the path, the error is at most the square root of twice the gap.
         bound = jnp.sqrt(2 * jnp.abs(gap))
-        bound = divide_or_zero(bound, self.problem.size_of_blocks(pair.x - a))
+        bound = divide_or_zero(bound, self._form.size_of_blocks(pair.x - a))
         phase = jnp.where(goes_on, state.phase, _FINISH)
         # Evaluating the dual projects this onto the multipliers' subspace.
         newton = state.newton.restarted(pair.x - pair.z - a)
@@ -147,23 +159,21 @@ class CentralPath(Formulation):
         )
         return InteriorState(pair, residual, phase, newton)
 
-    def wait(self, state: InteriorState) -> Scalar:
+    def is_stalled(self, state: InteriorState) -> Flag:
         is_rounding = state.residual < _ROUNDINGS * epsilon(state.residual)
-        steps = jnp.where(
-            is_rounding & (state.phase == _FINISH), -jnp.inf, self.patience
-        )
-        return steps.astype(state.residual.dtype)
+        return is_rounding & (state.phase == _FINISH)
 
     def solution(self, state: InteriorState) -> Solution:
         (x, z), point = state.pair, state.newton.point
-        change, gap = x - self.problem.blocks, state.pair.gap(self._softness**2)
+        change, gap = x - self._form.blocks, state.pair.gap(self._softness**2)
         finished = (
-            point.factors[1],
+            point.cache[1],
             point.multipliers,
             inner(point.multipliers, point.gradient),
         )
         chosen = select(state.phase == _PATH, (change, change - z, gap), finished)
-        return self.problem.solution_of_blocks(*chosen)
+        saved = SavedSpectrum(point.cache[0], state.phase != _PATH)
+        return self._form.solution_of_blocks(*chosen, saved)
 
 
 def _follow_path(span: Span, a: Blocks, pair: _Pair, end: Scalar | float) -> _Pair:

@@ -281,7 +281,7 @@ class LowRankToeplitz(LowRank):
             idle = jnp.where(is_free, 0, unknowns)
             return (inner(miss, self.counts * miss) + inner(idle, idle)) / 2
 
-        def answer(unknowns: Array) -> ToeplitzFactors:
+        def primal(unknowns: Array) -> ToeplitzFactors:
             column, turned, raised = moved(unknowns)
             return ToeplitzFactors(self.matrix(column * unit), turned, raised * unit)
 
@@ -295,7 +295,7 @@ class LowRankToeplitz(LowRank):
             )
 
         return Optimality(
-            jnp.zeros_like(model.curvature), jax.grad(objective), solve, answer
+            jnp.zeros_like(model.curvature), jax.grad(objective), solve, primal
         )
 
 

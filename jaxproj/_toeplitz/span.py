@@ -10,7 +10,7 @@ import numpy as np
 from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Float
 
-from .._linalg.arrays import inner, unfused
+from .._linalg.arrays import inner, symmetrize, unfused
 from .frames import Blocks, Frame
 
 Powers = Float[Array, " atoms"]
@@ -96,10 +96,6 @@ class Span(NamedTuple):
             return self.synthesise(powers)
 
         return solve
-
-
-def symmetrize(x: Blocks) -> Blocks:
-    return (x + x.mT) / 2
 
 
 @functools.lru_cache(4)

@@ -1,6 +1,6 @@
 """Al-Homidan's filter SQP, as a solver for the Toeplitz matrix of bounded rank."""
 
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -13,9 +13,6 @@ from .._linalg.ranking import position_of_max
 from .._linalg.toeplitz import toeplitz
 from . import filter_sqp
 from .filter_sqp import FilterState
-
-if TYPE_CHECKING:
-    from .sinusoids import LowRankToeplitz
 
 
 class SQPState(NamedTuple):
@@ -64,20 +61,19 @@ class FixedRank(Formulation):
         )
         is_searching = state.is_searching & ~search.is_over(goal)
         has_ended = state.is_searching & ~is_searching
-        tones = when(has_ended, lambda _: _tones_of(problem, search), state.tones)
+        tones = when(has_ended, lambda _: self._tones_of(search), state.tones)
         tones = when(~is_searching, lambda t: self._finish.step(t, goal), tones)
         # The tones give the answer, so the search alone never counts as converged.
         unfinished = jnp.fmax(search.residual, jnp.sqrt(goal))
         residual = jnp.where(is_searching, unfinished, tones.residual)
         return SQPState(search, is_searching, tones, residual)
 
+    def _tones_of(self, search: FilterState) -> MultiStartState:
+        return MultiStartState.between(
+            self.problem.candidates_near(search.column, self.problem.cold_start(), 1)
+        )
+
     def solution(self, state: SQPState) -> Solution:
         finished = self._finish.solution(state.tones)
         current = finished._replace(x=toeplitz(state.search.column))
         return select(state.is_searching, current, finished)
-
-
-def _tones_of(problem: "LowRankToeplitz", search: FilterState) -> MultiStartState:
-    return MultiStartState.between(
-        problem.candidates_near(search.column, problem.cold_start(), 1)
-    )

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from .._combined.correlation import nearest_correlation
 from .._combined.psd import nearest_psd
 from .._engine.operands import as_array, cast, working_dtype
-from .._spectral.functions import nearest_correlation
 from ._projection import NearestCorrelation, Projection
 
 _FLOOR = 1e-2

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from .._combined.correlation import nearest_correlation, nearest_covariance
 from .._combined.psd import nearest_psd
+from .._combined.toeplitz import nearest_toeplitz
 from .._dominance.functions import nearest_sdd
-from .._spectral.functions import nearest_correlation, nearest_covariance
-from .._toeplitz.functions import nearest_toeplitz
 from ._parameters import LEARNABLE, Constants, to_range, to_unconstrained
 
 

@@ -69,8 +69,11 @@ class Set(eqx.Module):
         """The set multiplied by a power of two."""
         return _Scaled(self, factor)
 
-    def _at_penalty(self, penalty: ArrayLike) -> Self:
-        """For a set with a barrier, divide that by `penalty`. Infinity removes it."""
+    def _divide_barrier(self, divisor: ArrayLike) -> Self:
+        """Any barrier is part of the objective, and is divided along with that."""
+        return self
+
+    def _without_barrier(self) -> Self:
         return self
 
     def _envelope(self, lower: Point, upper: Point) -> tuple[Point, Point]:
@@ -90,10 +93,6 @@ class Set(eqx.Module):
 
     def _jacobian(self, x: Point) -> Callable[[Point], Point]:
         return jax.linearize(self.project, x)[1]
-
-    def _jacobian_bound(self, projected: Point) -> Scalar | float:
-        """A bound on the norm of the Jacobian, where the result is `projected`."""
-        return 1.0
 
 
 class _Scaled(Set):

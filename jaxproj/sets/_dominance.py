@@ -97,8 +97,8 @@ class SoftRows(DiagonallyDominant):
         hard = super()._threshold(sizes, pivot, survivors)
         return soften(hard, self.softness * jax.lax.rsqrt(count + 1))
 
-    def _at_penalty(self, penalty: ArrayLike) -> Self:
-        return eqx.tree_at(lambda x: x.softness, self, self.softness / penalty**0.5)
+    def _divide_barrier(self, divisor: ArrayLike) -> Self:
+        return eqx.tree_at(lambda x: x.softness, self, self.softness / divisor**0.5)
 
 
 def _survivors(rows: DiagonallyDominant, sizes: Vector, pivot: Scalar) -> Mask:

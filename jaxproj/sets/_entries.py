@@ -169,16 +169,16 @@ class Entries(Set):
         return self.ties.name == "toeplitz" and self.bounds is None
 
     def project(self, x: Matrix) -> Matrix:
-        return self._bound(self.ties.mean(x))
+        return self.bound(self.ties.mean(x))
 
-    def _bound(self, x: Matrix) -> Matrix:
+    def bound(self, x: Matrix) -> Matrix:
         """Project a matrix that has the ties already."""
         if self.bounds is not None:
             return _clip(x, *self.bounds)
         return x if self.diagonal is None else set_diagonal(x, self.diagonal)
 
     def _project_weighted(self, weighted_x: Matrix, weights: Matrix) -> Matrix:
-        return self._bound(self.ties.mean(weighted_x) / self.ties.mean(weights))
+        return self.bound(self.ties.mean(weighted_x) / self.ties.mean(weights))
 
     def _is_empty(self, x: Matrix) -> Flag:
         if self.bounds is None:

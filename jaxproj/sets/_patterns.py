@@ -9,7 +9,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Int
 
-from .._linalg.arrays import Matrix, divide_or_zero, on_diagonal, symmetrize
+from .._linalg.arrays import Matrix, divide_or_zero, on_diagonal, symmetrize, unfused
 from .._linalg.hermitian import doubled
 from .._linalg.toeplitz import block_means, lag_means, lags, toeplitz
 from ._base import on_host
@@ -73,7 +73,7 @@ class Ties(eqx.Module):
     def mean(self, x: Matrix) -> Matrix:
         """Average each group, exactly if its entries are equal already."""
         if self.name is None:
-            return symmetrize(x)
+            return symmetrize(unfused(x))  # Fused, two mirrors might round apart.
         if self.name == "toeplitz":
             p = self.channels
             return toeplitz(lag_means(x)) if p == 1 else block_means(x, p)

@@ -10,7 +10,7 @@ from support import assert_close, assert_nearest, central_difference, symmetric
 import jaxproj as jp
 from jaxproj._linalg import toeplitz
 from jaxproj._linalg.partial import raise_lowest
-from jaxproj.sets._refined_psd import RefinedPSD
+from jaxproj._spectral.spectral_bounds import SpectralBounds
 
 project = eqx.filter_jit(lambda convex_set, x: convex_set.project(x))
 
@@ -49,7 +49,7 @@ def test_condition_bound_clips_at_the_best_level(x64, rng, values, condition, ex
 @pytest.mark.parametrize("is_soft", [False, True], ids=["hard", "soft"])
 @pytest.mark.parametrize(
     "bounds",
-    [{}, {"max_eigenvalue": 1.5}, {"max_condition": 2.0}, {"trace": 9.0}],
+    [{}, {"ceiling": 1.5}, {"condition": 2.0}, {"trace": 9.0}],
     ids=["floor", "ceiling", "condition", "trace"],
 )
 def test_each_map_has_two_derivatives_at_tied_eigenvalues(x64, rng, bounds, is_soft):
@@ -59,7 +59,7 @@ def test_each_map_has_two_derivatives_at_tied_eigenvalues(x64, rng, bounds, is_s
     def along(t):
         keywords = {name: x + t for name, x in bounds.items()}
         softness = 0.2 + t if is_soft else None
-        psd = RefinedPSD(0.5 + t, softness=softness, **keywords)
+        psd = SpectralBounds(0.5 + t, softness=softness, **keywords)
         return psd.project(a + t * direction)
 
     def forward(f):

@@ -8,27 +8,27 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._linalg.arrays import ByPrecision, Scalar, divide_or_zero, largest
+from .._linalg.arrays import ByPrecision, Scalar, divide_or_zero, largest, symmetrize
 from .._linalg.eigen import Spectrum
 from .._linalg.krylov import Operator
 from .._linalg.spectral_maps import Floor, SoftFloor
 from .frames import Blocks
-from .span import Span, symmetrize
+from .span import Span
 
 # Stands in for zero in V, no smaller than the dtype can factorise.
 _LEAST_CURVATURE = ByPrecision(single=3e-3, double=1e-6)
 
 
-class Response(NamedTuple):
+class BlockHessian(NamedTuple):
     floor: Floor
     spectra: Spectrum  # Stacked.
     differences: Blocks  # V multiplies by them.
     span: Span
 
     @staticmethod
-    def build(floor: Floor, spectra: Spectrum, span: Span) -> "Response":
+    def build(floor: Floor, spectra: Spectrum, span: Span) -> "BlockHessian":
         differences = jax.vmap(floor.divided_differences)(spectra)
-        return Response(floor, spectra, differences, span.rotated(spectra.vectors))
+        return BlockHessian(floor, spectra, differences, span.rotated(spectra.vectors))
 
     def to_basis(self, x: Blocks) -> Blocks:
         return symmetrize(jax.vmap(Spectrum.to_basis)(self.spectra, x))

@@ -1,4 +1,4 @@
-"""The nearest semidefinite Toeplitz matrix, of any rank or of a bounded one."""
+"""The nearest semidefinite Toeplitz matrix, or autocovariance sequence."""
 
 from typing import Any, Unpack
 
@@ -8,18 +8,13 @@ from jaxtyping import ArrayLike
 
 from .._engine.controls import Controls
 from .._engine.member import Posed
-from .._engine.nonconvex import run_low_rank
-from .._engine.operands import Rule, Values, as_array, as_square, is_finite
-from .._engine.run import run
+from .._engine.operands import FINITE_DATA, Operand, Rule, Values, as_array, is_finite
 from .._info import Info
-from .._linalg.arrays import Matrix, Vector
-from .._linalg.hermitian import is_complex
+from .._linalg.arrays import Vector
 from .._linalg.toeplitz import toeplitz
-from .._spectral.keywords import is_given, matrix_operands, pose_nearest
 from ..sets._patterns import Ties
-from .exponentials import LowRankHermitian
-from .problem import toeplitz_or_spectral_problem
-from .sinusoids import LowRankToeplitz
+from .keywords import GIVEN, input_operand, is_given, run_nearest
+from .pose import pose_nearest
 
 
 def nearest_toeplitz(
@@ -52,24 +47,15 @@ def nearest_toeplitz(
     Reference:
         Al-Homidan (2000).
     """
-    operands = matrix_operands(
-        a,
-        min_eigenvalue=min_eigenvalue,
-        max_condition=max_condition,
-        lower=lower,
-        upper=upper,
-        fixed=fixed,
-        weights=weights,
-        softness=softness,
-        max_eigenvalue=max_eigenvalue,
-    )
-    n = operands["a"].core[0]
+    arguments = dict(locals())
+    data = {"a": input_operand(a, arguments)}
+    n = data["a"].core[0]
     if isinstance(channels, bool) or not isinstance(channels, int | np.integer):
         raise TypeError(f"`channels` must be a static int, not {channels!r}.")
     if channels < 1 or n % channels:
         raise ValueError(f"`channels` must be positive and divide n = {n}: {channels}.")
     ties = Ties("toeplitz", channels=int(channels))
-    return run(pose_toeplitz_or_spectral, operands, controls, ties=ties)
+    return run_nearest(pose_nearest, data, arguments, ties=ties)
 
 
 def nearest_autocovariance(
@@ -98,25 +84,15 @@ def nearest_autocovariance(
         >>> print(np.array(r).round(3))
         [1.    0.761 0.157]
     """
+    arguments = dict(locals())
     column = as_array(r, "r", may_be_complex=True)
     if column.ndim == 0:
         raise ValueError("`r` must have shape (..., n), not ().")
-    operands = matrix_operands(
-        column,
-        min_eigenvalue=min_eigenvalue,
-        max_condition=max_condition,
-        lower=lower,
-        upper=upper,
-        fixed=fixed,
-        weights=weights,
-        softness=softness,
-        max_eigenvalue=max_eigenvalue,
-        core=column.shape[-1:],
-    )
-    operands = {"r": operands.pop("a")} | operands
-    if keep_variance:
-        operands["r"] = operands["r"]._replace(rule=_HAS_VARIANCE)
-    return run(_autocovariance, operands, controls, keep_variance=bool(keep_variance))
+    rule = FINITE_DATA if weights is None else GIVEN
+    rule = _HAS_VARIANCE if keep_variance else rule
+    data = {"r": Operand(column, column.shape[-1:], rule, may_be_complex=True)}
+    shared: Any = {"ties": Ties("toeplitz"), "keep_variance": bool(keep_variance)}
+    return run_nearest(_autocovariance, data, arguments, **shared)
 
 
 def _has_variance(r: Any, values: Values) -> Any:
@@ -135,61 +111,10 @@ def _autocovariance(r: Vector, **keywords: Any) -> Posed:
     for name in keywords.keys() & {"lower", "upper", "fixed", "weights"}:
         keywords[name] = toeplitz(keywords[name])
     a = jnp.where(jnp.tri(len(r), dtype=bool), toeplitz(r), toeplitz(r.conj()))
-    posed = pose_toeplitz_or_spectral(a=a, ties=Ties("toeplitz"), **keywords)
+    posed = pose_nearest(a, **keywords)
 
     def present(answer: Any, info: Info) -> tuple[Any, Info]:
         x, info = posed.present(answer, info)
         return x[:, 0], info
 
     return posed._replace(present=present)
-
-
-def nearest_low_rank_toeplitz(
-    a: ArrayLike,
-    rank: int,
-    *,
-    return_factors: bool = False,
-    **controls: Unpack[Controls],
-) -> Any:
-    """Return a nearest semidefinite Toeplitz matrix of rank at most `rank`.
-
-    Its entry (i, j) is a sum of tones, `sum(powers * cos(frequencies * (i - j)))`. The
-    problem is not convex. The default solver searches all frequencies from several
-    starts, but the promise is a stationary point, and there is no duality gap.
-
-    For a complex `a` it is `sum(powers * exp(1j * frequencies * (i - j)))`. Each term
-    adds one to the rank, the frequencies lie in (−π, π], and there are `rank` of them.
-
-    Args:
-        a: Shape `(..., n, n)`. Only the means of its diagonals matter.
-        rank: A static int from 1 to n. A tone takes two, or one at frequency 0 or π.
-        return_factors: Return the named tuple `(matrix, frequencies, powers)`, all
-            differentiable. The frequencies rise, in radians per sample, and zeros pad
-            both to length `rank // 2 + 1`.
-        **controls: The controls that all projections share. The solvers that fit are
-            `MultiStart()` and the local `SQP()`.
-
-    Example:
-        >>> a = jax.scipy.linalg.toeplitz(2 * jnp.cos(0.7 * jnp.arange(8.0)))
-        >>> fit = jp.nearest_low_rank_toeplitz(a, 2, return_factors=True)
-        >>> print(np.array(fit.frequencies).round(3), np.array(fit.powers).round(3))
-        [0.7 0. ] [2. 0.]
-
-    Reference:
-        Al-Homidan (2000).
-    """
-    a = as_square(a, may_be_complex=True)
-    build = _exponentials if is_complex(a) else _sinusoids
-    return run_low_rank(build, a, ("rank", rank), return_factors, controls, True)
-
-
-def pose_toeplitz_or_spectral(**arguments: Any) -> Posed:
-    return pose_nearest(toeplitz_or_spectral_problem, **arguments)
-
-
-def _sinusoids(a: Matrix, rank: int) -> LowRankToeplitz:
-    return LowRankToeplitz.build(a, rank)
-
-
-def _exponentials(a: Matrix, rank: int) -> LowRankToeplitz:
-    return LowRankHermitian.build(a, rank)

@@ -4,7 +4,7 @@ Rows of length one give a matrix of low rank. Rows of length at most one give a 
 model, whose diagonal makes up the rest.
 """
 
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -80,6 +80,7 @@ class LoadedCorrelation(LowRank):
 
     weight: Scalar
     has_unit_rows: bool = eqx.field(static=True)
+    is_rescaled: ClassVar[bool] = False  # The set is no cone.
 
     @classmethod
     def build(cls, a: Matrix, rank: int, has_unit_rows: bool) -> Self:
@@ -94,10 +95,6 @@ class LoadedCorrelation(LowRank):
     def level(self) -> Scalar:
         """The order of the entries of L Lᵀ, which are small for weak factors."""
         return 1 / jnp.maximum(self.weight, 1)
-
-    def magnitude(self) -> Scalar:
-        # The set is no cone, so the unit is one.
-        return jnp.full_like(self.offset, 0.5)
 
     def size(self, x: Matrix) -> Scalar:
         return norm(x)
@@ -241,11 +238,11 @@ class LoadedCorrelation(LowRank):
             )
             return step + rhs - free(rhs)
 
-        def answer(z: Loadings) -> CorrelationFactors:
+        def primal(z: Loadings) -> CorrelationFactors:
             loadings = with_value(moved(z), root)
             return CorrelationFactors(_correlation(loadings), follow_axes(loadings))
 
-        return Optimality(jnp.zeros_like(root), jax.grad(objective), solve, answer)
+        return Optimality(jnp.zeros_like(root), jax.grad(objective), solve, primal)
 
 
 def _dots(x: Loadings, y: Loadings) -> PerRow:

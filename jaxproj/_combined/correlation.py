@@ -8,21 +8,13 @@ from jaxtyping import ArrayLike
 from .._engine.controls import Controls
 from .._engine.member import Posed
 from .._engine.operands import Rule, Values, is_finite
-from .._engine.run import run
 from .._linalg.arrays import Matrix, on_diagonal
 from .._linalg.hermitian import is_complex
-from ..sets._patterns import Ties
-from .choose import spectral_problem
-from .covariance import Covariance
+from .._spectral.covariance import Covariance
+from .._spectral.problem import Spectral
 from .hermitian import pose_hermitian
-from .keywords import (
-    constraint_sets,
-    fixed_numbers,
-    is_given,
-    matrix_operands,
-    pose_nearest,
-    without_missing,
-)
+from .keywords import input_operand, is_given, run_nearest
+from .pose import fixed_numbers, pose_nearest, without_missing
 
 
 def nearest_correlation(
@@ -77,19 +69,9 @@ def nearest_correlation(
     Reference:
         Higham (2002); Qi and Sun (2006); Tanaka and Nakata (2013).
     """
-    operands = matrix_operands(
-        a,
-        min_eigenvalue=min_eigenvalue,
-        max_condition=max_condition,
-        lower=lower,
-        upper=upper,
-        fixed=fixed,
-        weights=weights,
-        softness=softness,
-        variable_weights=variable_weights,
-        unit_diagonal=True,
-    )
-    return run(_correlation, operands, controls, ties=Ties.parse(pattern))
+    arguments = dict(locals())
+    data = {"a": input_operand(a, arguments)}
+    return run_nearest(pose_nearest, data, arguments, unit_diagonal=True)
 
 
 def nearest_covariance(
@@ -119,24 +101,11 @@ def nearest_covariance(
         [[4. 6.]
          [6. 9.]]
     """
-    operands = matrix_operands(
-        a,
-        min_eigenvalue=min_eigenvalue,
-        max_condition=max_condition,
-        lower=lower,
-        upper=upper,
-        fixed=fixed,
-        weights=weights,
-        softness=softness,
-        variable_weights=variable_weights,
-        unit_diagonal=True,
+    arguments = dict(locals())
+    data = {"a": input_operand(a, arguments)._replace(rule=_COVARIANCE)}
+    return run_nearest(
+        _covariance, data, arguments, is_standardised=True, unit_diagonal=True
     )
-    operands["a"] = operands["a"]._replace(rule=_COVARIANCE)
-    return run(_covariance, operands, controls, ties=Ties.parse(pattern))
-
-
-def _correlation(**arguments: Any) -> Posed:
-    return pose_nearest(spectral_problem, unit_diagonal=True, **arguments)
 
 
 def _covariance(a: Matrix, weights: Matrix | None = None, **constraints: Any) -> Posed:
@@ -148,10 +117,9 @@ def _covariance(a: Matrix, weights: Matrix | None = None, **constraints: Any) ->
         return pose_hermitian(_covariance, a, weights=weights, **constraints)
     a = without_missing(a, weights, constraints.get("fixed", False) | on_diagonal(a))
     covariance = Covariance.standardise(a)
-    given = covariance.correlation
-    problem = _correlation(a=given, weights=weights, **constraints).problem
-    constraints.pop("variable_weights", None)
-    _, entries = constraint_sets(given, unit_diagonal=True, **constraints)
+    problem = pose_nearest(covariance.correlation, weights, **constraints).problem
+    assert isinstance(problem, Spectral)
+    entries = problem.entries
     return Posed(
         problem, lambda x, info: (covariance.with_correlation(x, entries), info)
     )

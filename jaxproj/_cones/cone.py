@@ -105,5 +105,5 @@ class Cone(Problem):
             root=basis.coordinates(a - x),
             conditions=conditions,
             solve=solve,
-            answer=lambda multipliers: self.a - unit * (multipliers @ rows),
+            primal=lambda multipliers: self.a - unit * (multipliers @ rows),
         )

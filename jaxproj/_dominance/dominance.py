@@ -15,8 +15,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._convex.admm import DOUGLAS_RACHFORD
-from .._convex.intersection import Intersection
-from .._convex.splitting import ANDERSON, DYKSTRA, PerSet, warn_unless_splitting
+from .._convex.any_sets import AnySets
+from .._convex.intersection import PerSet
+from .._convex.splitting import ANDERSON, DYKSTRA, warn_unless_splitting
 from .._engine.backward import solve_or_nan
 from .._engine.newton import Newton
 from .._engine.problem import Optimality, Problem
@@ -133,7 +134,7 @@ class Dominance(Problem):
             root=solution.dual,
             conditions=conditions,
             solve=lambda rhs: solve_or_nan(conjugate_gradients, rhs=rhs, **hessian),
-            answer=lambda root: self.layout.join(*self.moved(acting(root))),
+            primal=lambda root: self.layout.join(*self.moved(acting(root))),
         )
 
 
@@ -188,7 +189,7 @@ def _over_two_sets(
     return formulate(_RowsAndSymmetry(problem.a, problem.offset, sets), solver)
 
 
-class _RowsAndSymmetry(Intersection):
+class _RowsAndSymmetry(AnySets):
     """Dykstra's view of the problem, which keeps the same n multipliers as its dual."""
 
     def pack(self, x: Matrix, increments: PerSet) -> Vector:

@@ -16,7 +16,6 @@ from .._linalg.arrays import (
     Vector,
     divide_or_zero,
     epsilon,
-    shared_kernels,
 )
 from .._linalg.eigen import Spectrum
 from .._linalg.loops import counter, while_loop
@@ -27,7 +26,7 @@ Columns = Float[Array, "n half"]
 _BLOCK = 32  # Columns. Narrower products run well below full speed.
 
 
-class DiagonalResponse(eqx.Module):
+class DiagonalHessian(eqx.Module):
     """The map y ↦ diag(Q (Ω ∘ Qᵀ Diag(y) Q) Qᵀ). `vectors` is Q, and `rows` is Qᵀ."""
 
     vectors: Matrix
@@ -54,27 +53,26 @@ class DiagonalResponse(eqx.Module):
         return jnp.maximum(self.vectors**2 - epsilon(self.vectors) ** 2, 0)
 
 
-def diagonal_response(floor: Floor, spectrum: Spectrum) -> DiagonalResponse:
+def diagonal_hessian(floor: Floor, spectrum: Spectrum) -> DiagonalHessian:
     if isinstance(floor, SoftFloor):
         differences = floor.divided_differences(spectrum)
         return _Whole(spectrum.vectors, spectrum.rows(), differences)
     return _OneSided.build(spectrum, floor.lower(spectrum).beyond)
 
 
-class _Whole(DiagonalResponse):
+class _Whole(DiagonalHessian):
     differences: Matrix
 
     def __call__(self, y: Vector) -> Vector:
         rotated = self.rows @ (self.vectors * y[:, None])
         return jnp.sum(self.vectors * (self.vectors @ (self.differences * rotated)), 1)
 
-    @shared_kernels
     def _diagonal(self) -> Vector:
         squares = self._squares()
         return jnp.sum(squares * (squares @ self.differences), axis=1)
 
 
-class _OneSided(DiagonalResponse):
+class _OneSided(DiagonalHessian):
     """For clipping, built on the smaller side of Ω.
 
     Ω is zero between two negative eigenvalues and 1 − Ω between two positive ones, so a
@@ -93,7 +91,6 @@ class _OneSided(DiagonalResponse):
     is_complement: Flag
 
     @staticmethod
-    @shared_kernels
     def build(spectrum: Spectrum, negative: Bool[Array, " n"]) -> "_OneSided":
         n, (values, vectors) = negative.size, spectrum
         is_complement = 2 * jnp.sum(negative) <= n
@@ -125,7 +122,6 @@ class _OneSided(DiagonalResponse):
         )
         return jnp.where(self.is_complement, y - total, total)
 
-    @shared_kernels
     def _diagonal(self) -> Vector:
         squares = self._squares()
         total = self._contract(lambda side, weights: side**2 * (squares @ weights))
@@ -155,6 +151,5 @@ def _block_width(n: int) -> int:
     return max(min(n // 2, _BLOCK), n // (16 * _BLOCK) * _BLOCK, 1)
 
 
-@shared_kernels
 def _reciprocal(pivots: Vector) -> Vector:
     return jnp.sign(pivots) / jnp.maximum(pivots, float(jnp.finfo(pivots.dtype).tiny))

@@ -4,7 +4,7 @@ The box's multiplier is the precision x⁻¹. It is positive at an upper bound, 
 a lower one, and zero elsewhere. The dual stacks x and the precision.
 """
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,7 @@ class MaxEntropy(Problem):
 
     box: Box
     has_variances: Flag
+    is_rescaled: ClassVar[bool] = False
 
     @classmethod
     def build(cls, box: Box, has_variances: Flag) -> Self:
@@ -39,18 +40,11 @@ class MaxEntropy(Problem):
     def methods(self) -> list[Method]:
         return [Method(ADMM(), BarrierAndBox)]
 
-    def magnitude(self) -> Scalar:
-        return jnp.full_like(self.offset, 0.5)  # Its unit is one: nothing is rescaled.
-
     def size(self, x: Matrix) -> Scalar:
         return norm(x)
 
     def cold_start(self) -> Array:
         return jnp.stack([self.a, jnp.eye(len(self.a), dtype=self.a.dtype)])
-
-    def blank_factors(self) -> Flag:
-        """Whether the solver has shown that no definite matrix fits."""
-        return jnp.zeros((), bool)
 
     @property
     def _is_point(self) -> Flag:
@@ -67,12 +61,9 @@ class MaxEntropy(Problem):
 
     def solve(self, search: Search, start: Outcome) -> Outcome:
         end = super().solve(search, start)
-        is_singular = end.progress.solution.factors
-        is_singular |= end.progress.converged & ~has_cholesky(end.x)
-        residual = jnp.where(is_singular, jnp.inf, end.progress.residual)
+        is_singular = end.progress.converged & ~has_cholesky(end.x)
         return end._replace(
-            progress=end.progress._replace(residual=residual),
-            status=status_of(is_singular, Status.INFEASIBLE, end.status),
+            status=status_of(is_singular, Status.INFEASIBLE, end.status)
         )
 
     def answer(self, solution: Solution, x: Matrix) -> tuple[Matrix, Matrix]:
@@ -103,13 +94,13 @@ class MaxEntropy(Problem):
                 precondition=congruence(root, is_unknown),
             )
 
-        def answer(unknowns: Matrix) -> tuple[Matrix, Matrix]:
+        def primal(unknowns: Matrix) -> tuple[Matrix, Matrix]:
             pair = both(unknowns)
             x, precision = select(in_x, pair, pair[::-1])
             return jnp.where(binds, bounds, x), jnp.where(binds, precision, 0)
 
         return Optimality(
-            root, lambda u: jnp.where(is_unknown, target - both(u)[1], 0), solve, answer
+            root, lambda u: jnp.where(is_unknown, target - both(u)[1], 0), solve, primal
         )
 
 

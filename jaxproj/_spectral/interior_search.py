@@ -6,8 +6,6 @@ bounds moved inward, for an interior point to repair it with. Both kinds of run 
 through one call of the solver, so that it is compiled once.
 """
 
-from typing import TYPE_CHECKING
-
 import jax.numpy as jnp
 
 from .._convex.rounds import conclude, idle_limit, is_spent
@@ -15,10 +13,8 @@ from .._engine import tolerances
 from .._engine.driver import Outcome, Progress, Search, Tolerance
 from .._linalg.arrays import ByPrecision, Count, Flag, Scalar, epsilon, select
 from .._linalg.loops import counter, while_loop
-from .validity import Interior
-
-if TYPE_CHECKING:
-    from .problem import Spectral
+from .problem import Spectral
+from .validity import Anchor
 
 _ATTEMPTS = 4  # How many ever thinner interiors to look for.
 _FIRST_MARGIN = 2e-3  # As a share of a typical eigenvalue.
@@ -26,16 +22,16 @@ _FIRST_MARGIN = 2e-3  # As a share of a typical eigenvalue.
 _THINNING = ByPrecision(single=6.0, double=100.0)
 _ROUGHNESS = 4  # An interior point is needed only to this fraction of its margin.
 _LEAST_STEPS = 50  # What an attempt gets, beyond a share of the steps so far.
-_HASTE = 8
+_IDLE_DIVISOR = 8  # An attempt may idle for the steps so far over this.
 _GUESS_TOLS = 20  # At a loose `tol` the repair may move the result by this many of it.
 
 
-def solve_with_unknown_interior(
-    problem: "Spectral", search: Search, start: Outcome
+def solve_with_interior_search(
+    problem: Spectral, search: Search, start: Outcome
 ) -> Outcome:
-    is_definite = jnp.logical_not(
-        problem.psd._is_singular
-    )  # If not, nothing is mended.
+    constraints, face = problem.constraints, problem.spectrum.face
+    # A result that must be singular is not mended.
+    is_definite = jnp.logical_not(face is not None and face.is_singular)
 
     def one_round(last: Outcome, attempts: Count) -> tuple[Outcome, Count]:
         earlier = last.progress
@@ -43,7 +39,9 @@ def solve_with_unknown_interior(
         margin = jnp.where(seeks_interior, _margin(search, earlier, attempts), 0)
         run = _inward(search, earlier, seeks_interior, margin, attempts)
         # An interior that is too thin shows as a stall, and needs no proof.
-        waited = jnp.where(seeks_interior, earlier.steps // _HASTE, earlier.steps)
+        waited = jnp.where(
+            seeks_interior, earlier.steps // _IDLE_DIVISOR, earlier.steps
+        )
         latest = run.drive(earlier, idle_limit(earlier._replace(steps=waited)))
         # An interior point serves the repair, and never replaces the solution.
         solved = earlier._replace(steps=latest.steps, history=latest.history)
@@ -54,13 +52,14 @@ def solve_with_unknown_interior(
         x, is_valid = problem.repair_within(
             progress.solution.x * search.unit,
             jnp.where(latest.converged & is_definite, allowance, 0),
-            Interior(latest.solution.x * search.unit, margin * search.unit),
+            Anchor(latest.solution.x * search.unit, margin * search.unit),
         )
         attempts += seeks_interior.astype(attempts.dtype)
         has_no_interior = (attempts == _ATTEMPTS) & ~is_spent(search, progress)
         is_excused = has_no_interior & _is_accurate(search, progress)
         is_done = progress.converged & (is_valid | is_excused | ~is_definite)
-        is_feasible = progress.converged | (is_valid & (not problem.has_other_sets))
+        is_feasible = progress.converged | (is_valid & (not constraints.others))
+        is_feasible = None if constraints.has_interior else is_feasible
         outcome = conclude(search, progress, x, is_done, is_feasible)
         return outcome._replace(is_final=outcome.is_final | has_no_interior), attempts
 

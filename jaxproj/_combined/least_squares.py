@@ -1,17 +1,17 @@
 """Least squares over constrained symmetric matrices."""
 
+import dataclasses
 from typing import Any, ClassVar, Unpack
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._convex.intersection import Intersection
+from .._convex.any_sets import AnySets
 from .._convex.metrics import Metric, typical_size
 from .._engine.controls import Controls
 from .._engine.member import Posed
 from .._engine.operands import FINITE_DATA, Operand, as_array
-from .._engine.run import run
 from .._engine.solver import Solution
 from .._linalg.arrays import (
     Flag,
@@ -23,9 +23,9 @@ from .._linalg.arrays import (
     symmetrize,
     unit_of,
 )
-from ..sets._patterns import Ties
-from .keywords import bound_operands, constraint_sets
-from .problem import Spectral
+from .._spectral.constraints import Facts
+from .keywords import run_nearest
+from .pose import constraints_of, entries_of, spectral_problem
 
 
 def constrained_lstsq(
@@ -66,37 +66,40 @@ def constrained_lstsq(
     Reference:
         Escalante and Raydan (1998).
     """
+    arguments = dict(locals())
     design, observed = as_array(a, "a"), as_array(b, "b")
     if design.ndim < 2 or observed.shape[-2:] != design.shape[-2:]:
         raise ValueError(
             "`a` and `b` must both have shape (..., m, n), "
             f"not {design.shape} and {observed.shape}."
         )
-    operands = {
+    data = {
         "a": Operand(design, design.shape[-2:], FINITE_DATA),
         "b": Operand(observed, design.shape[-2:], FINITE_DATA),
-        **bound_operands(2 * design.shape[-1:], min_eigenvalue, lower, upper),
     }
-    return run(_least_squares, operands, controls, ties=Ties.parse(pattern))
+    return run_nearest(_least_squares, data, arguments, core=2 * design.shape[-1:])
 
 
 def _least_squares(
     a: Float[Array, "m n"],
     b: Float[Array, "m n"],
-    **constraints: Any,
+    facts: Facts,
+    **keywords: Any,
 ) -> Posed:
     if a.shape[1] == 0:
         return Posed.solved(jnp.zeros((0, 0), a.dtype))
     metric = LeastSquares.build(a, b)
     procrustes = symmetrize(metric.from_basis(metric.target))
-    psd, entries = constraint_sets(procrustes, **constraints)
     offset = frozen_norm(a @ procrustes - b)
-    if psd is None:
-        return Posed(_EntriesOnly(procrustes, offset, (entries,), metric))
-    return Posed(Spectral(procrustes, offset, (psd, entries), metric))
+    if "min_eigenvalue" not in keywords:
+        sets = (entries_of(procrustes, **keywords),)
+        return Posed(_EntriesOnly(procrustes, offset, sets, metric))
+    constraints = constraints_of(procrustes, facts, **keywords)
+    constraints = dataclasses.replace(constraints, metric=metric)
+    return Posed(spectral_problem(procrustes, offset, constraints))
 
 
-class _EntriesOnly(Intersection):
+class _EntriesOnly(AnySets):
     def shortcut(self) -> tuple[Solution, Flag]:
         return self.project_onto_last_set()
 
@@ -123,12 +126,14 @@ class LeastSquares(Metric):
         rounding = max(rows, n) * epsilon(values) * largest(values)
         values = jnp.where(values > rounding, values, 0)
         # The symmetric Procrustes solution; of least norm if the design lacks rank.
-        pull = values[:, None] * (left.T @ jax.lax.stop_gradient(observed) @ right.T)
+        products = values[:, None] * (
+            left.T @ jax.lax.stop_gradient(observed) @ right.T
+        )
         curvature = (values[:, None] ** 2 + values[None, :] ** 2) / 2
         typical = typical_size(values)
         return LeastSquares(
             curvature / typical**2,
-            divide_or_zero(symmetrize(pull), curvature),
+            divide_or_zero(symmetrize(products), curvature),
             unit * typical,
             right.T,
             design / typical,

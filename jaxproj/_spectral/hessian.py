@@ -18,28 +18,30 @@ from .._linalg.spectral_maps import SpectralMap
 _LEAST_PIVOT = 1e-3  # As a share of the mean.
 
 
-class Response(NamedTuple):
+class Hessian(NamedTuple):
     jacobian: Callable[[Matrix], Matrix]
     pivots: Matrix  # Nearly the diagonal of V.
     is_free: Bool[Array, "n n"]
-    surplus: Matrix  # m
+    excess_weights: Matrix  # m
 
     @staticmethod
     def build(
         spectral_map: SpectralMap,
         spectrum: Spectrum,
         is_free: Bool[Array, "n n"],
-        surplus: Matrix,
-    ) -> "Response":
+        excess_weights: Matrix,
+    ) -> "Hessian":
         squares = spectrum.vectors**2
         pivots = squares @ spectral_map.divided_differences(spectrum) @ squares.T
         pivots = symmetrize(pivots) + _LEAST_PIVOT * jnp.mean(pivots)
-        return Response(spectral_map.jacobian(spectrum), pivots, is_free, surplus)
+        return Hessian(spectral_map.jacobian(spectrum), pivots, is_free, excess_weights)
 
     def system(self, rhs: Matrix, ridge: Scalar | float) -> dict[str, Any]:
         """The arguments of conjugate gradients."""
-        is_zero = self.is_free & (self.surplus == 0)
-        extra = jnp.where(self.is_free, divide_or_zero(1, self.surplus), 0) + ridge
+        is_zero = self.is_free & (self.excess_weights == 0)
+        extra = (
+            jnp.where(self.is_free, divide_or_zero(1, self.excess_weights), 0) + ridge
+        )
         extra, inverse = unfused((extra, 1 / (self.pivots + extra)))
         return {
             "operator": lambda d: jnp.where(is_zero, 0, self.jacobian(d) + extra * d),

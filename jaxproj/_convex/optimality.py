@@ -1,0 +1,85 @@
+"""The optimality conditions of an intersection, for its derivative.
+
+In x and the points yᵢ = x + zᵢ/ρ they have a symmetric Jacobian. They hold for any
+penalty ρ, which divides the objective. The unknowns are stacked, with x first.
+"""
+
+from collections.abc import Callable, Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from .._engine import tolerances
+from .._engine.problem import Optimality
+from .._linalg.arrays import Point, Scalar, divide_or_zero, scaled_norm
+from ..sets import Set
+from .intersection import Intersection, PerSet
+from .metrics import Metric
+from .saddle import invert_pair, invert_saddle
+
+Inverse = Callable[[Array], Array]
+
+
+def unknowns(x: Point, normals: PerSet, penalty: ArrayLike) -> Array:
+    return jnp.concatenate([x[None], x[None] + normals / penalty])
+
+
+def equations(
+    problem: Intersection,
+    sets: Sequence[Set],
+    root: Array,
+    penalty: ArrayLike,
+    inverse: Inverse,
+) -> Optimality:
+    """Any barriers of `sets` are divided by the `penalty` already."""
+    a, metric = problem.a, problem.metric
+
+    def conditions(unknowns: Array) -> Array:
+        x, x_plus_z = unknowns[0], unknowns[1:]
+        slope = x - a if metric is None else metric.gradient(x)
+        misses = [x - s.project(y) for s, y in zip(sets, x_plus_z, strict=True)]
+        balance = slope / penalty + jnp.sum(x_plus_z - x[None], axis=0)
+        return jnp.stack([balance, *misses])
+
+    return Optimality(root, conditions, inverse, lambda root: root[0])
+
+
+def inverse(
+    sets: Sequence[Set],
+    metric: Metric | None,
+    root: Array,
+    penalty: ArrayLike,
+    jacobian_bound: Scalar | float = 1.0,
+) -> Inverse:
+    """Invert the Jacobian of the conditions. The bound is on that of the first set."""
+    jacobians = [s._jacobian(y) for s, y in zip(sets, root[1:], strict=True)]
+    is_polyhedral = sets[-1]._is_polyhedral
+    if metric is not None:
+        metric = eqx.tree_at(lambda m: m.curvature, metric, metric.curvature / penalty)
+    elif len(sets) == 1:
+        return lambda rhs: jnp.stack([jacobians[0](rhs[0]) + rhs[1], rhs[0]])
+    elif len(sets) == 2 and is_polyhedral:
+        return lambda rhs: invert_pair(jacobians[0], jacobians[1], rhs, jacobian_bound)
+    return lambda rhs: invert_saddle(metric, jacobians, is_polyhedral, rhs)
+
+
+def idle_multiplier(problem: Intersection) -> Scalar:
+    """Relative to x. A smaller one moves x by less than the promised error."""
+    return tolerances.IDLE_MULTIPLIER.of(problem.a) / jnp.asarray(problem.sensitivity())
+
+
+def balancing_penalty(
+    problem: Intersection, x: Point, normals: PerSet
+) -> Scalar | float:
+    """The geometric mean of the objective's typical curvature, one, and the sets'.
+
+    A set's is about ‖z‖/‖x‖. This keeps both clear of rounding in x + z/ρ.
+    """
+    pairs = zip(problem.sets, normals, strict=True)
+    curved = [z for each, z in pairs if not each._is_polyhedral]
+    if problem.metric is None or not curved:
+        return 1.0
+    size = jnp.maximum(scaled_norm(x), scaled_norm(problem.trusted_input))
+    ratio = divide_or_zero(scaled_norm(jnp.stack(curved)), size)
+    return jnp.sqrt(jnp.maximum(ratio, idle_multiplier(problem)))

@@ -145,20 +145,20 @@ def _forward(perturbed: Any, arguments: Any, fn: Callable[..., Array]) -> Any:
         a, keywords = eqx.combine(moving, still)
         return fn(a, **keywords)
 
-    x, pull = jax.vjp(call, moving)
+    x, pullback = jax.vjp(call, moving)
     has_moving_parameters = any(jax.tree.leaves(perturbed[1]))
-    return x, (jnp.isnan(x), pull if has_moving_parameters else None)
+    return x, (jnp.isnan(x), pullback if has_moving_parameters else None)
 
 
 @_project_without_solve.def_bwd
 def _backward(
     saved: Any, cotangent: Any, perturbed: Any, arguments: Any, fn: Any
 ) -> Any:
-    failed, pull = saved
+    failed, pullback = saved
     if cotangent is None:
         return jax.tree.map(lambda _: None, arguments)
-    if pull is not None:
-        return pull(cotangent)[0]
+    if pullback is not None:
+        return pullback(cotangent)[0]
     a, keywords = arguments
     gradient = jnp.where(failed & (cotangent != 0), jnp.nan, jnp.zeros_like(a))
     return gradient, jax.tree.map(lambda _: None, keywords)

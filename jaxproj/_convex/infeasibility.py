@@ -1,31 +1,22 @@
 """A certificate that sets do not meet.
 
-When they do not, Dykstra's multipliers grow by the same vectors dᵢ in every cycle, and
-those sum to zero. Cycles that ignore the input find that growth much sooner.
-Each dᵢ is normal to its set at a point pᵢ, so any common point y has ⟨dᵢ, y − pᵢ⟩ ≤ 0.
-If the sum of these is positive for every y that could be feasible, there is none.
+When they do not, the multipliers grow by the same vectors dᵢ in every step, and those
+sum to zero. Each dᵢ is normal to its set at a point pᵢ, so any common point y has
+⟨dᵢ, y − pᵢ⟩ ≤ 0. If the sum of these is positive for every y that could be feasible,
+there is none.
 
-A cycle's normals are as short as the gap between the sets, so rounding hides a narrow
-one. The solver's multipliers give normals of any length, and are tried first: for two
-sets, by alternating projections between the normals of one and those of the other.
+For two sets the solver's multiplier is refined into such a pair, by alternating
+projections between the normals of one set and those of the other. For more, accelerated
+cycles that ignore the input find the growth. Their normals are only as long as the gap
+between the sets, so rounding hides a narrow one.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Int
 
 from .._engine.solver import Solution
-from .._linalg.arrays import (
-    Count,
-    Flag,
-    Point,
-    divide_or_zero,
-    epsilon,
-    inner,
-    norm,
-    select,
-)
+from .._linalg.arrays import Count, Flag, Point, divide_or_zero, epsilon, inner, norm
 from .._linalg.loops import counter, while_loop
 from .acceleration import Accelerator
 from .intersection import Intersection
@@ -34,41 +25,34 @@ _MEMORY = 5  # The search is short, and a longer memory would not fill.
 # The multiplier is tried at this many times the length of x, so that an error in x
 # hardly matters. So long a normal carries the projections' errors into the separation.
 _MULTIPLIER_LENGTH, _MULTIPLIER_ROUNDINGS = 1000, 4
-_MOST_REFINEMENTS = 40  # Of the multiplier. They take at most half of the search.
+_MOST_REFINEMENTS = 100
 
 
 class _Search(NamedTuple):
-    accelerator: Accelerator
-    normal: Point
+    unknown: Any  # The first set's normal, or the accelerator of the cycles.
     is_separated: Flag
-    is_touching: Flag
-    steps: Int[Array, ""]
+    is_over: Flag
+    steps: Count
 
 
 def is_infeasible(problem: Intersection, solution: Solution, max_steps: Count) -> Flag:
     """Search from the `solution` so far, for a problem of order one."""
-    x = solution.x
-    eps, size = epsilon(x), problem.size(problem.sets[-1].project(problem.a))
-    lower, upper = jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf)
+    eps, size = epsilon(problem.a), problem.size(problem.sets[-1].project(problem.a))
+    upper = jnp.full_like(problem.a, jnp.inf)
+    lower = -upper
     for each in problem.sets * 2:
         lower, upper = each._envelope(lower, upper)
     bound = jnp.maximum(jnp.abs(lower), jnp.abs(upper))
     matters = problem.contested_entries(bound)
-    bound = jnp.where(matters, bound, 0)
+    bound, x = jnp.where(matters, bound, 0), jnp.where(matters, solution.x, 0)
     # Where the sets give no bound, the certificate reaches as far as precision allows.
-    horizon = size / eps**0.5
-    is_bounded = jnp.isfinite(bound)
+    is_bounded, horizon = jnp.isfinite(bound), size / eps**0.5
     sets = [each._without_barrier() for each in problem.sets]
-
-    multiplier = jnp.where(matters, problem.unpack(solution.dual)[1][0], 0)
-    length = _MULTIPLIER_LENGTH * norm(jnp.where(matters, x, 0))
-    first_normal = multiplier * divide_or_zero(length, norm(multiplier))
-    refinements = jnp.minimum(max_steps // 2, _MOST_REFINEMENTS * (len(sets) == 2))
+    is_pair = len(sets) == 2
 
     def advance(search: _Search) -> _Search:
-        uses_multiplier = search.steps < refinements
-        start = search.accelerator.trial
-        given = start + jnp.where(uses_multiplier, search.normal, 0)
+        start = x if is_pair else search.unknown.trial
+        given = start + search.unknown if is_pair else start
         separation = width = jnp.zeros_like(size)
         point = normal = drift = jnp.zeros_like(start)
         for each in sets:
@@ -76,38 +60,29 @@ def is_infeasible(problem: Intersection, solution: Solution, max_steps: Count) -
             normal = given - point
             separation += inner(normal, start - point)
             width, drift = width + norm(normal), drift + normal
-            given = jnp.where(uses_multiplier, start - drift, point)
+            given = start - drift if is_pair else point
         radius = jnp.where(is_bounded, bound + jnp.abs(start), 0)
         beyond = jnp.where(jnp.all(is_bounded), 0, horizon + norm(start))
-        error_bound = (
-            inner(jnp.abs(drift), radius)
-            + norm(jnp.where(is_bounded, 0, drift)) * beyond
-        )
+        error_bound = inner(jnp.abs(drift), radius)
+        error_bound += norm(jnp.where(is_bounded, 0, drift)) * beyond
         rounding = 2 * eps * jnp.maximum(norm(start), size) * (norm(radius) + beyond)
-        rounding *= jnp.where(
-            uses_multiplier,
-            _MULTIPLIER_LENGTH * _MULTIPLIER_ROUNDINGS,
-            jnp.ones_like(size),
-        )
-        return _Search(
-            select(
-                uses_multiplier, search.accelerator, search.accelerator.update(point)[0]
-            ),
-            -normal,
-            separation > error_bound + rounding,
-            (width**2 <= rounding) & ~uses_multiplier,
-            search.steps + 1,
-        )
+        steps = search.steps + 1
+        if is_pair:
+            rounding *= _MULTIPLIER_LENGTH * _MULTIPLIER_ROUNDINGS
+            unknown, is_over = -normal, steps >= _MOST_REFINEMENTS
+        else:
+            unknown, is_over = search.unknown.update(point)[0], width**2 <= rounding
+        return _Search(unknown, separation > error_bound + rounding, is_over, steps)
 
     def proceed(search: _Search) -> Flag:
-        return ~search.is_separated & ~search.is_touching & (search.steps < max_steps)
+        return ~search.is_separated & ~search.is_over & (search.steps < max_steps)
 
-    unknown = jnp.zeros((), bool)
-    start = _Search(
-        Accelerator.start(jnp.where(matters, x, 0), _MEMORY),
-        first_normal,
-        unknown,
-        unknown,
-        counter(),
-    )
-    return while_loop(proceed, advance, start).is_separated
+    if is_pair:
+        multiplier: Point = jnp.where(matters, problem.unpack(solution.dual)[1][0], 0)
+        first = multiplier * divide_or_zero(
+            _MULTIPLIER_LENGTH * norm(x), norm(multiplier)
+        )
+    else:
+        first = Accelerator.start(x, _MEMORY)
+    no = jnp.zeros((), bool)
+    return while_loop(proceed, advance, _Search(first, no, no, counter())).is_separated

@@ -95,13 +95,13 @@ def _forward(function: Any, raises: bool, floats: Any, rest: Any) -> Any:
         exact = function(eqx.combine(floats, others), found)
         return jax.tree.map(with_value, exact, result)
 
-    result, pull = jax.vjp(shielded, floats)
-    return result, (pull, floats, converged)
+    result, pullback = jax.vjp(shielded, floats)
+    return result, (pullback, floats, converged)
 
 
 def _backward(function: Any, raises: bool, saved: Any, cotangent: Any) -> Any:
-    pull, floats, converged = saved
-    (gradients,) = pull(cotangent)
+    pullback, floats, converged = saved
+    (gradients,) = pullback(cotangent)
     is_spoilt = ~converged & ~_all(lambda x: x == 0, cotangent)
 
     def spoil(gradient: Array, x: Array) -> Array:

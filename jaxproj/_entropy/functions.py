@@ -106,9 +106,9 @@ def _pose(a: Matrix, radius: Matrix, ridge: Vector, return_factors: bool) -> Pos
     # No correlation lies beyond ±1, so such a bound may stand in for a wider one.
     centre = covariance.correlation
     is_tight = jax.lax.stop_gradient(standardised(radius) < 2 + jnp.abs(centre))
-    reach = standardised(jnp.where(is_tight, radius, 0))
-    reach = jnp.where(is_tight, reach, jnp.inf)
-    box = Box(centre - reach, centre + reach)
+    width = standardised(jnp.where(is_tight, radius, 0))
+    width = jnp.where(is_tight, width, jnp.inf)
+    box = Box(centre - width, centre + width)
     problem = MaxEntropy.build(box, jnp.all(diagonal(covariance.a) > 0))
 
     def present(answer: tuple[Matrix, Matrix], info: Info) -> tuple[Any, Info]:

@@ -32,9 +32,9 @@ def newton_step(x: Matrix, box: Box, is_wanted: Flag) -> NewtonStep:
     precision = inverse(x)
     # An entry binds if a step along that entry alone would cross its bound.
     pivots = diagonal(precision)
-    aim = x + precision / jnp.outer(pivots, pivots)
-    is_free = (aim > box.lower) & (aim < box.upper)
-    to_bounds = jnp.where(is_free, 0, box.project(aim) - x)
+    unclipped = x + precision / jnp.outer(pivots, pivots)
+    is_free = (unclipped > box.lower) & (unclipped < box.upper)
+    to_bounds = jnp.where(is_free, 0, box.project(unclipped) - x)
     gradient = jnp.where(is_free, precision, 0)
     direction = conjugate_gradients(
         congruence(precision, is_free),

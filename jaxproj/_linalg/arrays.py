@@ -87,7 +87,9 @@ def on_diagonal(x: Matrix) -> Bool[Array, "n n"]:
 
 
 def diagonal(x: Matrix) -> Vector:
-    """Take the diagonal by a mask, which fuses and shards where a gather does not."""
+    """A large one is taken by a mask, which shards where a gather does not."""
+    if 0 < (n := len(x)) <= _SMALL_ORDER:
+        return jax.lax.slice(x.ravel(), (0,), (n * n,), (n + 1,))
     return jnp.sum(jnp.where(on_diagonal(x), x, 0), axis=-1)
 
 

@@ -55,8 +55,8 @@ def with_exact_zeros(x: Matrix, spectrum: Spectrum, is_semidefinite: Flag) -> Sp
     are negative by the rounding of the largest are zero too.
     """
     values, vectors = spectrum
-    noise = (8 + len(x) ** 0.5) * epsilon(x) * largest(values)
-    is_doubtful = jnp.abs(values) <= noise
+    rounding_error = (8 + len(x) ** 0.5) * epsilon(x) * largest(values)
+    is_doubtful = jnp.abs(values) <= rounding_error
 
     def settled(values: Vector) -> Vector:
         unit = unit_of(largest(values))

@@ -162,15 +162,11 @@ class Spectral(Intersection):
 
     def is_empty(self) -> Flag:
         spectrum, entries = self.spectrum, self.entries
-        has_bounds = entries.bounds is not None and not self.constraints.has_interior
-        empty = super().is_empty() if has_bounds else spectrum._is_empty(self.a)
-        for each in () if has_bounds else self.constraints.others:
-            empty |= each._is_empty(self.a)
-        most = jnp.inf
+        empty, most = super().is_empty(), jnp.inf
         if (value := entries.diagonal) is not None:
             empty |= (spectrum.floor > value) | (spectrum.top < value)
             most = value
-        if has_bounds:
+        if entries.bounds is not None and not self.constraints.has_interior:
             # An entry cannot exceed the root of the product of its variances.
             lower, upper = spectrum._envelope(*self.entry_bounds)
             empty |= jnp.any(lower - upper > 8 * epsilon(upper) * jnp.abs(upper))

@@ -173,10 +173,11 @@ class LowRankToeplitz(LowRank):
             )
         )(jnp.stack([model.curvature, jnp.abs(model.curvature)]))
         step = -model.strides * jnp.where(jnp.isnan(exact).any(), mirrored, exact)
-        reach = 2 / self.a.shape[0]  # About the half-width of a peak.
+        half_width = 2 / self.a.shape[0]  # About that of a peak.
         moved = tones._replace(
             powers=jnp.maximum(tones.powers + step[: self.slots], 0),
-            frequencies=tones.frequencies + jnp.clip(step[self.slots :], -reach, reach),
+            frequencies=tones.frequencies
+            + jnp.clip(step[self.slots :], -half_width, half_width),
         )
         return self._evaluate(select(should_reseed, reseeded, moved))
 

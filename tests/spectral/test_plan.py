@@ -155,10 +155,10 @@ def test_the_report_and_a_second_bound_compile_nothing_new(caplog, rng):
 MOST_KERNELS = {
     "`nearest_correlation`": 5.2,
     "… `softness`, `lower=0`": 7.7,
-    "… `lower`, `max_condition`": 9.4,
+    "… `lower`, `max_condition`": 9.2,
     "… `weights` over two decades": 7.8,
-    "… `fixed` on 15% of the pairs": 13.6,
-    "`nearest_toeplitz`": 13.0,
+    "… `fixed` on 15% of the pairs": 12.2,
+    "`nearest_toeplitz`": 12.9,
 }
 
 

@@ -134,9 +134,9 @@ def build(name, seed):
 
 
 @eqx.filter_jit
-def apply(layer, x, state):
-    (output, info), state = layer(x, state, return_info=True)
-    return output, info.steps, state
+def apply(layer, x, state, **controls):
+    (output, info), state = layer(x, state, return_info=True, **controls)
+    return output, info, state
 
 
 def input_of(name):

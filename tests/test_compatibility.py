@@ -64,12 +64,18 @@ def test_saved_layers_load_whole_and_give_their_output(release, name):
         layer, state = eqx.tree_deserialise_leaves(file, like)
         assert file.read() == b""
     expected = OUTPUTS[release][f"layer {name}"]
-    warm, warm_steps, _ = released.apply(layer, a, state)
-    cold, cold_steps, _ = released.apply(layer, a, like[1])
+
+    def run(state, steps):
+        controls = {"max_steps": np.array(steps), "on_failure": "last"}
+        return released.apply(layer, a, state, **controls)[:2]
+
+    (warm, warm_info), (cold, cold_info) = run(state, 10_000), run(like[1], 10_000)
+    assert warm_info.converged and cold_info.converged
     assert_nearest(warm, expected, expected)
     assert_nearest(cold, expected, expected)
     if jax.tree.leaves(state):  # The saved multipliers still mean the solution.
-        assert cold_steps > 0 and warm_steps <= (cold_steps + 1) // 2
+        assert_nearest(run(state, 1)[0], expected, expected)
+        assert cold_info.steps > 0 and warm_info.steps <= cold_info.steps
 
 
 @pinned(released.CALLS, "call {} 0")

@@ -71,6 +71,10 @@ class Problem(eqx.Module):
     @abc.abstractmethod
     def optimality(self, solution: Solution) -> Optimality: ...
 
+    def warm_start(self, dual: Array) -> Array:
+        """The dual to start from, given that of an earlier call."""
+        return dual
+
     def check_solver(self, solver: Solver) -> None:
         """Warn of options in the problem that `solver` cannot honour."""
 

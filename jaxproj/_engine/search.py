@@ -75,7 +75,7 @@ def _start(
                 "`info.dual` of a call like this one."
             )
         is_usable = jnp.all(jnp.abs(init) / unit < _LARGEST_WARM_START)
-        dual = jnp.where(is_usable, init, dual)
+        dual = jnp.where(is_usable, problem.warm_start(init), dual)
     is_empty = problem.is_empty()
     is_solved &= ~is_empty
     progress = Progress(

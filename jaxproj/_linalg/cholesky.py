@@ -42,7 +42,8 @@ def first_valid(
 
     `attempt` gives a matrix, its validity, the next step and whether to try that.
     """
-    start = fallback, jnp.zeros((), bool), step, jnp.asarray(is_wanted)
+    no = jnp.zeros_like(fallback, bool, shape=())  # It is sharded like the data.
+    start = fallback, no, step, jnp.asarray(is_wanted)
     x, is_valid, *_ = while_loop(
         lambda last: last[3] & ~last[1], lambda last: attempt(last[2]), start
     )

@@ -52,6 +52,9 @@ class Conditions(eqx.Module):
     def unpack(self, dual: Array) -> tuple[Matrix, PerSet]:
         return Intersection.unpack(self.problem, dual)
 
+    def warm_start(self, dual: Array) -> Array:
+        return dual
+
     def blank_saved(self) -> Any:
         return None
 
@@ -141,6 +144,9 @@ class Spectral(Intersection):
 
     def unpack(self, dual: Array) -> tuple[Matrix, PerSet]:
         return self.conditions.unpack(dual)
+
+    def warm_start(self, dual: Array) -> Array:
+        return self.conditions.warm_start(dual)
 
     def blank_saved(self) -> Any:
         return self.conditions.blank_saved()

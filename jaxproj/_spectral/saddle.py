@@ -16,9 +16,11 @@ from .._engine.solver import Solution
 from .._linalg.arrays import (
     Flag,
     Matrix,
+    diagonal,
     largest,
     precise,
     scaled_norm,
+    set_diagonal,
     symmetrize,
 )
 from .._linalg.eigen import Spectrum
@@ -55,6 +57,17 @@ class DecomposedBounds(Set):
 class SaddleConditions(Conditions):
     def blank_saved(self) -> Saved:
         return Saved(self.problem.spectrum.face)
+
+    def warm_start(self, dual: Array) -> Array:
+        """On a known diagonal the multipliers cancel.
+
+        In a saved layer their sum may be the input's own diagonal, less the known one.
+        """
+        problem = self.problem
+        if problem.entries.diagonal is None:
+            return dual
+        others = jnp.sum(dual[-len(problem.sets) : -1], axis=0)
+        return dual.at[-1].set(set_diagonal(dual[-1], -diagonal(others)))
 
     def optimality(self, solution: Solution) -> Optimality:
         frozen, x = jax.lax.stop_gradient(self), solution.x

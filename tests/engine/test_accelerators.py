@@ -137,7 +137,7 @@ def test_new_parameter_values_reuse_the_program(door):
         arguments, options = WITH_PARAMETERS[door](value)
         options |= {"tol": value / 1e4, "max_steps": int(1000 / value)}
         *_, call = jax.make_jaxpr(lambda: door(*arguments, **options))().eqns
-        assert call.params["name"] == "_run_batch"
+        assert call.params["name"] == "_solve_batch"
         return call.params["jaxpr"]
 
     assert program(0.1) is program(0.2)

@@ -96,7 +96,7 @@ def test_toeplitz_helpers_match_their_definitions(x64, rng, n):
 
 def test_partial_spectrum_gives_the_full_projection(dtype, rng):
     a = with_spectrum(rng, np.r_[-1, -0.5, -0.5, rng.uniform(0.5, 2, 37)]).astype(dtype)
-    psd = jp.sets.PSD(0.1, block_size=6)
+    psd = SpectralBounds.of(jp.sets.PSD(0.1, block_size=6))
     again = eqx.filter_jit(lambda x, memory: psd._project_again(x, memory))
     _, memory = again(a, psd._memory(jax.numpy.asarray(a)))
     nearby = a + 1e-3 * symmetric(rng.normal(size=a.shape)).astype(dtype)

@@ -1,6 +1,6 @@
 """From the constraints to the way of solving them. No other code chooses one."""
 
-from .._convex.admm import splitting_methods
+from .._convex.admm import ADMM, splitting_methods
 from .._convex.metrics import Weighted
 from .._convex.splitting import Dykstra
 from .._engine.newton import Newton
@@ -11,6 +11,7 @@ from .._spectral.closed_form import ClosedForm, OneCycle
 from .._spectral.constraints import Constraints
 from .._spectral.diagonal import DiagonalConditions
 from .._spectral.diagonal_dual import DiagonalDual
+from .._spectral.fallback import NewtonThenADMM
 from .._spectral.interior_search import solve_with_interior_search
 from .._spectral.problem import Conditions, Plan
 from .._spectral.proximal import ProximalNewton
@@ -18,7 +19,7 @@ from .._spectral.saddle import SaddleConditions
 from .._spectral.validity import LARGE_ORDER
 from .._toeplitz.blocks import BlockConditions
 from .._toeplitz.hybrid import Hybrid, ProjectionThenSQP, RisingRank
-from .._toeplitz.interior_point import CentralPath, InteriorPoint
+from .._toeplitz.interior_point import CentralPath, InteriorPoint, PathThenADMM
 from .._toeplitz.sqp import SQP
 
 _FEW_CHANNELS, _FEW_ATOMS = 4, 512
@@ -59,6 +60,8 @@ def _solvers(constraints: Constraints, n: int) -> tuple[list[Method], type[Condi
         return [Method(Newton(), DiagonalDual), *splitting], DiagonalConditions
     if entries.is_toeplitz_only and is_plain and metric is None:
         interior_point = Method(InteriorPoint(), CentralPath)
+        if entries.diagonal is not None:
+            interior_point = Method(InteriorPoint(), PathThenADMM, ADMM.default_steps)
         if not _has_few_atoms(constraints, n):
             return [*splitting, interior_point], SaddleConditions
         methods = [interior_point, *splitting]
@@ -69,6 +72,8 @@ def _solvers(constraints: Constraints, n: int) -> tuple[list[Method], type[Condi
         return splitting, SaddleConditions
 
     newton = Method(Newton(), ProximalNewton, default_steps=2000)
+    if constraints.has_small_weights:
+        newton = Method(Newton(), NewtonThenADMM, ADMM.default_steps)
     if spectrum.block_size is not None:  # Only a splitting method can use it.
         return [*splitting, newton], ReducedConditions
     return [newton, *splitting], ReducedConditions

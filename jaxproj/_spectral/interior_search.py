@@ -4,11 +4,14 @@ First the problem is solved. If the result cannot be repaired by a short step to
 multiple of the identity, the problem is solved again, roughly and with its spectral
 bounds moved inward, for an interior point to repair it with. Both kinds of run go
 through one call of the solver, so that it is compiled once.
+
+Where the input dwarfs the constraints, the solver cannot resolve their interior. So the
+last round takes no steps, and allows a longer step toward the identity.
 """
 
 import jax.numpy as jnp
 
-from .._convex.rounds import conclude, idle_limit, is_spent
+from .._convex.rounds import conclude, idle_limit
 from .._engine import tolerances
 from .._engine.driver import Outcome, Progress, Search, Tolerance
 from .._linalg.arrays import ByPrecision, Count, Flag, Scalar, epsilon, select
@@ -24,6 +27,7 @@ _ROUGHNESS = 4  # An interior point is needed only to this fraction of its margi
 _LEAST_STEPS = 50  # What an attempt gets, beyond a share of the steps so far.
 _IDLE_DIVISOR = 8  # An attempt may idle for the steps so far over this.
 _GUESS_TOLS = 20  # At a loose `tol` the repair may move the result by this many of it.
+_LAST_BUDGETS = 5  # That of the last round, which is about the promised error.
 
 
 def solve_with_interior_search(
@@ -36,7 +40,9 @@ def solve_with_interior_search(
     def one_round(last: Outcome, attempts: Count) -> tuple[Outcome, Count]:
         earlier = last.progress
         seeks_interior = earlier.converged  # Solved, but not repaired.
-        margin = jnp.where(seeks_interior, _margin(search, earlier, attempts), 0)
+        is_last = attempts == _ATTEMPTS
+        margin = _margin(search, earlier, attempts)
+        margin = jnp.where(seeks_interior & ~is_last, margin, 0)
         run = _inward(search, earlier, seeks_interior, margin, attempts)
         # An interior that is too thin shows as a stall, and needs no proof.
         waited = jnp.where(
@@ -48,20 +54,22 @@ def solve_with_interior_search(
         progress = select(seeks_interior, solved, latest)
 
         # A true interior point costs no more than the bounds do, so it has no budget.
-        allowance = jnp.where(seeks_interior, jnp.inf, _guess_budget(search, progress))
+        budget = _guess_budget(search, progress)
+        allowance = jnp.where(seeks_interior, jnp.inf, budget)
+        allowance = jnp.where(latest.converged, allowance, 0)
+        allowance = jnp.where(is_last, _LAST_BUDGETS * budget, allowance)
         x, is_valid = problem.repair_within(
             progress.solution.x * search.unit,
-            jnp.where(latest.converged & is_definite, allowance, 0),
+            jnp.where(is_definite, allowance, 0),
             Anchor(latest.solution.x * search.unit, margin * search.unit),
         )
-        attempts += seeks_interior.astype(attempts.dtype)
-        has_no_interior = (attempts == _ATTEMPTS) & ~is_spent(search, progress)
-        is_excused = has_no_interior & _is_accurate(search, progress)
+        is_excused = is_last & _is_accurate(search, progress)
         is_done = progress.converged & (is_valid | is_excused | ~is_definite)
         is_feasible = progress.converged | (is_valid & (not constraints.others))
         is_feasible = None if constraints.has_interior else is_feasible
         outcome = conclude(search, progress, x, is_done, is_feasible)
-        return outcome._replace(is_final=outcome.is_final | has_no_interior), attempts
+        attempts += seeks_interior.astype(attempts.dtype)
+        return outcome._replace(is_final=outcome.is_final | is_last), attempts
 
     return while_loop(
         lambda carry: ~carry[0].is_final,
@@ -83,7 +91,8 @@ def _inward(
     x, steps = earlier.solution.x, earlier.steps
     loose = jnp.maximum(margin / search.scaled.size(x) / _ROUGHNESS, epsilon(x))
     # Without an interior the solver never converges, so its steps are capped.
-    cap = jnp.minimum(steps + _LEAST_STEPS + steps // (attempts + 1), search.max_steps)
+    more = jnp.where(margin > 0, _LEAST_STEPS + steps // (attempts + 1), 0)
+    cap = jnp.minimum(steps + more, search.max_steps)
     tolerance, max_steps = select(
         is_wanted,
         (Tolerance(loose, _ROUGHNESS * loose), cap),

@@ -15,8 +15,6 @@ from .._engine.newton import NewtonState
 from .._engine.solver import Formulation, Solution
 from .._linalg.arrays import (
     ByPrecision,
-    Count,
-    Flag,
     Matrix,
     Scalar,
     divide_or_zero,
@@ -24,7 +22,6 @@ from .._linalg.arrays import (
     norm,
     select,
 )
-from .._linalg.loops import counter
 from .bounded_dual import BoundedDual
 
 _FIRST_PENALTY = 0.03  # Beside a typical weight, if the least is smaller still.
@@ -39,26 +36,24 @@ _ROUNDINGS = 100  # or if a step fails at a residual of so many roundings.
 _WEAK_MULTIPLIER, _MOST_TIGHTENING = 0.1, 1000
 # A multiplier this many times x is a hundred times what the dtype can resolve.
 _DIVERGED = ByPrecision(single=1e5, double=1e10)
-_SUBLINEAR_STEPS = 300  # By then missing entries have nothing left to gain.
 
 
-class _State(NamedTuple):
+class ProximalState(NamedTuple):
     newton: NewtonState
     penalty: Scalar
     centre: Matrix
     residual: Scalar
     next_penalty: Scalar  # Positive if the next step moves the centre.
-    steps: Count
 
 
 class ProximalNewton(Formulation):
     patience: ClassVar[int] = BoundedDual.patience
     setup_steps: ClassVar[int] = 1
 
-    def _dual(self, state: _State) -> BoundedDual:
+    def _dual(self, state: ProximalState) -> BoundedDual:
         return BoundedDual(self.problem, self.solver, state.penalty, state.centre)
 
-    def start(self, dual: Array) -> _State:
+    def start(self, dual: Array) -> ProximalState:
         problem = self.problem
         x, (cone, normal) = problem.unpack(dual)
         centre = jnp.clip(x, *problem.spectrum._envelope(*problem.entry_bounds))
@@ -67,15 +62,15 @@ class ProximalNewton(Formulation):
         least = jnp.maximum(jnp.min(problem.weights), _FIRST_PENALTY)
         penalty, stays = jnp.maximum(penalty, least), jnp.zeros_like(penalty)
         newton = BoundedDual(problem, self.solver, penalty, centre).start(normal)
-        return _State(newton, penalty, centre, newton.point.residual, stays, counter())
+        return ProximalState(newton, penalty, centre, newton.point.residual, stays)
 
-    def _recentred(self, state: _State) -> _State:
+    def _recentred(self, state: ProximalState) -> ProximalState:
         x, _, normal = self._dual(state).primal(state.newton.point)
         state = state._replace(penalty=state.next_penalty, centre=x)
         newton = state.newton.restarted(self._dual(state).multipliers(normal))
         return state._replace(newton=newton)
 
-    def step(self, state: _State, goal: Scalar) -> _State:
+    def step(self, state: ProximalState, goal: Scalar) -> ProximalState:
         state = select(state.next_penalty > 0, self._recentred(state), state)
         problem, dual = self.problem, self._dual(state)
         newton = dual.step(state.newton, goal)
@@ -108,18 +103,14 @@ class ProximalNewton(Formulation):
             newton=newton,
             residual=jnp.where(has_diverged, jnp.nan, residual),
             next_penalty=jnp.where(moves, penalty, 0),
-            steps=state.steps + 1,
         )
 
-    def solution(self, state: _State) -> Solution:
+    def solution(self, state: ProximalState) -> Solution:
         return self._dual(state).solution(state.newton)
 
-    def sensitivity(self, state: _State) -> Scalar | float:
+    def sensitivity(self, state: ProximalState) -> Scalar | float:
         """Without a proximal term, the residual is in units of x at any weights."""
         if self.problem.metric is None:
             return 1.0
         known = self.problem.sensitivity()  # One over the least positive weight.
         return jnp.where(state.penalty > (1 + 4 * epsilon(known)) / known, known, 1)
-
-    def is_stalled(self, state: _State) -> Flag | bool:
-        return self.problem.has_missing & (state.steps > _SUBLINEAR_STEPS)

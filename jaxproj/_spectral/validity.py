@@ -196,7 +196,7 @@ def _step_inside(
         if limits is not None:
             is_limited = jnp.any(share * rises > limits)
             limited = set_diagonal(trial, variances + (share * rises).clip(max=limits))
-            trial = jnp.where(is_limited, limited, trial)
+            trial = jnp.where(is_limited, bounds.with_equalities(limited), trial)
             limits *= _LIMIT_GROWTH
         trial = entries.project(trial)
         is_inside = is_strictly_inside(trial, bounds)
@@ -206,8 +206,7 @@ def _step_inside(
         following = jnp.where(is_limited, share, growth * share), limits
         return trial, is_inside, following, is_limited | (share < longest)
 
-    is_free = entries.diagonal is None and bounds.trace is None
-    limits = _normal(first_limits, least) if is_free else None
+    limits = _normal(first_limits, least) if entries.diagonal is None else None
     return first_valid(attempt, (shortest, limits), x)
 
 

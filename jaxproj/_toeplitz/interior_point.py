@@ -15,6 +15,7 @@ from .._engine.newton import DualPoint, Newton, NewtonState
 from .._engine.solver import Formulation, Solution, Solver
 from .._linalg.arrays import (
     ByPrecision,
+    Count,
     Flag,
     Scalar,
     divide_or_zero,
@@ -26,6 +27,7 @@ from .._linalg.arrays import (
 )
 from .._linalg.eigen import SavedSpectrum
 from .._linalg.loops import counter, when
+from .._spectral.fallback import ThenADMM
 from .blocks import BlockConditions
 from .dual import ToeplitzDual
 from .elimination import are_definite, invert
@@ -45,6 +47,7 @@ _TO_BOUNDARY = 0.9, 0.08
 _LIFT = 1.5, 0.01  # Of the path's start, in gradients and as a share of the point.
 _ROUNDINGS = 25  # Below so many, the finish has nothing to wait for.
 _BISECTIONS = 5  # They find a step length to 3%.
+_STEPS_BEFORE_ADMM = 60
 
 # The phases, in the order in which they can follow each other.
 _WARM_NEWTON, _PATH, _FINISH = range(3)
@@ -174,6 +177,17 @@ class CentralPath(Formulation):
         chosen = select(state.phase == _PATH, (change, change - z, gap), finished)
         saved = SavedSpectrum(point.cache[0], state.phase != _PATH)
         return self._form.solution_of_blocks(*chosen, saved)
+
+
+class PathThenADMM(ThenADMM):
+    """Where the input dwarfs a known diagonal, the finish can stall in float32."""
+
+    @property
+    def first(self) -> CentralPath:
+        return CentralPath(self.problem, self.solver)
+
+    def uses_admm(self, steps: Count) -> Flag:
+        return steps > _STEPS_BEFORE_ADMM
 
 
 def _follow_path(span: Span, a: Blocks, pair: _Pair, end: Scalar | float) -> _Pair:

@@ -61,6 +61,9 @@ TABLE = {
     ("CentralPath", "BlockConditions", ONCE): [
         toeplitz,
         partial(psd, pattern="toeplitz"),
+        project(PSD(), Toeplitz()),
+    ],
+    ("PathThenADMM", "BlockConditions", ONCE): [
         partial(correlation, pattern="toeplitz"),
         lambda a: jp.nearest_autocovariance(a[0], keep_variance=True),
         project(PSD(), Toeplitz(), UnitDiagonal()),
@@ -73,6 +76,10 @@ TABLE = {
         partial(correlation, max_condition=9.0),
         partial(psd, lower=0.0),
         project(Box(0.0), PSD(), UnitDiagonal()),
+    ],
+    ("NewtonThenADMM", "ReducedConditions", ONCE): [
+        partial(correlation, weights=~PAIR & ~PAIR.T),
+        partial(psd, weights=SPREAD**3),
     ],
     ("ProximalNewton", "ReducedConditions", SEARCH): [
         partial(correlation, lower=0.9),

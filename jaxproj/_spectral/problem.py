@@ -216,6 +216,8 @@ class Spectral(Intersection):
     ) -> tuple[Matrix, Flag]:
         """Make `x` valid by moving it at most `allowance`, and say if that worked."""
         spectrum, entries = self.spectrum, self.entries
+        if entries.diagonal is not None:  # It bounds every entry, but not their errors.
+            x = jnp.clip(x, -entries.diagonal, entries.diagonal)
         x = unfused(entries.project(spectrum.with_equalities(x)))
         anchor = central(x, spectrum, entries, self.trusted_input)
         if interior is not None:

@@ -30,7 +30,9 @@ _LOWERING = 4
 # the dual is no narrow valley, and a large one would drown x in rounding.
 _FIRST_RATIO, _LARGEST_RATIO = 4, ByPrecision(single=100.0, double=1e4)
 _NEAR = 0.5  # The centre moves at a residual of this share of the proximal term,
-_ROUNDINGS = 100  # or if a step fails at a residual of so many roundings.
+# or if a step fails at so many roundings. A move sets the residual back, so this must
+# be less than what counts as converged.
+_ROUNDINGS = 64
 # Under missing entries, a multiplier below this share of x tightens the tolerance on
 # the proximal term in proportion, up to the given factor.
 _WEAK_MULTIPLIER, _MOST_TIGHTENING = 0.1, 1000

@@ -130,6 +130,15 @@ def test_entries_that_dwarf_the_diagonal_have_results_and_gradients(program, dty
         assert_has_cholesky(x)
 
 
+@uses("entries")
+def test_known_zeros_among_entries_of_1e30_leave_a_valid_result(program, rng):
+    is_zero = np.abs(np.subtract.outer(range(N), range(N))) == 2
+    a = np.where(is_zero, 0, 1e30 * rng.uniform(-1, 1, (16, N, N)))
+    x = program(a, fixed=is_zero, dtype=np.float32).result
+    assert_has_cholesky(x)
+    assert np.all(x[:, is_zero] == 0)
+
+
 @pytest.mark.parametrize("n", [8, 24])
 def test_hankel_results_are_nearest_however_thin_the_interior(rng, n):
     a = rng.normal(size=(8, n, n)).astype(np.float32)

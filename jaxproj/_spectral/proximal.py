@@ -40,7 +40,7 @@ _WEAK_MULTIPLIER, _MOST_TIGHTENING = 0.1, 1000
 _DIVERGED = ByPrecision(single=1e5, double=1e10)
 
 
-class ProximalState(NamedTuple):
+class _State(NamedTuple):
     newton: NewtonState
     penalty: Scalar
     centre: Matrix
@@ -52,10 +52,10 @@ class ProximalNewton(Formulation):
     patience: ClassVar[int] = BoundedDual.patience
     setup_steps: ClassVar[int] = 1
 
-    def _dual(self, state: ProximalState) -> BoundedDual:
+    def _dual(self, state: _State) -> BoundedDual:
         return BoundedDual(self.problem, self.solver, state.penalty, state.centre)
 
-    def start(self, dual: Array) -> ProximalState:
+    def start(self, dual: Array) -> _State:
         problem = self.problem
         x, (cone, normal) = problem.unpack(dual)
         centre = jnp.clip(x, *problem.spectrum._envelope(*problem.entry_bounds))
@@ -64,15 +64,15 @@ class ProximalNewton(Formulation):
         least = jnp.maximum(jnp.min(problem.weights), _FIRST_PENALTY)
         penalty, stays = jnp.maximum(penalty, least), jnp.zeros_like(penalty)
         newton = BoundedDual(problem, self.solver, penalty, centre).start(normal)
-        return ProximalState(newton, penalty, centre, newton.point.residual, stays)
+        return _State(newton, penalty, centre, newton.point.residual, stays)
 
-    def _recentred(self, state: ProximalState) -> ProximalState:
+    def _recentred(self, state: _State) -> _State:
         x, _, normal = self._dual(state).primal(state.newton.point)
         state = state._replace(penalty=state.next_penalty, centre=x)
         newton = state.newton.restarted(self._dual(state).multipliers(normal))
         return state._replace(newton=newton)
 
-    def step(self, state: ProximalState, goal: Scalar) -> ProximalState:
+    def step(self, state: _State, goal: Scalar) -> _State:
         state = select(state.next_penalty > 0, self._recentred(state), state)
         problem, dual = self.problem, self._dual(state)
         newton = dual.step(state.newton, goal)
@@ -107,10 +107,10 @@ class ProximalNewton(Formulation):
             next_penalty=jnp.where(moves, penalty, 0),
         )
 
-    def solution(self, state: ProximalState) -> Solution:
+    def solution(self, state: _State) -> Solution:
         return self._dual(state).solution(state.newton)
 
-    def sensitivity(self, state: ProximalState) -> Scalar | float:
+    def sensitivity(self, state: _State) -> Scalar | float:
         """Without a proximal term, the residual is in units of x at any weights."""
         if self.problem.metric is None:
             return 1.0

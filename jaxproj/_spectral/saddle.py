@@ -59,15 +59,16 @@ class SaddleConditions(Conditions):
         return Saved(self.problem.spectrum.face)
 
     def warm_start(self, dual: Array) -> Array:
-        """On a known diagonal the multipliers cancel.
+        """The multiplier of a known diagonal follows from the other ones.
 
-        In a saved layer their sum may be the input's own diagonal, less the known one.
+        A saved layer's may answer to the input's own diagonal, which `a` has lost.
         """
         problem = self.problem
-        if problem.entries.diagonal is None:
+        if (known := problem.entries.diagonal) is None:
             return dual
         others = jnp.sum(dual[-len(problem.sets) : -1], axis=0)
-        return dual.at[-1].set(set_diagonal(dual[-1], -diagonal(others)))
+        normal = problem.weights * (problem.a - known) - others
+        return dual.at[-1].set(set_diagonal(dual[-1], diagonal(normal)))
 
     def optimality(self, solution: Solution) -> Optimality:
         frozen, x = jax.lax.stop_gradient(self), solution.x

@@ -73,6 +73,16 @@ def test_sets_merge_into_the_fast_valid_problem(x64, rng):
     assert_nearest(x, oracle.dominant(a), a)
 
 
+def test_a_warm_start_beside_a_further_set_keeps_the_inputs_diagonal(x64, rng):
+    a = symmetric(rng.normal(size=(4, 4))) + 3 * np.eye(4)
+    given = [sets.PSD(), sets.UnitDiagonal(), sets.Hyperplane(1 - np.eye(4), 1.0)]
+    solve = functools.partial(jp.project, a, given, return_info=True)
+    x, cold = solve(init=np.full((3, 4, 4), np.nan))
+    again, warm = solve(init=cold.dual)
+    assert_nearest(again, x, a)
+    assert warm.steps <= cold.steps // 4
+
+
 def test_partial_spectrum_inside_a_solver(x64, rng):
     valid = np.corrcoef(rng.normal(size=(30, 200)))
     valid[0, 1:3] = valid[1:3, 0] = 0.9

@@ -140,4 +140,7 @@ def test_new_parameter_values_reuse_the_program(door):
         assert call.params["name"] == "_solve_batch"
         return call.params["jaxpr"]
 
-    assert program(0.1) is program(0.2)
+    # Of the four masks, the last fixes no pair, and so needs no search for an interior.
+    expected = 2 if door is jp.nearest_covariance else 1
+    programs = [program(value) for value in (0.1, 0.12, 0.18, 0.2)]
+    assert len(set(map(id, programs))) == expected

@@ -18,6 +18,7 @@ from .timing import progress, table
 TURNS, ORDER = 3, 20
 UNIT = "100 unrolled Dykstra cycles"
 NOTEBOOK = "Ten calls in a notebook"
+BIJECTOR = jp.CorrelationBijector(ORDER, lower=0.0)
 
 
 def correlation(**keywords: Any) -> Callable[[Any], Any]:
@@ -37,6 +38,7 @@ LAYERS = {
     "… `fixed` on 15% of the pairs": correlation(
         fixed=pairs(np.random.default_rng(0), ORDER, 0.15)
     ),
+    "The log link, `lower=0`": lambda a: BIJECTOR(a[:, *np.triu_indices(ORDER, 1)]),
     "`nearest_toeplitz`": jp.nearest_toeplitz,
 }
 

@@ -19,6 +19,7 @@ from ._engine.newton import Newton
 from ._entropy.functions import max_entropy
 from ._factors.functions import nearest_factor_correlation, nearest_low_rank_correlation
 from ._info import Info, ProjectionError, ProjectionWarning, Status
+from ._log_link.bijector import CorrelationBijector
 from ._penalty import squared_distance
 from ._spectral.membership import is_correlation, is_psd
 from ._spectral.shrinking import shrink
@@ -33,6 +34,7 @@ __all__ = [
     "ADMM",
     "ActiveSet",
     "Anderson",
+    "CorrelationBijector",
     "Dykstra",
     "Hybrid",
     "Info",

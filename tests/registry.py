@@ -25,6 +25,26 @@ FLOOR, CEILING, CONDITION = "min_eigenvalue", "max_eigenvalue", "max_condition"
 BOUNDS = "lower", "upper", "fixed"
 
 
+def zeros_and_signs(n):
+    """Bounds of every kind: known, one-sided and two-sided. Most pairs have none."""
+    lower, upper = np.full((n, n), -1.0), np.ones((n, n))
+    for (i, j), bounds in {
+        (0, 1): (0, 1),
+        (0, 2): (0, 0),
+        (1, 3): (0, 0),
+        (2, 3): (-1, 0),
+        (0, 4): (0.1, 0.6),
+        (3, 4): (0, 1),
+        (4, 5): (0.3, 0.3),
+    }.items():
+        lower[i, j], upper[i, j] = lower[j, i], upper[j, i] = bounds
+    np.fill_diagonal(lower, 1)
+    return {"lower": lower, "upper": upper}
+
+
+BIJECTOR = jp.CorrelationBijector(N, min_eigenvalue=0.02, **zeros_and_signs(N))
+
+
 def neutral(name, core):
     return {
         FLOOR: 0.0,
@@ -110,7 +130,7 @@ PROGRAMS = {
     "scaled correlation": row(correlation, FLOOR, "variable_weights", dual=(N,)),
     "covariance": row(jp.nearest_covariance, FLOOR, dual=(N,)),
     # Newton's method with bounds or weights.
-    "head": row(  # The README's, whose keywords are concrete.
+    "head": row(  # Its keywords are concrete.
         partial(jp.nn.to_covariance, softness=0.3, lower=0.0),
         shape=(N * (N + 1) // 2,),
     ),
@@ -172,6 +192,14 @@ PROGRAMS = {
     "soft sdd": row(jp.nearest_sdd, "margin", "softness", dual=(N,)),
     "sparse": row(sparse_sdd, "margin", dual=(N,)),
     "dd": row(jp.nearest_dd, "margin", dual=(1, N, N)),
+    # The log link.
+    "log link": row(BIJECTOR, shape=(BIJECTOR.size,), dual=(N, N)),
+    "log head": row(
+        partial(jp.nn.to_covariance, link="log", lower=0.0),
+        FLOOR,
+        shape=(N * (N + 1) // 2,),
+        dual=(N, N),
+    ),
     # The other families.
     "shrink": row(jp.shrink, FLOOR, dual=(), target=np.eye(N)),
     "max entropy": row(

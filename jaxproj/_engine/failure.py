@@ -136,11 +136,11 @@ def report(
         message = explain(info, settings, values, rules)
         if on_failure == "raise":
             raise ProjectionError(message)
-        warnings.warn(message, ProjectionWarning, stacklevel=_depth_of_caller())
+        warnings.warn(message, ProjectionWarning, stacklevel=depth_of_caller())
     return result
 
 
-def _depth_of_caller() -> int:
+def depth_of_caller() -> int:
     package, frame, depth = str(Path(__file__).parents[1]), sys._getframe(1), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, depth = frame.f_back, depth + 1

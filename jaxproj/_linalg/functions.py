@@ -40,8 +40,23 @@ def apply_function(x: Matrix, spectrum: Spectrum, fn: Elementwise) -> Matrix:
     """Q fn(Λ) Qᵀ, differentiable in symmetric `x` and in what `fn` closes over."""
     differences = _divided_differences(spectrum.values, fn)
     curvatures = _finite_at_zero(_slope(_slope(fn)), spectrum.values)
+    return taylor_series(x, spectrum, fn(spectrum.values), differences, curvatures)
+
+
+@precise
+def taylor_series(
+    x: Matrix,
+    spectrum: Spectrum,
+    images: Vector,
+    differences: Matrix,
+    curvatures: Vector,
+) -> Matrix:
+    """Q Diag(images) Qᵀ, with the two derivatives of the function that gave them.
+
+    That function has these divided `differences`, and these second derivatives.
+    """
     frozen = jax.lax.stop_gradient(_Curvature(spectrum, differences, curvatures))
-    value = symmetrize(spectrum.compose(fn(spectrum.values)))
+    value = symmetrize(spectrum.compose(images))
     linear = spectrum.multiplier(differences)(x - jax.lax.stop_gradient(x))
     return with_value(value + linear + _quadratic(x, frozen), value)
 
@@ -169,4 +184,7 @@ def _last_order(x: Matrix) -> Matrix:
 
 @_last_order.defjvp
 def _last_order_jvp(primals: Any, tangents: Any) -> Any:
-    raise NotImplementedError("`jaxproj.linalg` has derivatives up to the second only.")
+    raise NotImplementedError(
+        "`jaxproj.linalg` and the log link have derivatives up to the second only. A "
+        "log-determinant of the link's Jacobian has the first only."
+    )

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from .arrays import Matrix, Scalar, Vector, divide_or_zero, inner
 from .clipping import Level, clip_differences, clip_spectrum, lower_level, upper_level
 from .eigen import Spectrum
+from .functions import taylor_series
 from .softening import (
     log_barrier,
     soft_differences,
@@ -136,6 +137,29 @@ class SoftFloor(Floor):
 
 def floor_map(level: Scalar | float, softness: Scalar | None) -> Floor:
     return Floor(level) if softness is None else SoftFloor(level, softness)
+
+
+class Exponential(SpectralMap):
+    """λ ↦ exp λ. It has two derivatives."""
+
+    def values(self, spectrum: Spectrum) -> Vector:
+        return jnp.exp(spectrum.values)
+
+    def apply(self, x: Matrix, spectrum: Spectrum) -> Matrix:
+        values, differences = self.values(spectrum), self.divided_differences(spectrum)
+        return taylor_series(x, spectrum, values, differences, values)
+
+    def divided_differences(self, spectrum: Spectrum) -> Matrix:
+        values, images = spectrum.values, self.values(spectrum)
+        gaps = jnp.abs(values[:, None] - values[None, :])
+        mean_decay = jnp.where(gaps > 0, divide_or_zero(-jnp.expm1(-gaps), gaps), 1)
+        return jnp.maximum(images[:, None], images[None, :]) * mean_decay
+
+    def potential_of(self, spectrum: Spectrum, values: Vector) -> Scalar:
+        return jnp.sum(values)
+
+
+EXPONENTIAL = Exponential()
 
 
 class Interval(SpectralMap):

@@ -10,12 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .._combined.correlation import nearest_correlation
 from .._combined.psd import nearest_psd
 from .._engine.operands import as_array, cast, working_dtype
+from .._log_link.functions import checked_region
+from ._links import Link, Pairs, link_function, start_between_bounds, warn_of_misuse
 from ._projection import NearestCorrelation, Projection
 
 _FLOOR = 1e-2
+_LAYER_KEYWORDS = {"learn", "warm_start"}
 _LARGEST_LOG_DEVIATION = 30.0  # Variances stay finite and positive in float32.
 
 
@@ -74,24 +76,27 @@ class CovarianceRegularizer(eqx.nn.StatefulLayer):
 class CovarianceHead(eqx.nn.StatefulLayer):
     """From features `(..., in_features)` to covariances that have a Cholesky factor.
 
-    One linear map predicts the correlations, which are then projected, and another the
+    One linear map predicts the correlations, through a `link`, and another the
     logarithms of the standard deviations, which are clipped to ±30. An untrained head
-    is near the identity. The result has the precision of the features, and at least
-    float32.
+    is near the identity, or between its bounds. The result has the precision of the
+    features, and at least float32.
 
     Args:
         in_features: The length of a feature vector.
         size: The order of the matrices.
+        link: "log" is `CorrelationBijector`: it cannot get stuck, and is the one to
+            train with. "projection" is `nearest_correlation`, which has more keywords.
         correlation: Return the correlation matrix, and predict no deviations.
         min_eigenvalue: The floor under the eigenvalues of the correlation matrix. It
             keeps a Gaussian likelihood bounded.
         key: For the initial weights.
-        **params: As for `NearestCorrelation`. Give a `softness`, such as 0.3: it trains
-            better. Every bound, `max_condition` too, is on the correlations.
-            `warm_start` is the shape of the output.
+        **params: Keywords and controls of the link, and `learn` and `warm_start` as
+            for `Projection`. Every bound, `max_condition` too, is on the correlations,
+            and a known entry has `lower == upper`. Give the projection a `softness`,
+            such as 0.3. `warm_start` is the shape of the output.
 
     Example:
-        >>> head = jp.nn.CovarianceHead(8, 3, key=jax.random.key(0))
+        >>> head = jp.nn.CovarianceHead(8, 3, link="log", key=jax.random.key(0))
         >>> covariances = head(jnp.ones((5, 8)))
         >>> print(covariances.shape, jp.is_psd(covariances).all())
         (5, 3, 3) True
@@ -107,6 +112,7 @@ class CovarianceHead(eqx.nn.StatefulLayer):
         in_features: int,
         size: int,
         *,
+        link: Link = "projection",
         correlation: bool = False,
         min_eigenvalue: ArrayLike = _FLOOR,
         key: PRNGKeyArray,
@@ -117,11 +123,24 @@ class CovarianceHead(eqx.nn.StatefulLayer):
                 raise ValueError(f"`{name}` must be a positive integer, not {count!r}.")
         first, second = jax.random.split(key)
         self.size = int(size)
-        self.correlations = _small_linear(in_features, size * (size - 1) // 2, first)
         self.log_deviations = (
             None if correlation else _small_linear(in_features, size, second)
         )
-        self.projection = NearestCorrelation(min_eigenvalue=min_eigenvalue, **params)
+        linear = _small_linear(in_features, size * (size - 1) // 2, first)
+        function, params = (
+            link_function(link),
+            params | {"min_eigenvalue": min_eigenvalue},
+        )
+        warn_of_misuse(function, params)
+        if link == "log":
+            self.projection = Projection(function, **params)
+            checked_region(
+                size, **{k: params[k] for k in params.keys() - _LAYER_KEYWORDS}
+            )
+        else:
+            self.projection = NearestCorrelation(**params)
+            linear = _moved(linear, *start_between_bounds(size, params))
+        self.correlations = linear
 
     def is_stateful(self) -> bool:
         return self.projection.is_stateful()
@@ -129,7 +148,7 @@ class CovarianceHead(eqx.nn.StatefulLayer):
     def unprojected(
         self, features: Float[ArrayLike, "*batch in_features"]
     ) -> Float[Array, "*batch size size"]:
-        """The predicted correlations, for `squared_distance(head.projection, ...)`."""
+        """The link's input, for `squared_distance(head.projection, ...)`."""
         return _unit_diagonal(_apply(self.correlations, features), self.size)
 
     def __call__(
@@ -139,6 +158,7 @@ class CovarianceHead(eqx.nn.StatefulLayer):
         **overrides: Any,
     ) -> Any:
         """Return the matrices. The other arguments are those of a `Projection`."""
+        warn_of_misuse(self.projection.fn, overrides)
         return _covariance(
             lambda a: self.projection(a, state, **overrides),
             self.unprojected(features),
@@ -149,6 +169,7 @@ class CovarianceHead(eqx.nn.StatefulLayer):
 def to_covariance(
     outputs: Float[ArrayLike, "*batch outputs"],
     *,
+    link: Link = "projection",
     correlation: bool = False,
     **keywords: Any,
 ) -> Any:
@@ -158,9 +179,12 @@ def to_covariance(
         outputs: Finite numbers, of shape `(..., n * (n + 1) // 2)`: the correlations,
             pairs i < j row by row, and then the n log standard deviations. Those are
             clipped to ±30, so that a variance is finite and positive in float32.
+            The outputs of known entries are ignored.
+        link: As for `CovarianceHead`. Prefer "log", which needs no start between the
+            bounds.
         correlation: Return the correlation matrix. `outputs` then has the pairs alone.
-        **keywords: Keywords and controls of `nearest_correlation`. They constrain the
-            correlations, and `min_eigenvalue` is 0.01 by default.
+        **keywords: Keywords and controls of the link. They constrain the correlations,
+            and `min_eigenvalue` is 0.01 by default.
 
     Example:
         >>> x = jp.nn.to_covariance(jnp.array([5.0, 0.0, jnp.log(2.0)]))
@@ -176,9 +200,10 @@ def to_covariance(
         raise ValueError(f"`outputs` must have shape (..., {sizes}), not {x.shape}.")
     n = side + 1 if correlation else side
     pairs, logs = jnp.split(x, [n * (n - 1) // 2], axis=-1)
-    keywords = {"min_eigenvalue": _FLOOR} | keywords
+    function, keywords = link_function(link), {"min_eigenvalue": _FLOOR} | keywords
+    warn_of_misuse(function, keywords)
     return _covariance(
-        lambda a: nearest_correlation(a, **keywords),
+        lambda a: function(a, **keywords),
         _unit_diagonal(pairs, n),
         None if correlation else logs,
     )
@@ -214,6 +239,13 @@ def _covariance(
 def _small_linear(inputs: int, outputs: int, key: PRNGKeyArray) -> eqx.nn.Linear:
     """Start inside the set, where no direction's gradient is cut off."""
     return jax.tree.map(lambda x: x / 10, eqx.nn.Linear(inputs, outputs, key=key))
+
+
+def _moved(linear: eqx.nn.Linear, offset: Pairs, factor: Pairs) -> eqx.nn.Linear:
+    assert linear.bias is not None
+    offset, factor = (x.astype(linear.bias.dtype) for x in (offset, factor))
+    moved = linear.weight * factor[:, None], linear.bias * factor + offset
+    return eqx.tree_at(lambda linear: (linear.weight, linear.bias), linear, moved)
 
 
 def _as_features(

@@ -13,16 +13,8 @@ from jaxtyping import Array
 from ..sets._base import on_host
 
 # In order: the range of `max_eigenvalue` depends on the value of `min_eigenvalue`.
-LEARNABLE = (
-    "min_eigenvalue",
-    "max_eigenvalue",
-    "max_condition",
-    "margin",
-    "weights",
-    "softness",
-    "radius",
-    "ridge",
-)
+_POSITIVE = "margin", "weights", "softness", "radius", "ridge"
+LEARNABLE = "min_eigenvalue", "max_eigenvalue", "max_condition", *_POSITIVE
 _LARGEST_EXPONENT = 80.0  # Its exponential is finite in float32.
 
 
@@ -72,6 +64,17 @@ def _range(
     return 1.0 if name == "max_condition" else 0.0, None
 
 
+def held_entries(starts: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """The entries of 0 and infinity, which are not learned. The others are NaN."""
+    held = {}
+    for name in starts.keys() & _POSITIVE:
+        value = on_host(starts[name]).astype(float)
+        is_held = (value == 0) | (value == np.inf)
+        if is_held.any() and not is_held.all():
+            held[name] = np.where(is_held, value, np.nan)
+    return held
+
+
 def to_unconstrained(
     starts: Mapping[str, Any], constants: Mapping[str, Any], unit_diagonal: bool
 ) -> dict[str, Array]:
@@ -80,6 +83,8 @@ def to_unconstrained(
     for name in filter(starts.__contains__, LEARNABLE):
         low, high = _range(name, known, unit_diagonal)
         value = known[name] = on_host(starts[name]).astype(float)
+        if name in constants:
+            value = np.where(np.isnan(constants[name]), value, 1)
         top = np.inf if high is None else high
         if not np.all((low < value) & (value < top)):
             raise ValueError(
@@ -104,4 +109,7 @@ def to_range(
         known[name] = (
             end + jnp.exp(exponent) if high is None else end * jax.nn.sigmoid(exponent)
         )
+        if name in constants:
+            held = constants[name].astype(raw[name].dtype)
+            known[name] = jnp.where(np.isnan(held), known[name], held)
     return known

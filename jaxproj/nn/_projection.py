@@ -13,7 +13,8 @@ from .._combined.correlation import nearest_correlation, nearest_covariance
 from .._combined.psd import nearest_psd
 from .._combined.toeplitz import nearest_toeplitz
 from .._dominance.functions import nearest_sdd
-from ._parameters import LEARNABLE, Constants, to_range, to_unconstrained
+from .._log_link.functions import log_link
+from ._parameters import LEARNABLE, Constants, held_entries, to_range, to_unconstrained
 
 
 class Projection(eqx.nn.StatefulLayer):
@@ -26,8 +27,8 @@ class Projection(eqx.nn.StatefulLayer):
         fn: A projection such as `jaxproj.nearest_correlation`.
         learn: Which of `min_eigenvalue`, `max_eigenvalue`, `max_condition`, `margin`,
             `weights`, `softness`, `radius` and `ridge` to train, starting from their
-            values in `params`. They stay in range whatever the optimiser does. Read
-            them from `layer.params`.
+            values in `params`. They stay in range whatever the optimiser does, and an
+            array's entries of 0 and `inf` do not move. Read them from `layer.params`.
         warm_start: The shape of the input, batch axes included. Build the model with
             `eqx.nn.make_with_state`, and each call starts where the last one ended.
             For complex input, give a `jax.ShapeDtypeStruct`.
@@ -70,6 +71,7 @@ class Projection(eqx.nn.StatefulLayer):
             if params.get(name) is None:
                 raise ValueError(f"To learn `{name}`, give its starting value too.")
         starts = {name: params.pop(name) for name in names}
+        params |= held_entries(starts)
         self.fn, self.constants = fn, Constants(params)
         raw = to_unconstrained(starts, params, _has_unit_diagonal(fn))
         self.learned = tuple(sorted(names))
@@ -131,7 +133,7 @@ class Projection(eqx.nn.StatefulLayer):
 
 
 def _has_unit_diagonal(fn: Callable[..., Any]) -> bool:
-    return fn in (nearest_correlation, nearest_covariance)
+    return fn in (nearest_correlation, nearest_covariance, log_link)
 
 
 class NearestCorrelation(Projection):

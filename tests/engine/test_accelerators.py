@@ -14,6 +14,7 @@ EVERYTHING = {"max_condition": 9.0, "lower": -0.5, "fixed": MASK, "weights": 1 +
 ROWS, COLS = np.triu_indices(6, 1)
 EQUALITIES = jp.sets.LinearEqualities(np.ones((1, 6, 6)), [1.0])
 MORILLAS = jp.Morillas(discard=True, intercalate=True)
+BIJECTOR = jp.CorrelationBijector(4, lower=0.0)
 CALLS = {
     "correlation": jp.nearest_correlation,
     "large correlation": lambda a: jp.nearest_correlation(jnp.tile(a, (86, 86))),
@@ -60,6 +61,8 @@ CALLS = {
     "complex powm": lambda a: abs(jp.linalg.powm(as_complex(a), a[0, 0])),
     "membership": lambda a: jnp.where(jp.is_correlation(a) | jp.is_sdd(a), a, 0),
     "head": jp.nn.CovarianceHead(6, 3, learn="min_eigenvalue", key=jax.random.key(0)),
+    "log link": lambda a: BIJECTOR.log_det_jacobian(BIJECTOR(a[0])),
+    "log link's inverse": lambda a: BIJECTOR.inverse(a[:4, :4]),
     "regularizer": jp.nn.CovarianceRegularizer(
         max_condition=9.0, learn="max_condition"
     ),
@@ -110,6 +113,13 @@ def keywords(value):
 
 
 A = np.cos(np.arange(9.0)).reshape(3, 3) + np.eye(3)
+
+
+def bijection(u, lower, min_eigenvalue, **controls):
+    bijector = jp.CorrelationBijector(4, lower=lower, min_eigenvalue=min_eigenvalue)
+    return bijector(u, **controls)
+
+
 WITH_PARAMETERS = {
     jp.nearest_correlation: lambda v: ([A], keywords(v) | {"weights": v + A**2}),
     jp.nearest_covariance: lambda v: ([A], keywords(v) | {"fixed": 5 * v < A}),
@@ -123,6 +133,7 @@ WITH_PARAMETERS = {
     jp.nearest_sparse_sdd: lambda v: ([A[0], [v], [0], [int(10 * v)]], {"margin": v}),
     jp.constrained_lstsq: lambda v: ([A, A + v], {"min_eigenvalue": v, "lower": -v}),
     jp.project: lambda v: ([A, [shrink, jp.sets.Box(-v), jp.sets.PSD(v)]], {}),
+    bijection: lambda v: ([A[0]], {"lower": -v, "min_eigenvalue": v}),
     jp.project_cone: lambda v: ([A[0], A + v], {}),
     jp.project_cut_cone: lambda v: ([A[0] + v], {}),
     jp.nearest_low_rank_toeplitz: lambda v: ([A + v, 2], {}),

@@ -64,7 +64,7 @@ def test_gradient_of_a_large_correlation_matrix(x64, rng):
 
 
 @uses("head")
-def test_gradient_of_the_readmes_head_where_its_bound_binds(program, rng):
+def test_gradient_of_a_soft_head_where_its_bound_binds(program, rng):
     outputs = rng.uniform(-1, 1, (8, *program.shape))
     x = program(outputs).result
     assert (x == 0).any(axis=(1, 2)).all() and x.min() == 0

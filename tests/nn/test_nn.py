@@ -117,6 +117,18 @@ def test_learned_parameters_survive_any_update(build, push):
     assert_has_cholesky(layer(np.array([[1, 3], [3, 1]], np.float32)))
 
 
+def test_a_learned_arrays_zeros_and_infinities_stay(rng):
+    start = 0.1 * (1 - np.eye(4))
+    start[0, 3] = start[3, 0] = np.inf
+    layer = jp.nn.CovarianceRegularizer(jp.max_entropy, radius=start, learn="radius")
+    assert_close(layer.projection.params["radius"], start, rtol=1e-6)
+    rows = np.float32(rng.normal(size=(20, 1)) + rng.normal(size=(20, 4)))
+    (gradient,) = jax.tree.leaves(jax.grad(lambda layer: layer(rows).sum())(layer))
+    np.testing.assert_array_equal(np.abs(gradient) > 0, start == 0.1)
+    moved = jax.tree.map(lambda raw: raw + np.float32(np.log(2)), layer)
+    assert_close(moved.projection.params["radius"], 2 * start, rtol=1e-6)
+
+
 def test_learning_starts_from_the_given_values():
     starts = {
         "min_eigenvalue": 0.3,

@@ -1,0 +1,1 @@
+"""The log link: a smooth bijection from vectors onto bounded correlation matrices."""

@@ -1,0 +1,112 @@
+"""The convex function of the logarithm whose minimum gives the log link.
+
+It is tr exp(s), plus a softplus for each bounded entry. Newton's model of exp holds
+only nearby, so a large input is approached through doubling shares of it.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from .._engine.newton import DualPoint, NewtonState, SmoothDual
+from .._engine.solver import Solution
+from .._linalg.arrays import (
+    Flag,
+    Matrix,
+    Scalar,
+    add_diagonal,
+    diagonal,
+    epsilon,
+    inner,
+    largest,
+    norm,
+    rescale_diagonal,
+    scaled_norm,
+    symmetrize,
+)
+from .._linalg.eigen import Spectrum, decompose
+from .._linalg.krylov import conjugate_gradients
+
+_EASY_SIZE = 4.0  # Of the logarithm's eigenvalues. Up to here, no shares are needed.
+_NEAR = 0.1  # The relative residual at which the share doubles.
+_RIDGE = 0.1  # Times the gradient. It keeps a step short where exp is flat.
+_MAX_PRODUCTS = 100  # In one direction's conjugate gradients.
+
+
+class _Cache(NamedTuple):
+    spectrum: Spectrum
+    exponential: Matrix
+    share: Scalar  # Of the input.
+    is_share_solved: Flag
+
+
+class LinkDual(SmoothDual):
+    def start(self, dual: Matrix) -> NewtonState:
+        a = self.problem.a
+        share = jnp.minimum(1, _EASY_SIZE * len(a) ** 0.5 / scaled_norm(a))
+        share = jnp.where(jnp.any(dual != 0), 1, share)  # A warm start needs no path.
+        no = jnp.zeros((), bool)
+        cache = _Cache(Spectrum.blank(a), jnp.zeros_like(a), share, no)
+        state = super().start(dual)
+        return state._replace(point=state.point._replace(cache=cache))
+
+    def _at(self, share: Scalar) -> Any:
+        return self.problem.replace(a=share * self.problem.a)
+
+    def evaluate(self, multipliers: Matrix, last: DualPoint, goal: Scalar) -> DualPoint:
+        share = last.cache.share
+        share = jnp.where(last.cache.is_share_solved, jnp.minimum(2 * share, 1), share)
+        problem = self._at(share)
+        intervals, a = problem.intervals, problem.a
+        s = problem.logarithm(multipliers * (share / last.cache.share))
+        values, vectors = decompose(s)
+        # The best shift of the diagonal gives the right trace, so exp cannot overflow.
+        trace, values, top = (
+            len(a) * (1 - problem.floor),
+            values - values[-1],
+            values[-1],
+        )
+        shift = jnp.log(trace / jnp.sum(jnp.exp(values)))
+        s, spectrum = add_diagonal(s, shift - top), Spectrum(values + shift, vectors)
+        exponential = symmetrize(spectrum.compose(jnp.exp(spectrum.values)))
+
+        gradient = intervals.masked(exponential - problem.targets(s))
+        terms = add_diagonal(intervals.potentials(a, s), problem.floor * diagonal(s))
+        rounding = jnp.sum(jnp.abs(terms)) + trace * largest(spectrum.values)
+        size = jnp.maximum(
+            norm(exponential), jnp.minimum(norm(spectrum.values), norm(a))
+        )
+        is_partial, is_near = share < 1, norm(gradient) < _NEAR * norm(exponential)
+        return DualPoint(
+            multipliers=s,
+            value=jnp.sum(terms),
+            rounding_error=4 * epsilon(s) * rounding,
+            gradient=gradient,
+            residual=norm(gradient) / size + is_partial.astype(s.dtype),
+            cache=_Cache(spectrum, exponential, share, is_partial & is_near),
+        )
+
+    def rise(self, point: DualPoint, trial: DualPoint) -> tuple[Scalar, Scalar]:
+        """The first point of a new share is always accepted."""
+        rise, rounding = super().rise(point, trial)
+        return jnp.where(point.cache.is_share_solved, -jnp.inf, rise), rounding
+
+    def direction(self, point: DualPoint, tol: Scalar) -> Matrix:
+        spectrum, _, share, _ = point.cache
+        reach = jnp.maximum(largest(spectrum.values) / _EASY_SIZE, 1)
+        ridge = _RIDGE * largest(point.gradient) / reach
+        step = conjugate_gradients(
+            rhs=-point.gradient,
+            tol=tol,
+            max_steps=_MAX_PRODUCTS,
+            keep_last=True,
+            **self._at(share).newton_system(point.multipliers, spectrum, ridge),
+        )
+        return symmetrize(step.x)
+
+    def recover(self, point: DualPoint) -> Solution:
+        s, (spectrum, exponential, share, _) = point.multipliers, point.cache
+        problem = self._at(share)
+        x = problem.result(s, rescale_diagonal(exponential, 1 - problem.floor))
+        gap = problem.relative_gap(inner(point.gradient, s), x)
+        return Solution(x, s / share, gap, spectrum)

@@ -1,0 +1,98 @@
+"""The log link on the engine, from a matrix of inputs or from a vector of them."""
+
+from typing import Any, Unpack
+
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from .._engine.controls import Controls
+from .._engine.member import Posed
+from .._engine.operands import FINITE_DATA, Operand, Rule, as_array, as_square
+from .._engine.run import run
+from .._linalg.arrays import Matrix, Scalar, symmetrize
+from .intervals import Intervals
+from .link import LogLink
+from .region import Region, region_of
+
+_BELOW_ONE = Rule("in [0, 1)", lambda x, _: (x >= 0) & (x < 1))
+
+
+def log_link(
+    a: ArrayLike,
+    *,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    min_eigenvalue: ArrayLike = 0.0,
+    **controls: Unpack[Controls],
+) -> Any:
+    """A layer's function. It ignores the diagonal of `a` and its known entries."""
+    n = as_square(a).shape[-1]
+    region = checked_region(n, lower, upper, min_eigenvalue, **controls)
+    operands = {"a": Operand(a, (n, n), FINITE_DATA)} | _operands(region)
+    operands["floor"] = Operand(min_eigenvalue, (), _BELOW_ONE)
+    return run(_pose, operands, controls)
+
+
+def checked_region(
+    n: int,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    min_eigenvalue: ArrayLike = 0.0,
+    **controls: Any,
+) -> Region:
+    """Check the keywords of `log_link`. Its floor may be traced, to be learned."""
+    for name in sorted(controls.keys() - Controls.__annotations__.keys()):
+        raise TypeError(
+            f"The log link takes `lower`, `upper`, `min_eigenvalue` and the controls, "
+            f'not `{name}`. Drop it, or use `link="projection"`.'
+            + " A known entry has `lower == upper`."
+            * (name == "fixed")
+        )
+    is_traced = isinstance(min_eigenvalue, Tracer)
+    return region_of(n, lower, upper, 0.0 if is_traced else min_eigenvalue)
+
+
+def from_coordinates(
+    u: ArrayLike, region: Region, controls: Controls, with_logarithm: bool = False
+) -> Any:
+    """The matrix x, or `with_logarithm` the pair of x and log(x − floor·I)."""
+    shape, (rows, columns) = as_array(u, "u").shape, region.pairs
+    if shape[-1:] != rows.shape:
+        raise ValueError(f"`u` must have shape (..., {len(rows)}), not {shape}.")
+    index = np.full((region.n, region.n), len(rows))
+    index[rows, columns] = index[columns, rows] = np.arange(len(rows))
+    operands = {
+        "u": Operand(u, rows.shape, FINITE_DATA),
+        "index": Operand(index, index.shape, dtype=np.int32),
+    } | _operands(region)
+    return run(_pose_coordinates, operands, controls, with_logarithm=with_logarithm)
+
+
+def _operands(region: Region) -> dict[str, Operand]:
+    square = region.n, region.n
+    return {
+        "lower": Operand(region.lower, square),
+        "upper": Operand(region.upper, square),
+        "is_constrained": Operand(region.is_constrained, square, dtype=bool),
+        "centre": Operand(region.centre, square),
+        "floor": Operand(region.floor, ()),
+    }
+
+
+def _pose_coordinates(
+    u: Float[Array, " size"], index: Int[Array, "n n"], **others: Any
+) -> Posed:
+    return _pose(jnp.pad(u, (0, 1))[index], **others)
+
+
+def _pose(
+    a: Matrix, floor: Scalar, centre: Matrix, with_logarithm: bool = False, **box: Array
+) -> Posed:
+    intervals = Intervals(**box)
+    a = jnp.where(intervals.lower < intervals.upper, symmetrize(a), 0)
+    problem = LogLink(a, jnp.zeros_like(floor), intervals, floor, centre)
+    return Posed(
+        problem, lambda pair, info: (pair if with_logarithm else pair[0], info)
+    )

@@ -1,0 +1,130 @@
+"""The equations of the log link, for one matrix.
+
+The result is x = floor·I + exp(s). The logarithm s equals the input a wherever an entry
+has no bound. Its other entries are the unknowns, and are fixed by
+
+    xᵢⱼ = lowerᵢⱼ + (upperᵢⱼ − lowerᵢⱼ) · sigmoid((aᵢⱼ − sᵢⱼ)/κ).
+
+That covers the diagonal and the known entries too, whose two bounds are equal. Without
+bounds it is the parametrisation of Archakov and Hansen (2021).
+"""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from .._engine.backward import solve_or_nan
+from .._engine.driver import Outcome, Search, status_of
+from .._engine.newton import Newton
+from .._engine.problem import Optimality, Problem
+from .._engine.solver import Method, Solution
+from .._info import Status
+from .._linalg.arrays import (
+    Flag,
+    Matrix,
+    Scalar,
+    add_diagonal,
+    divide_or_zero,
+    epsilon,
+    symmetrize,
+)
+from .._linalg.cholesky import cholesky_margin, first_valid, is_definite
+from .._linalg.eigen import Spectrum
+from .._linalg.krylov import conjugate_gradients
+from .._linalg.spectral_maps import EXPONENTIAL
+from .dual import LinkDual
+from .intervals import Intervals
+
+_MAX_STEPS = 100
+
+
+class LogLink(Problem):
+    """The dual is the logarithm s, of which a start uses the constrained entries.
+
+    Attributes:
+        centre: A matrix within the bounds that is well above the floor.
+    """
+
+    intervals: Intervals
+    floor: Scalar
+    centre: Matrix
+    is_rescaled: ClassVar[bool] = False
+
+    def methods(self) -> list[Method]:
+        return [Method(Newton(), LinkDual, _MAX_STEPS)]
+
+    def cold_start(self) -> Matrix:
+        return jnp.zeros_like(self.a)
+
+    def blank_saved(self) -> Spectrum:
+        return Spectrum.blank(self.a)
+
+    def logarithm(self, unknowns: Matrix) -> Matrix:
+        return jnp.where(self.intervals.is_constrained, unknowns, self.a)
+
+    def targets(self, s: Matrix) -> Matrix:
+        """What the constrained entries of exp(s) must equal."""
+        return add_diagonal(self.intervals.entries(self.a - s), -self.floor)
+
+    def newton_system(
+        self, s: Matrix, spectrum: Spectrum, ridge: Scalar | float = 0.0
+    ) -> dict[str, Any]:
+        """The Jacobian of exp(s) − targets, and its diagonal as a preconditioner."""
+        differences = EXPONENTIAL.divided_differences(spectrum)
+        slopes = self.intervals.slopes(self.a - s) + ridge
+        squares, derivative = spectrum.vectors**2, spectrum.multiplier(differences)
+        pivots = squares @ differences @ squares.T
+        slopes += epsilon(s) * pivots  # Below that, curvature is rounding.
+        inverse = self.intervals.masked(divide_or_zero(1, pivots + slopes))
+
+        def operator(ds: Matrix) -> Matrix:
+            return self.intervals.masked(derivative(ds) + slopes * ds)
+
+        return {"operator": operator, "precondition": lambda r: r * inverse}
+
+    def result(self, s: Matrix, exponential: Matrix) -> Matrix:
+        """The sigmoid gives an entry's distance from its bound to full precision."""
+        entries = self.intervals.entries(self.a - s)
+        return jnp.where(self.intervals.is_constrained, entries, exponential)
+
+    def solve(self, search: Search, start: Outcome) -> Outcome:
+        end = super().solve(search, start)
+        x, is_valid = self._made_definite(end.x, end.progress.converged)
+        is_lost = end.progress.converged & ~is_valid
+        return end._replace(
+            x=x, status=status_of(is_lost, Status.MAX_STEPS, end.status)
+        )
+
+    def _made_definite(self, x: Matrix, is_wanted: Flag) -> tuple[Matrix, Flag]:
+        """An eigenvalue of exp(s) may be below rounding. Move toward the centre."""
+        margin, toward = cholesky_margin(x), self.centre - x
+
+        def attempt(share: Scalar) -> tuple[Matrix, Flag, Scalar, Flag]:
+            trial = self.intervals.strictly_inside(x + share * toward)
+            is_valid = is_definite(add_diagonal(trial, -self.floor - margin))
+            return trial, is_valid, jnp.clip(2 * share, 2 * margin, 1), share < 1
+
+        return first_valid(attempt, jnp.zeros_like(self.offset), x, is_wanted)
+
+    def answer(self, solution: Solution, x: Matrix) -> tuple[Matrix, Matrix]:
+        return x, solution.dual
+
+    def optimality(self, solution: Solution) -> Optimality:
+        spectrum, masked = solution.saved, self.intervals.masked
+        system = jax.lax.stop_gradient(self).newton_system(solution.dual, spectrum)
+
+        def conditions(unknowns: Matrix) -> Matrix:
+            s = self.logarithm(symmetrize(unknowns))
+            return masked(EXPONENTIAL.apply(s, spectrum) - self.targets(s))
+
+        def solve(rhs: Matrix) -> Matrix:
+            return solve_or_nan(
+                conjugate_gradients, rhs=masked(symmetrize(rhs)), **system
+            )
+
+        def primal(unknowns: Matrix) -> tuple[Matrix, Matrix]:
+            s = self.logarithm(symmetrize(unknowns))
+            return self.result(s, EXPONENTIAL.apply(s, spectrum)), s
+
+        return Optimality(solution.dual, conditions, solve, primal)

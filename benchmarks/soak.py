@@ -86,6 +86,28 @@ def block_toeplitz(a: Any, **controls: Any) -> Any:
     return jp.nearest_toeplitz(a, channels=3 if len(a) % 2 else 2, **controls)
 
 
+def network_outputs(rng: np.random.Generator, a: np.ndarray) -> Any:
+    """The largest is 0.01 to 10 in size."""
+    return a / (np.abs(a).max() or 1) * 10 ** rng.uniform(-2, 1), {}
+
+
+def log_link(a: Any, is_bounded: bool, **controls: Any) -> Any:
+    """With no floor. The bounds are 15% of known zeros, and signs on half the rest."""
+    n, rng = len(a), np.random.default_rng(0)
+    if is_bounded:
+        is_zero, is_positive = pairs(rng, n, 0.15), pairs(rng, n, 0.5)
+        controls["lower"] = np.where(is_zero | is_positive, 0.0, -1.0)
+        controls["upper"] = np.where(is_zero, 0.0, 1.0)
+    outputs = a[np.triu_indices(n, 1)]
+    return jp.nn.to_covariance(
+        outputs, link="log", correlation=True, min_eigenvalue=0.0, **controls
+    )
+
+
+FREE_LINK = functools.partial(log_link, is_bounded=False)
+BOUNDED_LINK = functools.partial(log_link, is_bounded=True)
+
+
 def conditioned(nearest: Callable[..., Any]) -> Callable[..., Any]:
     return functools.partial(nearest, max_condition=100.0)
 
@@ -102,6 +124,8 @@ PROJECTORS: dict[str, tuple[Callable[..., Any], Draw]] = {
     "Correlation, weights": (jp.nearest_correlation, weighted),
     "Correlation, 20% missing": (jp.nearest_correlation, missing),
     "Correlation, Hermitian": (jp.nearest_correlation, turned),
+    "Log link": (FREE_LINK, network_outputs),
+    "Log link, zeros and signs": (BOUNDED_LINK, network_outputs),
     "Toeplitz": (jp.nearest_toeplitz, plain),
     "Toeplitz, soft": (jp.nearest_toeplitz, scaled_soft),
     "Toeplitz, condition ≤ 100": (conditioned(jp.nearest_toeplitz), plain),
@@ -196,6 +220,8 @@ def main() -> None:
         "`NearestSDD`": jp.nn.NearestSDD(),
         "`NearestCorrelation`": jp.nn.NearestCorrelation(),
         "`NearestCorrelation`, soft": jp.nn.NearestCorrelation(softness=0.3),
+        "Log link": FREE_LINK,
+        "Log link, zeros and signs": BOUNDED_LINK,
         "`NearestToeplitz`": jp.nn.NearestToeplitz(),
         "`NearestPSD`, condition ≤ 100": jp.nn.NearestPSD(max_condition=100.0),
     }

@@ -61,11 +61,8 @@ class LinkDual(SmoothDual):
         s = problem.logarithm(multipliers * (share / last.cache.share))
         values, vectors = decompose(s)
         # The best shift of the diagonal gives the right trace, so exp cannot overflow.
-        trace, values, top = (
-            len(a) * (1 - problem.floor),
-            values - values[-1],
-            values[-1],
-        )
+        trace, top = len(a) * (1 - problem.floor), values[-1]
+        values -= top
         shift = jnp.log(trace / jnp.sum(jnp.exp(values)))
         s, spectrum = add_diagonal(s, shift - top), Spectrum(values + shift, vectors)
         exponential = symmetrize(spectrum.compose(jnp.exp(spectrum.values)))

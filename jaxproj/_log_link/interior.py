@@ -42,9 +42,8 @@ def _soft_minimum(x: HostMatrix, sharpness: float) -> tuple[float, HostMatrix]:
 def _maximise_soft_minimum(
     x: HostMatrix, lower: HostMatrix, upper: HostMatrix, sharpness: float
 ) -> HostMatrix:
-    from scipy.optimize import (  # It is slow to import, and rarely used.
-        minimize,
-    )
+    # It is slow to import, and rarely used.
+    from scipy.optimize import minimize
 
     pairs = np.nonzero(np.triu(lower < upper))
     x = x.copy()

@@ -127,16 +127,13 @@ class CovarianceHead(eqx.nn.StatefulLayer):
             None if correlation else _small_linear(in_features, size, second)
         )
         linear = _small_linear(in_features, size * (size - 1) // 2, first)
-        function, params = (
-            link_function(link),
-            params | {"min_eigenvalue": min_eigenvalue},
-        )
+        function = link_function(link)
+        params["min_eigenvalue"] = min_eigenvalue
         warn_of_misuse(function, params)
         if link == "log":
             self.projection = Projection(function, **params)
-            checked_region(
-                size, **{k: params[k] for k in params.keys() - _LAYER_KEYWORDS}
-            )
+            keywords = {k: v for k, v in params.items() if k not in _LAYER_KEYWORDS}
+            checked_region(size, **keywords)
         else:
             self.projection = NearestCorrelation(**params)
             linear = _moved(linear, *start_between_bounds(size, params))

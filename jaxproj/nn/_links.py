@@ -55,9 +55,8 @@ def start_between_bounds(n: int, keywords: Mapping[str, Any]) -> tuple[Pairs, Pa
     try:
         bounds = keywords.get("lower"), keywords.get("upper")
         region = region_of(n, *bounds, keywords["min_eigenvalue"])
-    except (
-        ValueError
-    ):  # No one start fits a batch of bounds, or a set with no interior.
+    except ValueError:
+        # No one start fits a batch of bounds, or a set with no interior.
         return np.zeros(len(pairs[0])), np.ones(len(pairs[0]))
     lower, upper, floor = region.lower, region.upper, region.floor * np.eye(n)
     margin = _MARGIN * (upper - lower)
@@ -67,9 +66,8 @@ def start_between_bounds(n: int, keywords: Mapping[str, Any]) -> tuple[Pairs, Pa
     outputs = x
     if keywords.get("softness") is not None:  # Undo the barrier's pull.
         outputs = x - np.min(keywords["softness"]) ** 2 * np.linalg.inv(x - floor)
-    return outputs[pairs], np.minimum(np.minimum(x - lower, upper - x) / _MARGIN, 1)[
-        pairs
-    ]
+    slack = np.minimum(x - lower, upper - x)
+    return outputs[pairs], np.minimum(slack / _MARGIN, 1)[pairs]
 
 
 def _least(x: Float[np.ndarray, "n n"]) -> float:

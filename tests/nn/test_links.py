@@ -30,7 +30,9 @@ def test_no_seed_gets_stuck_on_a_bound(keywords):
         return jnp.linalg.slogdet(x)[1] + jnp.trace(jnp.linalg.solve(x, sample))
 
     def step(carry, _):
-        updates, state = optimiser.update(jax.grad(loss)(carry[0]), carry[1])
+        gradient = jax.grad(loss)(carry[0])
+        with jax.numpy_dtype_promotion("standard"):  # Adam needs it.
+            updates, state = optimiser.update(gradient, carry[1])
         return (eqx.apply_updates(carry[0], updates), state), None
 
     @jax.jit

@@ -165,6 +165,7 @@ MOST_KERNELS = {
     "… `lower`, `max_condition`": 9.2,
     "… `weights` over two decades": 7.8,
     "… `fixed` on 15% of the pairs": 12.2,
+    "The log link, `lower=0`": 5.2,
     "`nearest_toeplitz`": 12.9,
 }
 

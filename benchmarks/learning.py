@@ -1,5 +1,6 @@
 """Held-out Gaussian loss of the covariance layers, against what they would replace."""
 
+import collections
 import functools
 import itertools
 from collections.abc import Callable
@@ -14,88 +15,24 @@ from sklearn.covariance import ledoit_wolf
 
 import jaxproj as jp
 
-from . import data
+from . import data, heads
+from .first_call import first_call
+from .heads import RATES, ROUNDS, SOFT_TRIALS, STEPS_PER_ROUND, Fit, best_fit, nll
 from .peers import Missing
-from .timing import progress, table
+from .timing import progress, seconds, table
 
 SEEDS = range(5)
-WIDTH, BATCH, ROUNDS, STEPS_PER_ROUND = 16, 32, 20, 25
-# Six trials each: of a rate, or of a rate and a softness.
-RATES = [(rate, 0.0) for rate in np.geomspace(3e-4, 1e-1, 6)]
-SOFT_TRIALS = list(itertools.product([3e-3, 2e-2], [0.3, 1.0, 3.0]))
 ROWS, TUNING_STEPS = 40, 60
-
-Head = Callable[[Any, Any], Any]  # From outputs and a softness to covariances.
-
-
-def nll(covariance: Any, rows: Any) -> Any:
-    zero = jnp.zeros(rows.shape[-1])
-    return -jax.scipy.stats.multivariate_normal.logpdf(rows, zero, covariance).mean()
-
-
-def cholesky(outputs: Any, _: Any) -> Any:
-    n = int((2 * outputs.shape[-1]) ** 0.5)
-    factor = jnp.tile(jnp.eye(n), (len(outputs), 1, 1))
-    factor = factor.at[:, *np.tril_indices(n, -1)].set(outputs[:, :-n])
-    factor *= jnp.exp(outputs[:, -n:, None])
-    return factor @ factor.mT
-
-
-def hard(outputs: Any, _: Any, **bounds: Any) -> Any:
-    return jp.nn.to_covariance(outputs, **bounds)
-
-
-def soft(outputs: Any, softness: Any, **bounds: Any) -> Any:
-    return jp.nn.to_covariance(outputs, softness=softness, **bounds)
-
-
-@eqx.filter_jit
-def predict(head: Head, model: Any, softness: Any, features: Any) -> Any:
-    return head(jax.vmap(model[1])(jnp.tanh(jax.vmap(model[0])(features))), softness)
-
-
-@eqx.filter_jit
-def train(head: Head, carry: Any, trial: Any, batches: data.Part) -> Any:
-    def loss(model: Any, batch: data.Part) -> Any:
-        x = predict(head, model, trial[1], batch.features)
-        return jax.vmap(nll)(x, batch.outcomes).mean()
-
-    def step(carry: Any, batch: data.Part) -> Any:
-        updates, state = optax.adam(trial[0]).update(
-            jax.grad(loss)(carry[0], batch), carry[1]
-        )
-        return (eqx.apply_updates(carry[0], updates), state), None
-
-    return jax.lax.scan(step, carry, batches)[0]
-
-
-def score(covariances: Any, part: data.Part) -> float:
-    return float(
-        jnp.nan_to_num(jax.vmap(nll)(covariances, part.outcomes).mean(), nan=np.inf)
-    )
-
-
-def forecasts(
-    head: Head, trials: Any, parts: list[data.Part], seed: int, count: int = ROUNDS
-) -> Any:
-    """For the test part, at the trial and the round with the best validation loss."""
-    training, validation, test = parts
-    n, keys = test.outcomes.shape[-1], jax.random.split(jax.random.key(seed))
-    start = (
-        eqx.nn.Linear(test.features.shape[1], WIDTH, key=keys[0]),
-        jax.tree.map(
-            lambda w: w / 10, eqx.nn.Linear(WIDTH, n * (n + 1) // 2, key=keys[1])
-        ),
-    )
-    shape, candidates = (count, STEPS_PER_ROUND, BATCH), []
-    rounds = np.random.default_rng(seed).integers(len(training.features), size=shape)
-    for trial in jnp.array(trials):
-        carry = start, optax.adam(1.0).init(start)
-        for cases in rounds:
-            carry = train(head, carry, trial, data.Part(*(x[cases] for x in training)))
-            at = functools.partial(predict, head, carry[0], trial[1])
-            candidates.append((score(at(validation.features), validation), at))
-    return min(candidates, key=lambda pair: pair[0])[1](test.features)
+FREE = {
+    "Cholesky": (heads.cholesky, RATES),
+    "Log link": (heads.log, RATES),
+    "Soft projection": (heads.soft, SOFT_TRIALS),
+    "Hard projection": (heads.hard, RATES),
+}
+BOUNDED = {
+    "Log link with the bounds": (heads.log_within_sectors, RATES),
+    "Soft projection with the bounds": (heads.soft_within_sectors, SOFT_TRIALS),
+}
 
 
 def paired(losses: dict[str, list[float]]) -> list[str]:
@@ -109,50 +46,64 @@ def paired(losses: dict[str, list[float]]) -> list[str]:
     ]
 
 
-def heads(load: Callable[[int], list[data.Part]]) -> list[str]:
-    methods = {
-        "Cholesky": (cholesky, RATES),
-        "Hard": (hard, RATES),
-        "Soft": (soft, SOFT_TRIALS),
-    }
-    losses: dict[str, list[float]] = {name: [] for name in methods}
-    for seed, name in itertools.product(SEEDS, methods):
+def free_heads(load: Callable[[int], list[data.Part]]) -> list[str]:
+    losses: dict[str, list[float]] = {name: [] for name in FREE}
+    for seed, name in itertools.product(SEEDS, FREE):
         parts = load(seed)
-        losses[name].append(score(forecasts(*methods[name], parts, seed), parts[2]))
+        losses[name].append(best_fit(*FREE[name], parts, seed).loss(parts[2]))
     return paired(losses)
 
 
+@functools.cache
+def sector_fit(name: str, seed: int) -> Fit:
+    progress(f"20 stocks, seed {seed}: {name}")
+    return best_fit(*(FREE | BOUNDED)[name], data.stocks(seed, 20), seed, ROUNDS // 2)
+
+
+def share_out_of_bounds(x: Any) -> float:
+    deviations, bounds = np.sqrt(np.diagonal(x, axis1=1, axis2=2)), heads.SECTOR_BOUNDS
+    pairs = x / deviations[:, :, None] / deviations[:, None, :]
+    excess = np.maximum(pairs - bounds["upper"], bounds["lower"] - pairs)
+    return (np.triu(~(excess <= 1e-6), 1)).any(axis=(1, 2)).mean()
+
+
 def bounded_heads() -> list[list[str]]:
-    bounds = data.sector_bounds()
-    # An output beyond its bound has no gradient, so all start midway between theirs.
-    middle = (bounds["lower"] + bounds["upper"])[np.triu_indices(20, 1)] / 2
-    offset, results = np.pad(middle, (0, 20))[None], {}
-
-    def within(outputs: Any, softness: Any) -> Any:
-        return soft(outputs + offset, softness, **bounds)
-
+    losses, broken = collections.defaultdict(list), collections.defaultdict(list)
     for seed in SEEDS:
-        progress(f"Bounds by sector, seed {seed}")
-        parts = data.stocks(seed, 20)
-        free = forecasts(cholesky, RATES, parts, seed, ROUNDS // 2)
-        for name, x in {
-            "Cholesky": free,
-            "Cholesky, projected at test time": jp.nearest_covariance(
-                free, min_eigenvalue=0.01, **bounds
-            ),
-            "Soft head with the bounds": forecasts(
-                within, SOFT_TRIALS, parts, seed, ROUNDS // 2
-            ),
-        }.items():
-            deviations = np.sqrt(np.diagonal(x, axis1=1, axis2=2))
-            pairs = x / deviations[:, :, None] / deviations[:, None, :]
-            excess = np.maximum(pairs - bounds["upper"], bounds["lower"] - pairs)
-            broken = (np.triu(excess, 1) > 1e-6).any(axis=(1, 2)).mean()
-            results.setdefault(name, []).append((score(x, parts[2]), broken))
-    cells = paired({name: [x[0] for x in runs] for name, runs in results.items()})
+        test = data.stocks(seed, 20)[2]
+        free = sector_fit("Cholesky", seed).forecasts(test)
+        mended = jp.nearest_covariance(free, min_eigenvalue=0.01, **heads.SECTOR_BOUNDS)
+        forecasts = {"Cholesky": free, "Cholesky, projected at test time": mended}
+        forecasts |= {name: sector_fit(name, seed).forecasts(test) for name in BOUNDED}
+        for name, x in forecasts.items():
+            losses[name].append(heads.score(x, test))
+            broken[name].append(share_out_of_bounds(x))
     return [
-        [name, cell, f"{np.mean([x[1] for x in runs]):.0%}"]
-        for (name, runs), cell in zip(results.items(), cells, strict=True)
+        [name, cell, f"{np.mean(broken[name]):.0%}"]
+        for name, cell in zip(losses, paired(losses), strict=True)
+    ]
+
+
+def step_costs() -> list[list[str]]:
+    training = data.stocks(0, 20)[0]
+    (batches,), start = heads.rounds(training, 0, 1), heads.untrained(training, 0)
+    fits = {name: sector_fit(name, 0) for name in FREE | BOUNDED}
+    works = [
+        (fit._replace(model=start).idle_round(batches), fit.idle_round(batches))
+        for fit in fits.values()
+    ]
+
+    def costs(before: Callable[[], Any], after: Callable[[], Any]) -> list[float]:
+        cold = first_call(lambda: jax.block_until_ready(before()))[0]
+        warm = seconds(before)
+        return [cold - warm, warm, seconds(after)]
+
+    # They take turns, since a machine's speed drifts.
+    least = np.min([[costs(*pair) for pair in works] for _ in range(3)], axis=0)
+    ratios = least / least[0]
+    return [
+        [name, *(f"{ratio:.1f}" for ratio in each)]
+        for name, each in zip(fits, ratios, strict=True)
     ]
 
 
@@ -210,16 +161,17 @@ def report() -> str:
     }
     with jax.enable_x64(False):
         free = [
-            row(name, functools.partial(heads, load)) for name, load in tasks.items()
+            row(name, functools.partial(free_heads, load))
+            for name, load in tasks.items()
         ]
         few = [
             row(name, functools.partial(regularisers, name))
             for name in ("Breast cancer", "20 stocks", "Digits")
         ]
         try:
-            bounded = bounded_heads()
+            bounded, costs = bounded_heads(), step_costs()
         except Missing as missing:
-            bounded = [[f"missing {missing}"]]
+            bounded = costs = [[f"missing {missing}"]]
     rivals = ["Jitter", "Ledoit–Wolf", "Ledoit–Wolf, twice the rows"]
     return f"""\
 ### Held-out loss
@@ -230,17 +182,23 @@ it, with standard errors over {len(SEEDS)} paired seeds. A seed draws the split 
 weights. Splits overlap, so those errors understate the uncertainty. The tasks are in
 `benchmarks/data.py`, on UCI's data through scikit-learn, skfolio's and statsmodels'.
 
-**Heads.** A network of {WIDTH} hidden units predicts a covariance. Each head gets six
+**Heads.** A network of {heads.WIDTH} hidden units predicts a covariance. Each head gets six
 trials of {ROUNDS * STEPS_PER_ROUND} Adam steps: six rates, or for the soft one two
 rates by three softnesses. Validation data choose the trial and the step.
 
-{table(["Data", "Cholesky", "Hard head", "Soft head"], free)}
+{table(["Data", *FREE], free)}
 
 **Bounds.** The same with half the steps on 20 stocks, whose correlations must lie in
-[0.2, 0.9] within a sector and in [0, 0.5] between sectors. The soft head's outputs
-start midway between their bounds.
+[0.2, 0.9] within a sector and in [0, 0.5] between sectors. The soft projection's
+outputs start midway between their bounds. The log link needs no such start.
 
 {table(["Head", "Loss", "Forecasts that break a bound"], bounded)}
+
+**Time.** A whole training step on those 20 stocks, with a batch of {heads.BATCH}, as a
+multiple of Cholesky's. It is timed at the untrained weights, and at those that the
+validation data chose for the first seed. The first call is tracing and compiling.
+
+{table(["Head", "First call", "Step, untrained", "Step, trained"], costs)}
 
 **Regularisers.** One covariance from {ROWS} rows. Jitter's one number, and `radius` and
 `ridge`, each get {TUNING_STEPS} Adam steps on {ROWS} validation rows. Ledoit–Wolf needs

@@ -10,6 +10,7 @@ from types import ModuleType
 from typing import Any
 
 import jaxproj as jp
+import jaxproj.numpyro
 
 PAGE = Path(__file__).with_name("api.md")
 
@@ -19,7 +20,8 @@ INTRODUCTION = """\
 `python docs/build_api.py` writes this page from the docstrings. The examples assume
 `import jax`, `jax.numpy as jnp`, `numpy as np` and `jaxproj as jp`.
 
-Matrices have shape `(..., n, n)`. Numeric parameters may be traced and have gradients.
+Matrices have shape `(..., n, n)`. A projection's numeric parameters may be traced and
+have gradients.
 Each broadcasts, aligned from the right, against the batch shape plus its core shape:
 `()` for spectral bounds, `softness` and `trace`; `(n,)` for `margin`, `ridge` and
 `variable_weights`; and `(n, n)` for `lower`, `upper`, `fixed`, `weights`, `radius` and
@@ -72,7 +74,8 @@ def sections(module: ModuleType, prefix: str) -> Iterator[str]:
 
 
 def page() -> str:
-    return "\n".join([INTRODUCTION, *sections(jp, "jp")])
+    optional = sections(jaxproj.numpyro, "jaxproj.numpyro")
+    return "\n".join([INTRODUCTION, *sections(jp, "jp"), *optional])
 
 
 if __name__ == "__main__":

@@ -21,11 +21,10 @@ INTRODUCTION = """\
 `import jax`, `jax.numpy as jnp`, `numpy as np` and `jaxproj as jp`.
 
 Matrices have shape `(..., n, n)`. A projection's numeric parameters may be traced and
-have gradients.
-Each broadcasts, aligned from the right, against the batch shape plus its core shape:
-`()` for spectral bounds, `softness` and `trace`; `(n,)` for `margin`, `ridge` and
-`variable_weights`; and `(n, n)` for `lower`, `upper`, `fixed`, `weights`, `radius` and
-`target`. `**controls` are the [shared controls](controls.md).
+have gradients. Each broadcasts, aligned from the right, against the batch shape plus
+its core shape: `()` for spectral bounds, `softness` and `trace`; `(n,)` for `margin`,
+`ridge` and `variable_weights`; and `(n, n)` for `lower`, `upper`, `fixed`, `weights`,
+`radius` and `target`. `**controls` are the [shared controls](controls.md).
 """
 
 

@@ -205,9 +205,8 @@ def test_a_matrix_may_have_no_coordinates(n):
 def test_the_tighter_of_two_mirrors_holds_and_wide_bounds_are_none():
     lower = np.triu(LOWER, 1) + np.tril(np.full((N, N), -np.inf))
     upper = np.where(UPPER == 1, 7.0, UPPER)
-    assert jp.CorrelationBijector(
-        N, lower=lower, upper=upper, min_eigenvalue=FLOOR
-    ) == (BIJECTOR)
+    same = jp.CorrelationBijector(N, lower=lower, upper=upper, min_eigenvalue=FLOOR)
+    assert same == BIJECTOR
 
 
 @pytest.mark.parametrize("n", [3, 12])

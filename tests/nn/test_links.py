@@ -2,6 +2,8 @@
 
 import io
 import pickle
+import re
+from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -18,8 +20,18 @@ import jaxproj as jp
 KEY = jax.random.key(0)
 
 
-@pytest.mark.parametrize("keywords", [{"link": "log"}, {"softness": 0.3}], ids=str)
-def test_no_seed_gets_stuck_on_a_bound(keywords):
+def head_of_the_readme(key):
+    readme = (Path(__file__).parents[2] / "README.md").read_text(encoding="utf-8")
+    source = re.search(r"^head = (.*)$", readme, re.M)[1]
+    return eval(source.replace("jax.random.key(0)", "key"), {"jp": jp, "key": key})
+
+
+def soft_head(key):
+    return jp.nn.CovarianceHead(8, 4, softness=0.3, lower=0.0, key=key)
+
+
+@pytest.mark.parametrize("untrained", [head_of_the_readme, soft_head])
+def test_no_seed_gets_stuck_on_a_bound(untrained):
     """These correlations are 0.52 to 0.86, and the features say nothing about them."""
     rows = load_wine().data[:, [5, 6, 8, 11]]
     rows = np.float32((rows - rows.mean(axis=0)) / rows.std(axis=0))
@@ -41,8 +53,7 @@ def test_no_seed_gets_stuck_on_a_bound(keywords):
         return head(jnp.ones(8))
 
     for key in map(jax.random.key, range(6)):
-        head = jp.nn.CovarianceHead(8, 4, lower=0.0, key=key, **keywords)
-        assert_close(trained(head), sample, atol=0.01)
+        assert_close(trained(untrained(key)), sample, atol=0.01)
 
 
 @pytest.mark.parametrize(

@@ -182,8 +182,8 @@ it, with standard errors over {len(SEEDS)} paired seeds. A seed draws the split 
 weights. Splits overlap, so those errors understate the uncertainty. The tasks are in
 `benchmarks/data.py`, on UCI's data through scikit-learn, skfolio's and statsmodels'.
 
-**Heads.** A network of {heads.WIDTH} hidden units predicts a covariance. Each head gets six
-trials of {ROUNDS * STEPS_PER_ROUND} Adam steps: six rates, or for the soft projection
+**Heads.** A network of {heads.WIDTH} hidden units predicts a covariance. Each head
+gets six trials of {ROUNDS * STEPS_PER_ROUND} Adam steps: six rates, or for the soft one
 two rates by three softnesses. Validation data choose the trial and the step.
 
 {table(["Data", *FREE], free)}

@@ -25,7 +25,7 @@ from .._linalg.arrays import (
     symmetrize,
 )
 from .._linalg.eigen import Spectrum, decompose
-from .._linalg.krylov import conjugate_gradients
+from .._linalg.krylov import Operator, conjugate_gradients
 
 _EASY_SIZE = 4.0  # Of the logarithm's eigenvalues. Up to here, no shares are needed.
 _NEAR = 0.1  # The relative residual at which the share doubles.
@@ -44,10 +44,11 @@ class LinkDual(SmoothDual):
     def start(self, dual: Matrix) -> NewtonState:
         a = self.problem.a
         share = jnp.minimum(1, _EASY_SIZE * len(a) ** 0.5 / scaled_norm(a))
-        share = jnp.where(jnp.any(dual != 0), 1, share)  # A warm start needs no path.
+        is_warm = jnp.any(dual != 0)
+        share = jnp.where(is_warm, 1, share)  # A warm start needs no path.
         no = jnp.zeros((), bool)
         cache = _Cache(Spectrum.blank(a), jnp.zeros_like(a), share, no)
-        state = super().start(dual)
+        state = super().start(jnp.where(is_warm, dual, self._at(share).guess()))
         return state._replace(point=state.point._replace(cache=cache))
 
     def _at(self, share: Scalar) -> Any:
@@ -92,14 +93,20 @@ class LinkDual(SmoothDual):
         spectrum, _, share, _ = point.cache
         reach = jnp.maximum(largest(spectrum.values) / _EASY_SIZE, 1)
         ridge = _RIDGE * largest(point.gradient) / reach
-        step = conjugate_gradients(
-            rhs=-point.gradient,
-            tol=tol,
-            max_steps=_MAX_PRODUCTS,
-            keep_last=True,
-            **self._at(share).newton_system(point.multipliers, spectrum, ridge),
+
+        def method(operator: Operator, rhs: Matrix, **options: Any) -> Matrix:
+            return conjugate_gradients(
+                operator,
+                rhs,
+                tol=tol,
+                max_steps=_MAX_PRODUCTS,
+                keep_last=True,
+                **options,
+            ).x
+
+        return self._at(share).solve_linearised(
+            method, point.multipliers, spectrum, -point.gradient, ridge
         )
-        return symmetrize(step.x)
 
     def recover(self, point: DualPoint) -> Solution:
         s, (spectrum, exponential, share, _) = point.multipliers, point.cache

@@ -14,6 +14,7 @@ from .._engine.run import run
 from .._linalg.arrays import Matrix, Scalar, symmetrize
 from .intervals import Intervals
 from .link import LogLink
+from .origin import logarithm_at_origin
 from .region import Region, region_of
 
 _BELOW_ONE = Rule("in [0, 1)", lambda x, _: (x >= 0) & (x < 1))
@@ -32,7 +33,7 @@ def log_link(
     region = checked_region(n, lower, upper, min_eigenvalue, **controls)
     operands = {"a": Operand(a, (n, n), FINITE_DATA)} | _operands(region)
     operands["floor"] = Operand(min_eigenvalue, (), _BELOW_ONE)
-    return run(_pose, operands, controls)
+    return run(_pose, operands, controls, is_dense=bool(region.is_constrained.all()))
 
 
 def checked_region(
@@ -67,7 +68,9 @@ def from_coordinates(
         "u": Operand(u, rows.shape, FINITE_DATA),
         "index": Operand(index, index.shape, dtype=np.int32),
     } | _operands(region)
-    return run(_pose_coordinates, operands, controls, with_logarithm=with_logarithm)
+    is_dense = bool(region.is_constrained.all())
+    shared = {"is_dense": is_dense, "with_logarithm": with_logarithm}
+    return run(_pose_coordinates, operands, controls, **shared)
 
 
 def _operands(region: Region) -> dict[str, Operand]:
@@ -77,6 +80,7 @@ def _operands(region: Region) -> dict[str, Operand]:
         "upper": Operand(region.upper, square),
         "is_constrained": Operand(region.is_constrained, square, dtype=bool),
         "centre": Operand(region.centre, square),
+        "origin": Operand(logarithm_at_origin(region), square),
         "floor": Operand(region.floor, ()),
     }
 
@@ -88,11 +92,19 @@ def _pose_coordinates(
 
 
 def _pose(
-    a: Matrix, floor: Scalar, centre: Matrix, with_logarithm: bool = False, **box: Array
+    a: Matrix,
+    floor: Scalar,
+    centre: Matrix,
+    origin: Matrix,
+    is_dense: bool,
+    with_logarithm: bool = False,
+    **box: Array,
 ) -> Posed:
     intervals = Intervals(**box)
     a = jnp.where(intervals.lower < intervals.upper, symmetrize(a), 0)
-    problem = LogLink(a, jnp.zeros_like(floor), intervals, floor, centre)
+    problem = LogLink(
+        a, jnp.zeros_like(floor), intervals, floor, centre, origin, is_dense
+    )
     return Posed(
         problem, lambda pair, info: (pair if with_logarithm else pair[0], info)
     )

@@ -9,8 +9,11 @@ That covers the diagonal and the known entries too, whose two bounds are equal. 
 bounds it is the parametrisation of Archakov and Hansen (2021).
 """
 
-from typing import Any, ClassVar
+import functools
+from collections.abc import Callable
+from typing import ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 
@@ -25,7 +28,6 @@ from .._linalg.arrays import (
     Matrix,
     Scalar,
     add_diagonal,
-    divide_or_zero,
     epsilon,
     symmetrize,
 )
@@ -44,11 +46,15 @@ class LogLink(Problem):
 
     Attributes:
         centre: A matrix within the bounds that is well above the floor.
+        origin: Roughly the logarithm for an input of zero.
+        is_dense: Whether every entry is constrained.
     """
 
     intervals: Intervals
     floor: Scalar
     centre: Matrix
+    origin: Matrix
+    is_dense: bool = eqx.field(static=True)
     is_rescaled: ClassVar[bool] = False
 
     def methods(self) -> list[Method]:
@@ -67,21 +73,49 @@ class LogLink(Problem):
         """What the constrained entries of exp(s) must equal."""
         return add_diagonal(self.intervals.entries(self.a - s), -self.floor)
 
-    def newton_system(
-        self, s: Matrix, spectrum: Spectrum, ridge: Scalar | float = 0.0
-    ) -> dict[str, Any]:
-        """The Jacobian of exp(s) − targets, and its diagonal as a preconditioner."""
+    def guess(self) -> Matrix:
+        """From the origin, as if each entry of exp(s) moved as far as that of s."""
+        entries, slopes = self.intervals.entries, self.intervals.slopes
+        s, base = self.origin, entries(-self.origin)
+        for _ in range(2):
+            excess = base + s - self.origin - entries(self.a - s)
+            s -= excess / (1 + slopes(self.a - s))
+        return s
+
+    def solve_linearised(
+        self,
+        method: Callable[..., Matrix],
+        s: Matrix,
+        spectrum: Spectrum,
+        rhs: Matrix,
+        ridge: Scalar | float = 0.0,
+    ) -> Matrix:
+        """Invert the Jacobian of exp(s) − targets, by a Krylov `method`."""
         differences = EXPONENTIAL.divided_differences(spectrum)
-        slopes = self.intervals.slopes(self.a - s) + ridge
-        squares, derivative = spectrum.vectors**2, spectrum.multiplier(differences)
-        pivots = squares @ differences @ squares.T
-        slopes += epsilon(s) * pivots  # Below that, curvature is rounding.
-        inverse = self.intervals.masked(divide_or_zero(1, pivots + slopes))
-
-        def operator(ds: Matrix) -> Matrix:
-            return self.intervals.masked(derivative(ds) + slopes * ds)
-
-        return {"operator": operator, "precondition": lambda r: r * inverse}
+        # Below a rounding, curvature means nothing.
+        slopes = self.intervals.slopes(self.a - s) + ridge + epsilon(s)
+        into, out_of, masked = (
+            spectrum.to_basis,
+            spectrum.from_basis,
+            self.intervals.masked,
+        )
+        if self.is_dense:
+            # Exp's part is diagonal in the eigenbasis, which halves the steps.
+            inverse = 1 / (differences + slopes.mean())
+            step = method(
+                lambda ds: differences * ds + into(slopes * out_of(ds)),
+                into(rhs),
+                precondition=lambda r: r * inverse,
+            )
+            return symmetrize(out_of(step))
+        squares = spectrum.vectors**2
+        inverse = masked(1 / (squares @ differences @ squares.T + slopes))
+        step = method(
+            lambda ds: masked(out_of(differences * into(ds)) + slopes * ds),
+            masked(rhs),
+            precondition=lambda r: r * inverse,
+        )
+        return symmetrize(step)
 
     def result(self, s: Matrix, exponential: Matrix) -> Matrix:
         """The sigmoid gives an entry's distance from its bound to full precision."""
@@ -112,15 +146,16 @@ class LogLink(Problem):
 
     def optimality(self, solution: Solution) -> Optimality:
         spectrum, masked = solution.saved, self.intervals.masked
-        system = jax.lax.stop_gradient(self).newton_system(solution.dual, spectrum)
+        frozen = jax.lax.stop_gradient(self)
 
         def conditions(unknowns: Matrix) -> Matrix:
             s = self.logarithm(symmetrize(unknowns))
             return masked(EXPONENTIAL.apply(s, spectrum) - self.targets(s))
 
         def solve(rhs: Matrix) -> Matrix:
-            return solve_or_nan(
-                conjugate_gradients, rhs=masked(symmetrize(rhs)), **system
+            method = functools.partial(solve_or_nan, conjugate_gradients)
+            return frozen.solve_linearised(
+                method, solution.dual, spectrum, symmetrize(rhs)
             )
 
         def primal(unknowns: Matrix) -> tuple[Matrix, Matrix]:

@@ -31,6 +31,7 @@ _EASY_SIZE = 4.0  # Of the logarithm's eigenvalues. Up to here, no shares are ne
 _NEAR = 0.1  # The relative residual at which the share doubles.
 _RIDGE = 0.1  # Times the gradient. It keeps a step short where exp is flat.
 _MAX_PRODUCTS = 100  # In one direction's conjugate gradients.
+_ROUNDINGS = 25  # A residual below so many is the eigendecomposition's own noise.
 
 
 class _Cache(NamedTuple):
@@ -107,6 +108,9 @@ class LinkDual(SmoothDual):
         return self._at(share).solve_linearised(
             method, point.multipliers, spectrum, -point.gradient, ridge
         )
+
+    def is_stalled(self, state: NewtonState) -> Flag:
+        return state.point.residual < _ROUNDINGS * epsilon(state.length)
 
     def recover(self, point: DualPoint) -> Solution:
         s, (spectrum, exponential, share, _) = point.multipliers, point.cache

@@ -28,7 +28,7 @@ from .._linalg.eigen import Spectrum, decompose
 from .._linalg.krylov import Operator, conjugate_gradients
 
 _EASY_SIZE = 4.0  # Of the logarithm's eigenvalues. Up to here, no shares are needed.
-_NEAR = 0.1  # The relative residual at which the share doubles.
+_NEAR = 0.01  # The relative residual at which the share doubles.
 _RIDGE = 0.1  # Times the gradient. It keeps a step short where exp is flat.
 _MAX_PRODUCTS = 100  # In one direction's conjugate gradients.
 _ROUNDINGS = 25  # A residual below so many is the eigendecomposition's own noise.

@@ -178,12 +178,19 @@ def test_the_log_determinant_refuses_a_second_derivative():
         jax.eval_shape(hessian, jnp.eye(2))
 
 
-@pytest.mark.parametrize("lower", [-1.0, 0.0])
-def test_order_thirty_takes_few_steps_in_float32(lower, rng):
-    b = jp.CorrelationBijector(30, lower=lower)
+@pytest.mark.parametrize(("lower", "upper"), [(-1, 1), (0, 1), (0.9, 1), (-1, -0.03)])
+def test_order_thirty_takes_few_steps_in_float32(lower, upper, rng):
+    """The last two sets are thin, and far from the middle of their bounds."""
+    b = jp.CorrelationBijector(30, lower=lower, upper=upper)
     x, info = b(np.float32(rng.uniform(-3, 3, (4, b.size))), return_info=True)
     assert info.converged.all() and info.steps.max() <= 40
-    assert_valid(x, equicorrelation(30, lower), np.ones((30, 30)), 0)
+    assert_valid(x, equicorrelation(30, lower), equicorrelation(30, upper), 0)
+
+
+def test_a_bounded_input_of_the_usual_size_starts_near_its_solution(rng):
+    b = jp.CorrelationBijector(30, lower=0.0)
+    info = b(np.float32(rng.uniform(-0.3, 0.3, (4, b.size))), return_info=True)[1]
+    assert info.converged.all() and info.steps.max() <= 4
 
 
 def test_a_run_cut_short_has_a_status_and_can_keep_its_last_iterate(rng):

@@ -1,6 +1,5 @@
 """The sigmoid that places each bounded entry in its interval."""
 
-import os
 from typing import NamedTuple
 
 import jax
@@ -10,7 +9,7 @@ from jaxtyping import Array, Bool
 from .._linalg.arrays import Matrix, epsilon
 
 # The sigmoid's width. Saved layers depend on it, so it must never change.
-KAPPA = float(os.environ.get("KAPPA", 0.3))
+KAPPA = 0.3
 
 
 class Intervals(NamedTuple):

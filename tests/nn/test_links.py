@@ -45,12 +45,12 @@ def test_no_seed_gets_stuck_on_a_bound(untrained):
         gradient = jax.grad(loss)(carry[0])
         with jax.numpy_dtype_promotion("standard"):  # Adam needs it.
             updates, state = optimiser.update(gradient, carry[1])
-        return (eqx.apply_updates(carry[0], updates), state), None
+        return (eqx.apply_updates(carry[0], updates), state), carry[0](jnp.ones(8))
 
     @jax.jit
     def trained(head):
-        head = jax.lax.scan(step, (head, optimiser.init(head)), length=1000)[0][0]
-        return head(jnp.ones(8))
+        path = jax.lax.scan(step, (head, optimiser.init(head)), length=1000)[1]
+        return path[-100:].mean(axis=0)  # At a constant rate, Adam circles the optimum.
 
     for key in map(jax.random.key, range(6)):
         assert_close(trained(untrained(key)), sample, atol=0.01)

@@ -71,7 +71,7 @@ class LinkDual(SmoothDual):
 
         gradient = intervals.masked(exponential - problem.targets(s))
         terms = add_diagonal(intervals.potentials(a, s), problem.floor * diagonal(s))
-        rounding = jnp.sum(jnp.abs(terms)) + trace * largest(spectrum.values)
+        rounding = jnp.sum(jnp.abs(terms)) + trace * (1 + largest(spectrum.values))
         size = jnp.maximum(
             norm(exponential), jnp.minimum(norm(spectrum.values), norm(a))
         )

@@ -187,6 +187,13 @@ def test_order_thirty_takes_few_steps_in_float32(lower, upper, rng):
     assert_valid(x, equicorrelation(30, lower), equicorrelation(30, upper), 0)
 
 
+def test_tiny_inputs_converge_in_float32(rng):
+    """The dual's value is then all rounding. To first order, the result is I + u."""
+    u = np.float32(rng.uniform(-0.015, 0.015, (200, 3)))
+    x = jp.CorrelationBijector(3)(u)
+    assert_close(x[:, *np.triu_indices(3, 1)], u, atol=0.015**2)
+
+
 def test_a_bounded_input_of_the_usual_size_starts_near_its_solution(rng):
     b = jp.CorrelationBijector(30, lower=0.0)
     info = b(np.float32(rng.uniform(-0.3, 0.3, (4, b.size))), return_info=True)[1]

@@ -33,7 +33,7 @@ def log_link(
     region = checked_region(n, lower, upper, min_eigenvalue, **controls)
     operands = {"a": Operand(a, (n, n), FINITE_DATA)} | _operands(region)
     operands["floor"] = Operand(min_eigenvalue, (), _BELOW_ONE)
-    return run(_pose, operands, controls, is_dense=bool(region.is_constrained.all()))
+    return run(_pose, operands, controls, is_dense=region.is_dense)
 
 
 def checked_region(
@@ -68,9 +68,13 @@ def from_coordinates(
         "u": Operand(u, rows.shape, FINITE_DATA),
         "index": Operand(index, index.shape, dtype=np.int32),
     } | _operands(region)
-    is_dense = bool(region.is_constrained.all())
-    shared = {"is_dense": is_dense, "with_logarithm": with_logarithm}
-    return run(_pose_coordinates, operands, controls, **shared)
+    return run(
+        _pose_coordinates,
+        operands,
+        controls,
+        is_dense=region.is_dense,
+        with_logarithm=with_logarithm,
+    )
 
 
 def _operands(region: Region) -> dict[str, Operand]:

@@ -48,6 +48,10 @@ class Region:
         return (self.lower > -1) | (self.upper < 1)
 
     @property
+    def is_dense(self) -> bool:
+        return bool(self.is_constrained.all())
+
+    @property
     def is_bounded(self) -> HostMask:
         return self.is_constrained & ~self.is_known
 

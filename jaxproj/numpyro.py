@@ -45,7 +45,8 @@ class ConstrainedLKJ(Distribution):
     Example:
         >>> from jaxproj.numpyro import ConstrainedLKJ
         >>> prior = ConstrainedLKJ(2, 2.0, lower=0.0)
-        >>> print(jnp.exp(prior.log_prob(jnp.array([[1.0, 0.5], [0.5, 1.0]]))).round(3))
+        >>> x = jnp.array([[1.0, 0.5], [0.5, 1.0]])
+        >>> print(np.exp(prior.log_prob(x)).round(3))
         0.75
 
     Reference:

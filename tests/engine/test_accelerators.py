@@ -116,7 +116,7 @@ A = np.cos(np.arange(9.0)).reshape(3, 3) + np.eye(3)
 
 
 def bijection(u, lower, min_eigenvalue, **controls):
-    bijector = jp.CorrelationBijector(4, lower=lower, min_eigenvalue=min_eigenvalue)
+    bijector = jp.CorrelationBijector(3, lower=lower, min_eigenvalue=min_eigenvalue)
     return bijector(u, **controls)
 
 

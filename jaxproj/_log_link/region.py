@@ -33,7 +33,8 @@ class Region:
 
     def __repr__(self) -> str:
         known, bounded = (np.triu(x, 1).sum() for x in (self.is_known, self.is_bounded))
-        return f"Region(n={self.n}, {known} known, {bounded} bounded, {self.floor=})"
+        counts = f"{known} known, {bounded} bounded"
+        return f"Region(n={self.n}, {counts}, floor={self.floor:g})"
 
     @property
     def n(self) -> int:

@@ -1,6 +1,7 @@
 """The public names, but for `optim`."""
 
 from . import linalg, nn, sets
+from ._barrier.solver import InteriorPoint
 from ._combined.correlation import nearest_correlation, nearest_covariance
 from ._combined.least_squares import constrained_lstsq
 from ._combined.project import project
@@ -26,7 +27,6 @@ from ._spectral.shrinking import shrink
 from ._tables.repair import repair
 from ._tables.report import Repair
 from ._toeplitz.hybrid import Hybrid
-from ._toeplitz.interior_point import InteriorPoint
 from ._toeplitz.low_rank import nearest_low_rank_toeplitz
 from ._toeplitz.sqp import SQP
 

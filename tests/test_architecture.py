@@ -18,7 +18,7 @@ LAYERS = [
     {"_combined"},
     {"_toeplitz", "_entropy"},
     {"_spectral", "_dominance", "_cones", "_factors", "_log_link"},
-    {"_convex"},
+    {"_convex", "_barrier"},
     {"_engine"},
     {"sets"},
     {"_linalg", "_info"},

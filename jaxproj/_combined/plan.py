@@ -1,5 +1,6 @@
 """From the constraints to the way of solving them. No other code chooses one."""
 
+from .._barrier.solver import InteriorPoint
 from .._convex.admm import ADMM, splitting_methods
 from .._convex.metrics import Weighted
 from .._convex.splitting import Dykstra
@@ -19,7 +20,7 @@ from .._spectral.saddle import SaddleConditions
 from .._spectral.validity import LARGE_ORDER
 from .._toeplitz.blocks import BlockConditions
 from .._toeplitz.hybrid import Hybrid, ProjectionThenSQP, RisingRank
-from .._toeplitz.interior_point import CentralPath, InteriorPoint, PathThenADMM
+from .._toeplitz.interior_point import CentralPath, PathThenADMM
 from .._toeplitz.sqp import SQP
 
 _FEW_CHANNELS, _FEW_ATOMS = 4, 512

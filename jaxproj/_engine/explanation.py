@@ -27,18 +27,29 @@ def explain(
             )
             cause = _name_remedies(residual, int(steps), settings)
         elif status == Status.INFEASIBLE:
-            cause = "nothing meets all the constraints. Loosen or drop one of them."
+            cause = _name_obstacle(values, rules)
         else:
             cause = _name_invalid_input(values, rules)
         sentences.append(f"{status.name}{count if first else ''}: {cause}")
     return "The projection failed. " + " ".join(sentences)
 
 
-def _name_invalid_input(values: Values, rules: Mapping[str, Rule]) -> str:
+def _concrete(values: Values) -> Values | None:
     values = {name: jax.lax.stop_gradient(value) for name, value in values.items()}
-    if not any(isinstance(value, Tracer) for value in values.values()):
+    return None if any(isinstance(x, Tracer) for x in values.values()) else values
+
+
+def _name_obstacle(values: Values, rules: Mapping[str, Rule]) -> str:
+    for rule in rules.values():
+        if rule.name_obstacle and (concrete := _concrete(values)):
+            return rule.name_obstacle(concrete)
+    return "nothing meets all the constraints. Loosen or drop one of them."
+
+
+def _name_invalid_input(values: Values, rules: Mapping[str, Rule]) -> str:
+    if concrete := _concrete(values):
         for name, rule in rules.items():
-            if breach := first_breach(name, rule, values):
+            if breach := first_breach(name, rule, concrete):
                 return f"{breach} Correct the input."
     return "an argument is NaN, infinite or out of range. Correct the input."
 
@@ -50,8 +61,8 @@ def _name_remedies(residual: np.ndarray, steps: int, settings: Settings) -> str:
     loosen = "loosen a constraint, or give `fixed` entries large `weights` instead"
     if residual <= tol and not has_run_out:
         return (
-            "the constraints leave no interior, so the result cannot be made valid. "
-            f"To give them one, {loosen}."
+            f"the constraints leave no interior that {residual.dtype} resolves, so the "
+            f"result cannot be made valid. To give them one, {loosen}."
         )
     remedies = ["raise `max_steps`"] * has_run_out
     if settings.solver is not None:

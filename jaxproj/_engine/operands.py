@@ -27,11 +27,13 @@ class Rule(NamedTuple):
             arrays as well as traced ones.
         is_data: A breach by data gives `INVALID_INPUT`. So does one by a traced
             parameter, but a concrete parameter raises.
+        name_obstacle: From the concrete arguments to the cause of `INFEASIBLE`.
     """
 
     wording: str
     holds: Callable[[Any, Values], Any]
     is_data: bool = False
+    name_obstacle: Callable[[Values], str] | None = None
 
 
 FINITE_DATA = Rule("finite", is_finite, is_data=True)

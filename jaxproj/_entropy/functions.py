@@ -57,7 +57,8 @@ def max_entropy(
         return_factors: Return the named tuple `(matrix, precision)`, both
             differentiable. The precision is the inverse of the matrix, and exactly
             zero wherever the bound does not bind.
-        **controls: The controls that all projections share. The solver is `ADMM()`.
+        **controls: The controls that all projections share. The solver is
+            `InteriorPoint()`.
 
     Example:
         >>> a = jnp.array([[1.0, 0.8, 0.5], [0.8, 1.0, 0.7], [0.5, 0.7, 1.0]])
@@ -85,7 +86,26 @@ def _is_known(a: Any, values: Values) -> Any:
     return is_finite(a) | (is_unknown & np.broadcast_to(is_pair, shape))
 
 
-_KNOWN = Rule("finite, but for pairs of infinite radius", _is_known, is_data=True)
+def _name_obstacle(values: Values) -> str:
+    variances = np.diagonal(values["a"], axis1=-2, axis2=-1)
+    variances = variances + np.asarray(values["ridge"])
+    for *batch, i in np.argwhere(variances <= 0).tolist():
+        return (
+            f"variable {i} has the variance {variances[*batch, i]:g}. Drop it, or give "
+            "a `ridge` that makes it positive."
+        )
+    return (
+        f"no matrix within `radius` has a Cholesky factor in {variances.dtype}. Raise "
+        "`radius` or `ridge`."
+    )
+
+
+_KNOWN = Rule(
+    "finite, but for pairs of infinite radius",
+    _is_known,
+    is_data=True,
+    name_obstacle=_name_obstacle,
+)
 _RADIUS = Rule("at least 0", lambda x, _: x >= 0)
 
 
@@ -109,7 +129,7 @@ def _pose(a: Matrix, radius: Matrix, ridge: Vector, return_factors: bool) -> Pos
     width = standardised(jnp.where(is_tight, radius, 0))
     width = jnp.where(is_tight, width, jnp.inf)
     box = Box(centre - width, centre + width)
-    problem = MaxEntropy.build(box, jnp.all(diagonal(covariance.a) > 0))
+    problem = MaxEntropy.build(box, jnp.all(diagonal(covariance.a) > 0), return_factors)
 
     def present(answer: tuple[Matrix, Matrix], info: Info) -> tuple[Any, Info]:
         x = covariance.with_correlation(answer[0], box)

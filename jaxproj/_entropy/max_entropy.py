@@ -6,45 +6,58 @@ a lower one, and zero elsewhere. The dual stacks x and the precision.
 
 from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._barrier.solver import InteriorPoint
+from .._barrier.system import System
 from .._convex.admm import ADMM
 from .._engine.backward import solve_or_nan
 from .._engine.driver import Outcome, Search, status_of
 from .._engine.problem import Optimality, Problem
 from .._engine.solver import Method, Solution
 from .._info import Status
-from .._linalg.arrays import Flag, Matrix, Scalar, norm, precise, select, symmetrize
-from .._linalg.cholesky import has_cholesky, inverse
+from .._linalg.arrays import Flag, Matrix, Scalar, norm, precise, symmetrize
+from .._linalg.cholesky import has_cholesky, inverse, is_definite
 from .._linalg.krylov import conjugate_gradients
 from .._linalg.loops import when
 from ..sets import Box
-from .admm import BarrierAndBox
-from .newton import congruence
+from .admm import ADMMThenBarrier
+from .barrier import Barrier
+
+_MAX_STEPS = 200
 
 
 class MaxEntropy(Problem):
-    """`a` is the point of the box nearest to the identity."""
+    """`a` is the point of the box nearest to the identity.
+
+    Attributes:
+        has_precision: Whether that is returned too, and so must be definite.
+    """
 
     box: Box
     has_variances: Flag
+    has_precision: bool = eqx.field(static=True)
     is_rescaled: ClassVar[bool] = False
 
     @classmethod
-    def build(cls, box: Box, has_variances: Flag) -> Self:
+    def build(cls, box: Box, has_variances: Flag, has_precision: bool) -> Self:
         a = jax.lax.stop_gradient(box.project(jnp.zeros_like(box.lower)))
-        return cls(a, jnp.zeros((), a.dtype), box, has_variances)
+        return cls(a, jnp.zeros((), a.dtype), box, has_variances, has_precision)
 
     def methods(self) -> list[Method]:
-        return [Method(ADMM(), BarrierAndBox)]
+        return [
+            Method(InteriorPoint(), Barrier, _MAX_STEPS),
+            Method(ADMM(), ADMMThenBarrier, 2 * _MAX_STEPS),
+        ]
 
     def size(self, x: Matrix) -> Scalar:
         return norm(x)
 
     def cold_start(self) -> Array:
-        return jnp.stack([self.a, jnp.eye(len(self.a), dtype=self.a.dtype)])
+        return jnp.stack([jnp.eye(len(self.a), dtype=self.a.dtype)] * 2)
 
     @property
     def _is_point(self) -> Flag:
@@ -61,46 +74,40 @@ class MaxEntropy(Problem):
 
     def solve(self, search: Search, start: Outcome) -> Outcome:
         end = super().solve(search, start)
-        is_singular = end.progress.converged & ~has_cholesky(end.x)
-        return end._replace(
-            status=status_of(is_singular, Status.INFEASIBLE, end.status)
-        )
+        is_valid = has_cholesky(end.x)
+        if self.has_precision:
+            is_valid &= is_definite(end.progress.solution.dual[1])
+        is_lost = end.progress.converged & ~is_valid
+        return end._replace(status=status_of(is_lost, Status.MAX_STEPS, end.status))
 
     def answer(self, solution: Solution, x: Matrix) -> tuple[Matrix, Matrix]:
         return x, solution.dual[1]
 
     def optimality(self, solution: Solution) -> Optimality:
-        """The unknowns are x's free entries, or the precision's others if fewer."""
-        x, signs = solution.dual
-        binds = (signs != 0) | (self.box.lower == self.box.upper)
-        bounds = jnp.where(signs > 0, self.box.upper, self.box.lower)
-        bounds, zero = jnp.where(binds, bounds, 0), jnp.zeros_like(x)
-        in_x = 2 * jnp.sum(binds) > binds.size
-        is_unknown = binds != in_x
-        # The multiplier is less exactly the inverse, and need not be definite.
-        precision = inverse(x)
-        root, other = select(in_x, (x, precision), (precision, x))
-        known, target = select(in_x, (bounds, zero), (zero, bounds))
+        """The unknowns are the entries of x at which the precision is zero."""
+        x, precision = solution.dual
+        is_free = (precision == 0) & (self.box.lower < self.box.upper)
+        bounds = jnp.where(precision > 0, self.box.upper, self.box.lower)
+        system = System.build(x, precision, precision, jnp.zeros_like(x), is_free)
 
         def both(unknowns: Matrix) -> tuple[Matrix, Matrix]:
-            whole = jnp.where(is_unknown, symmetrize(unknowns), known)
-            return whole, _known_inverse(whole, other)
+            whole = jnp.where(is_free, symmetrize(unknowns), bounds)
+            return whole, _known_inverse(whole, precision)
 
         def solve(rhs: Matrix) -> Matrix:
             return solve_or_nan(
                 conjugate_gradients,
-                congruence(other, is_unknown),
-                jnp.where(is_unknown, symmetrize(rhs), 0),
-                precondition=congruence(root, is_unknown),
+                system.operator,
+                jnp.where(is_free, symmetrize(rhs), 0),
+                precondition=system.precondition,
             )
 
         def primal(unknowns: Matrix) -> tuple[Matrix, Matrix]:
-            pair = both(unknowns)
-            x, precision = select(in_x, pair, pair[::-1])
-            return jnp.where(binds, bounds, x), jnp.where(binds, precision, 0)
+            x, precision = both(unknowns)
+            return x, jnp.where(is_free, 0, precision)
 
         return Optimality(
-            root, lambda u: jnp.where(is_unknown, target - both(u)[1], 0), solve, primal
+            x, lambda u: jnp.where(is_free, -both(u)[1], 0), solve, primal
         )
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
+from jax.scipy.linalg import solve_triangular
 
 from .arrays import Flag, Matrix, add_diagonal, diagonal, epsilon, symmetrize
 from .loops import while_loop
@@ -52,4 +52,5 @@ def first_valid(
 
 def inverse(x: Matrix) -> Matrix:
     """Of a definite matrix. It is exactly symmetric."""
-    return symmetrize(cho_solve((cholesky(x), True), jnp.eye(len(x), dtype=x.dtype)))
+    root = solve_triangular(cholesky(x), jnp.eye(len(x), dtype=x.dtype), lower=True)
+    return symmetrize(root.T @ root)

@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from .._barrier.solver import InteriorPoint as InteriorPoint  # Pickles name it here.
 from .._engine.newton import DualPoint, Newton, NewtonState
-from .._engine.solver import Formulation, Solution, Solver
+from .._engine.solver import Formulation, Solution
 from .._linalg.arrays import (
     ByPrecision,
     Count,
@@ -74,16 +75,6 @@ class InteriorState(NamedTuple):
     residual: Scalar
     phase: Int[Array, ""]
     newton: NewtonState
-
-
-class InteriorPoint(Solver):
-    """Mehrotra's predictor-corrector method, finished by Newton steps.
-
-    It fits the nearest Toeplitz matrix with an eigenvalue floor. On singular input the
-    error of an interior point is the square root of its gap, hence the finish.
-    """
-
-    default_steps: ClassVar[int] = 500
 
 
 class CentralPath(Formulation):

@@ -1,0 +1,1 @@
+"""A primal-dual barrier method that needs only Cholesky factors and products."""

@@ -1,0 +1,186 @@
+"""Primal-dual steps toward the matrix of largest determinant in a box.
+
+The conditions are xZ = I, Z = the sum of the bounds' signed multipliers on each free
+entry, and multiplier · slack = ν for each bound, where ν goes to zero. Every iterate's
+x and Z have a Cholesky factor. The iterate starts outside the box: x is a point of the
+box plus an offset, which each step shrinks.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._linalg.arrays import Flag, Matrix, Scalar, diagonal, epsilon, norm
+from .._linalg.cholesky import inverse, is_definite
+from .._linalg.krylov import conjugate_gradients
+from .._linalg.loops import while_loop
+from .system import System
+
+PerBound = Float[Array, "2 n n"]  # The upper bounds, and then the lower.
+
+_FIRST_BARRIER = 0.1
+_CENTRING = 0.1, 0.8  # The share of ν to aim at: after a full step, and at most.
+_TO_BOUND = 0.99  # The share of a slack or a multiplier that one step may use up.
+_OVERSHOOT = 1.2  # The matrices must stay definite for this many times the step.
+_BACKTRACKING, _SHORTEST = 0.7, 1e-6
+_PRODUCTS_PER_ORDER = 50
+
+
+class Iterate(NamedTuple):
+    """The slacks are kept beside x, since they fall far below its rounding."""
+
+    inside: Matrix
+    offset: Matrix
+    z: Matrix
+    slacks: PerBound
+    multipliers: PerBound
+    length: Scalar  # Of the step that led here.
+
+    @property
+    def x(self) -> Matrix:
+        return self.inside + self.offset
+
+
+def _signed(x: Matrix) -> PerBound:
+    return jnp.stack([x, -x])
+
+
+class Path(NamedTuple):
+    lower: Matrix
+    upper: Matrix
+
+    @property
+    def is_free(self) -> Bool[Array, "n n"]:
+        return self.lower < self.upper
+
+    @property
+    def _bounds(self) -> PerBound:
+        return jnp.stack([self.upper, -self.lower])
+
+    @property
+    def _exists(self) -> Bool[Array, "2 n n"]:
+        return (self._bounds < jnp.inf) & self.is_free[None]
+
+    def violation(self, x: Matrix, z: Matrix) -> Scalar:
+        """The ν that suits this start: its worst breach of a bound or of a sign."""
+        nearest = jnp.clip(x, self.lower, self.upper)
+        slack = jnp.where(z > 0, self.upper - nearest, nearest - self.lower)
+        scale = _scale(z)
+        unpaired = jnp.minimum(jnp.abs(z) / scale, slack * scale)
+        return jnp.max(jnp.abs(x - nearest) * scale + unpaired) ** 2
+
+    def start(self, x: Matrix, z: Matrix) -> Iterate:
+        """From any definite x and Z."""
+        barrier = jnp.clip(self.violation(x, z), _least_barrier(x), _FIRST_BARRIER)
+        pull = jnp.maximum(_signed(z), 0)
+        margins = barrier / (pull + (jnp.sqrt(barrier) * _scale(z))[None])
+        margins = jnp.minimum(margins, (self.upper - self.lower)[None] / 4)
+        inside = jnp.clip(x, self.lower + margins[1], self.upper - margins[0])
+        slacks = jnp.maximum(self._bounds - _signed(inside), margins)
+        slacks = jnp.where(self._exists, slacks, 1)
+        multipliers = jnp.where(self._exists, barrier / slacks, 0)
+        return Iterate(
+            inside, x - inside, z, slacks, multipliers, jnp.ones_like(barrier)
+        )
+
+    def step(self, last: Iterate, tol: Scalar) -> tuple[Iterate, Scalar]:
+        """The next iterate, and the norm of the full Newton step in x.
+
+        `tol` is for the linear solve. If it is infinite, the step will be discarded.
+        """
+        inside, offset, z, slacks, multipliers, length = last
+        x, exists = last.x, self._exists
+        count = jnp.maximum(jnp.sum(exists, dtype=x.dtype), 1)
+        share = jnp.minimum(_CENTRING[0] + (1 - length) ** 2, _CENTRING[1])
+        barrier = share * jnp.sum(multipliers * slacks) / count
+        aims = jnp.where(exists, jnp.maximum(barrier, _least_barrier(x)) / slacks, 0)
+
+        p, stiffnesses = inverse(x), multipliers / slacks
+        system = System.build(x, p, z, stiffnesses.sum(axis=0), self.is_free)
+        move = _solve(system, p + system.barrier(offset) - aims[0] + aims[1], tol)
+        dx = move - offset
+        dz = p - z - system.barrier(dx)
+        d_slacks = jnp.where(exists, -_signed(move), 0)
+        d_multipliers = aims - multipliers - stiffnesses * d_slacks
+
+        lengths = jnp.stack(
+            [_reach(slacks, d_slacks), _reach(multipliers, d_multipliers)]
+        )
+        primal, dual = lengths = _backtrack(
+            jnp.stack([x, z]), jnp.stack([dx, dz]), lengths, tol < jnp.inf
+        )
+        slacks = slacks + primal * d_slacks
+        following = Iterate(
+            self._at_slacks(inside + primal * move, slacks),
+            (1 - primal) * offset,
+            z + dual * dz,
+            slacks,
+            multipliers + dual * d_multipliers,
+            jnp.min(lengths),
+        )
+        return following, norm(dx)
+
+    def _at_slacks(self, inside: Matrix, slacks: PerBound) -> Matrix:
+        """Measure each entry from its nearer bound, so that the two do not drift."""
+        above, below = jnp.where(self._exists, slacks, jnp.inf)
+        inside = jnp.where(below < jnp.inf, self.lower + below, inside)
+        return jnp.where(above < below, self.upper - above, inside)
+
+    def limit(self, iterate: Iterate) -> tuple[Matrix, Matrix]:
+        """The x and Z at ν = 0: each bound binds, or else its multiplier is zero."""
+        z = iterate.z
+        is_held = iterate.multipliers > iterate.slacks * _scale(z)[None] ** 2
+        at_upper, at_lower = is_held & (_signed(z) > 0)
+        x = jnp.where(
+            at_upper, self.upper, jnp.where(at_lower, self.lower, iterate.inside)
+        )
+        return x, jnp.where(at_upper | at_lower | ~self.is_free, z, 0)
+
+
+def _scale(z: Matrix) -> Matrix:
+    """Of each entry of Z. The barrier changes by one as x moves by one over it."""
+    roots = jnp.sqrt(diagonal(z))
+    return jnp.outer(roots, roots)
+
+
+def _least_barrier(like: Array) -> float:
+    """The error is at most about its root, which is then a rounding."""
+    return epsilon(like) ** 2 / 16
+
+
+def _solve(system: System, rhs: Matrix, tol: Scalar) -> Matrix:
+    rhs = jnp.where(system.is_free, rhs, 0)
+    move = conjugate_gradients(
+        system.operator,
+        rhs,
+        tol=tol,
+        max_steps=_PRODUCTS_PER_ORDER * len(rhs),
+        precondition=system.precondition,
+        measure=system.measure,
+        keep_last=True,
+    ).x
+    # The measure hardly sees the stiff entries. Their own diagonal finishes them.
+    return move + (1 - system.looseness) * system.jacobi * (rhs - system.operator(move))
+
+
+def _reach(values: PerBound, changes: PerBound) -> Scalar:
+    """The longest step, up to one, that keeps the values positive."""
+    rates = jnp.where(changes < 0, -changes / values, 0)
+    return _TO_BOUND / jnp.maximum(jnp.max(rates), _TO_BOUND)
+
+
+def _backtrack(
+    matrices: PerBound, changes: PerBound, lengths: Float[Array, "2"], is_wanted: Flag
+) -> Float[Array, "2"]:
+    def attempt(last: tuple[Array, Array]) -> tuple[Array, Array]:
+        lengths = last[0]
+        trials = matrices + _OVERSHOOT * lengths[:, None, None] * changes
+        fails = ~jax.vmap(is_definite)(trials)
+        return jnp.where(fails, _BACKTRACKING * lengths, lengths), jnp.any(fails)
+
+    def proceed(last: tuple[Array, Array]) -> Flag:
+        return last[1] & (jnp.min(last[0]) > _SHORTEST)
+
+    return while_loop(proceed, attempt, (lengths, is_wanted))[0]

@@ -1,0 +1,16 @@
+"""The solver that stands for the barrier methods."""
+
+from typing import ClassVar
+
+from .._engine.solver import Solver
+
+
+class InteriorPoint(Solver):
+    """A primal-dual method that follows the central path of a logarithmic barrier.
+
+    It fits `max_entropy`, and the nearest Toeplitz matrix with an eigenvalue floor.
+    There it takes Mehrotra's predictor-corrector steps. On singular input its error is
+    the square root of its gap, so Newton's method finishes.
+    """
+
+    default_steps: ClassVar[int] = 500

@@ -1,0 +1,63 @@
+"""The linear system of a barrier step, which a derivative solves once more."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._linalg.arrays import Matrix, Scalar, diagonal, divide_or_zero, norm, symmetrize
+from .._linalg.loops import when
+
+# Beyond this share of loose entries, the congruence is the better preconditioner.
+_MOSTLY_LOOSE = 0.7
+
+
+class System(NamedTuple):
+    """Δ ↦ D ∘ Δ + sym(P Δ Z) on the free entries, for P = x⁻¹ and the dual matrix Z.
+
+    Attributes:
+        stiffness: D, which is large where a bound is about to hold an entry.
+        jacobi: One over the operator's diagonal, or zero off the free entries.
+        looseness: The barrier's share of that diagonal.
+    """
+
+    x: Matrix
+    inverse: Matrix
+    z: Matrix
+    stiffness: Matrix
+    is_free: Bool[Array, "n n"]
+    jacobi: Matrix
+    looseness: Matrix
+
+    @staticmethod
+    def build(
+        x: Matrix,
+        inverse: Matrix,
+        z: Matrix,
+        stiffness: Matrix,
+        is_free: Bool[Array, "n n"],
+    ) -> "System":
+        pivots = symmetrize(jnp.outer(diagonal(inverse), diagonal(z))) + inverse * z
+        jacobi = jnp.where(is_free, divide_or_zero(1, stiffness + pivots), 0)
+        return System(x, inverse, z, stiffness, is_free, jacobi, pivots * jacobi)
+
+    def barrier(self, change: Matrix) -> Matrix:
+        return symmetrize(self.inverse @ change @ self.z)
+
+    def operator(self, change: Matrix) -> Matrix:
+        image = self.stiffness * change + self.barrier(change)
+        return jnp.where(self.is_free, image, 0)
+
+    def precondition(self, residual: Matrix) -> Matrix:
+        """If all entries were loose, Δ ↦ x Δ x would be the inverse."""
+        x, loose, scaled = self.x, self.looseness, self.jacobi * residual
+
+        def congruence(_: Matrix) -> Matrix:
+            return loose * symmetrize(x @ (loose * residual) @ x) + (1 - loose) * scaled
+
+        is_loose = jnp.sum(loose) > _MOSTLY_LOOSE * len(x) * (len(x) - 1)
+        return when(is_loose, congruence, scaled)
+
+    def measure(self, residual: Matrix) -> Scalar:
+        """It discounts the stiff entries, which would hide the others' residual."""
+        return norm(jnp.sqrt(self.jacobi) * residual)

@@ -1,0 +1,94 @@
+"""The barrier method on `MaxEntropy`: its start, its residual and its certificate."""
+
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._barrier.path import Iterate, Path
+from .._engine.solver import Formulation, Solution
+from .._linalg.arrays import (
+    Flag,
+    Matrix,
+    Scalar,
+    add_diagonal,
+    diagonal,
+    divide_or_zero,
+    epsilon,
+    inner,
+    norm,
+    select,
+    symmetrize,
+)
+from .._linalg.cholesky import cholesky_margin, is_definite
+from .._linalg.loops import when
+
+_LARGEST_VIOLATION = 0.1  # A start that is further off is no better than the identity.
+_INVERSE_FACTOR = 10  # The precision's error may be this many times that of x.
+_TIGHTEST_SOLVE, _LOOSEST_SOLVE = 1e-3, 0.1
+
+
+class BarrierState(NamedTuple):
+    iterate: Iterate
+    residual: Scalar
+    is_singular: Flag
+    solve_tol: Scalar
+
+
+class Barrier(Formulation):
+    patience: ClassVar[int] = 4
+
+    @property
+    def _path(self) -> Path:
+        return Path(self.problem.box.lower, self.problem.box.upper)
+
+    def start(self, dual: Array) -> BarrierState:
+        pair = symmetrize(dual)
+        is_near = self._path.violation(*pair) < _LARGEST_VIOLATION
+        is_usable = is_near & jnp.all(jax.vmap(is_definite)(pair))
+        x, z = jnp.where(is_usable, pair, self.problem.cold_start())
+        zero, no = self.problem.offset, jnp.zeros((), bool)
+        iterate = self._path.start(x, z)
+        return BarrierState(iterate, zero + jnp.inf, no, zero + _LOOSEST_SOLVE)
+
+    def step(self, state: BarrierState, goal: Scalar) -> BarrierState:
+        tol = jnp.where(goal < jnp.inf, state.solve_tol, jnp.inf)
+        iterate, newton_step = self._path.step(state.iterate, tol)
+        x, precision = self._path.limit(iterate)
+        move = (newton_step + norm(x - iterate.inside)) / norm(x)
+        residual = jnp.maximum(move, _inverse_error(x, precision) / _INVERSE_FACTOR)
+        # A NaN ends the run. The last iterate is still worth returning.
+        iterate = select(jnp.isnan(residual), state.iterate, iterate)
+        # What a solve leaves undone stays in the precision, even once x has settled.
+        tol = jnp.clip(divide_or_zero(move, residual), _TIGHTEST_SOLVE, _LOOSEST_SOLVE)
+        return BarrierState(iterate, residual, self._excludes_definite(iterate.z), tol)
+
+    def _support(self, z: Matrix) -> Scalar:
+        """The largest ⟨z, x⟩ in the box."""
+        box = self.problem.box
+        corner = jnp.where(z > 0, box.upper, box.lower)
+        return inner(z, jnp.where(z == 0, 0, corner))
+
+    def _excludes_definite(self, z: Matrix) -> Flag:
+        """Any definite z bounds λmin(x) by ⟨z, x⟩ / trace z. Is that mere rounding?"""
+        z = jnp.where(self.problem.box.upper < jnp.inf, z, 0)
+        least = cholesky_margin(z) * jnp.sum(diagonal(z))
+        spare = (least - self._support(z)) / len(z)
+        lifted = add_diagonal(z, spare)
+        return when(spare > 0, lambda _: is_definite(lifted), jnp.zeros((), bool))
+
+    def solution(self, state: BarrierState) -> Solution:
+        x, precision = self._path.limit(state.iterate)
+        gap = self._support(precision) / len(x) - 1
+        return Solution(x, jnp.stack([x, precision]), gap)
+
+    def is_infeasible(self, state: BarrierState) -> Flag:
+        return state.is_singular
+
+
+def _inverse_error(x: Matrix, precision: Matrix) -> Scalar:
+    """The root mean square of the eigenvalues of x·precision − I, less its rounding."""
+    error = add_diagonal(x @ precision, -1.0)
+    rounding = epsilon(x) * norm(x) * norm(precision)
+    return (jnp.sqrt(jnp.abs(inner(error, error.T))) - rounding) / len(x) ** 0.5

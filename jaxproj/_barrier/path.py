@@ -6,6 +6,7 @@ x and Z have a Cholesky factor. The iterate starts outside the box: x is a point
 box plus an offset, which each step shrinks.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -19,12 +20,13 @@ from .._linalg.loops import while_loop
 from .system import System
 
 PerBound = Float[Array, "2 n n"]  # The upper bounds, and then the lower.
+Pair = Float[Array, "2"]
 
 _FIRST_BARRIER = 0.1
-_CENTRING = 0.1, 0.8  # The share of ν to aim at: after a full step, and at most.
+_CENTRING = 0.03, 0.8  # The share of ν to aim at: after a full step, and at most.
 _TO_BOUND = 0.99  # The share of a slack or a multiplier that one step may use up.
-_OVERSHOOT = 1.2  # The matrices must stay definite for this many times the step.
-_BACKTRACKING, _SHORTEST = 0.7, 1e-6
+_OVERSHOOT = 1.1  # The matrices must stay definite for this many times the step.
+_BACKTRACKING, _SHORTEST = 0.5, 1e-6
 _PRODUCTS_PER_ORDER = 50
 
 
@@ -102,22 +104,29 @@ class Path(NamedTuple):
         move = _solve(system, p + system.barrier(offset) - aims[0] + aims[1], tol)
         dx = move - offset
         dz = p - z - system.barrier(dx)
-        d_slacks = jnp.where(exists, -_signed(move), 0)
-        d_multipliers = aims - multipliers - stiffnesses * d_slacks
+        d_multipliers = aims - multipliers + stiffnesses * _signed(move)
 
-        lengths = jnp.stack(
-            [_reach(slacks, d_slacks), _reach(multipliers, d_multipliers)]
-        )
-        primal, dual = lengths = _backtrack(
-            jnp.stack([x, z]), jnp.stack([dx, dz]), lengths, tol < jnp.inf
-        )
-        slacks = slacks + primal * d_slacks
+        # Each entry stops short of its own bound, and so holds no other back.
+        above, below = jnp.where(exists, _TO_BOUND * slacks, jnp.inf)
+
+        def changes(primal: Scalar, dual: Scalar) -> tuple[Matrix, Matrix]:
+            return jnp.clip(primal * move, -below, above), dual * dz
+
+        def trials(lengths: Pair) -> Float[Array, "2 n n"]:
+            shift, turn = changes(*lengths)
+            return jnp.stack(
+                [x + _OVERSHOOT * (shift - lengths[0] * offset), z + _OVERSHOOT * turn]
+            )
+
+        primal, dual = lengths = _backtrack(trials, tol)
+        shift, turn = changes(primal, dual)
+        slacks = jnp.where(exists, slacks - _signed(shift), 1)
         following = Iterate(
-            self._at_slacks(inside + primal * move, slacks),
+            self._at_slacks(inside + shift, slacks),
             (1 - primal) * offset,
-            z + dual * dz,
+            z + turn,
             slacks,
-            multipliers + dual * d_multipliers,
+            multipliers + jnp.maximum(dual * d_multipliers, -_TO_BOUND * multipliers),
             jnp.min(lengths),
         )
         return following, norm(dx)
@@ -165,22 +174,15 @@ def _solve(system: System, rhs: Matrix, tol: Scalar) -> Matrix:
     return move + (1 - system.looseness) * system.jacobi * (rhs - system.operator(move))
 
 
-def _reach(values: PerBound, changes: PerBound) -> Scalar:
-    """The longest step, up to one, that keeps the values positive."""
-    rates = jnp.where(changes < 0, -changes / values, 0)
-    return _TO_BOUND / jnp.maximum(jnp.max(rates), _TO_BOUND)
+def _backtrack(trials: Callable[[Pair], Float[Array, "2 n n"]], tol: Scalar) -> Pair:
+    """The primal and the dual length, at which both trial matrices are definite."""
 
-
-def _backtrack(
-    matrices: PerBound, changes: PerBound, lengths: Float[Array, "2"], is_wanted: Flag
-) -> Float[Array, "2"]:
-    def attempt(last: tuple[Array, Array]) -> tuple[Array, Array]:
+    def attempt(last: tuple[Pair, Flag]) -> tuple[Pair, Flag]:
         lengths = last[0]
-        trials = matrices + _OVERSHOOT * lengths[:, None, None] * changes
-        fails = ~jax.vmap(is_definite)(trials)
+        fails = ~jax.vmap(is_definite)(trials(lengths))
         return jnp.where(fails, _BACKTRACKING * lengths, lengths), jnp.any(fails)
 
-    def proceed(last: tuple[Array, Array]) -> Flag:
+    def proceed(last: tuple[Pair, Flag]) -> Flag:
         return last[1] & (jnp.min(last[0]) > _SHORTEST)
 
-    return while_loop(proceed, attempt, (lengths, is_wanted))[0]
+    return while_loop(proceed, attempt, (jnp.ones(2, tol.dtype), tol < jnp.inf))[0]

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._linalg.arrays import Flag, Matrix, Scalar, diagonal, epsilon, norm
+from .._linalg.arrays import Flag, Matrix, Scalar, diagonal, epsilon, norm, on_diagonal
 from .._linalg.cholesky import inverse, is_definite
 from .._linalg.krylov import conjugate_gradients
 from .._linalg.loops import while_loop
@@ -65,7 +65,7 @@ class Path(NamedTuple):
     def _exists(self) -> Bool[Array, "2 n n"]:
         return (self._bounds < jnp.inf) & self.is_free[None]
 
-    def violation(self, x: Matrix, z: Matrix) -> Scalar:
+    def _violation(self, x: Matrix, z: Matrix) -> Scalar:
         """The ν that suits this start: its worst breach of a bound or of a sign."""
         nearest = jnp.clip(x, self.lower, self.upper)
         slack = jnp.where(z > 0, self.upper - nearest, nearest - self.lower)
@@ -74,8 +74,12 @@ class Path(NamedTuple):
         return jnp.max(jnp.abs(x - nearest) * scale + unpaired) ** 2
 
     def start(self, x: Matrix, z: Matrix) -> Iterate:
-        """From any definite x and Z."""
-        barrier = jnp.clip(self.violation(x, z), _least_barrier(x), _FIRST_BARRIER)
+        """From x and Z if they are definite and near the path, else the identity."""
+        barrier = jnp.maximum(self._violation(x, z), _least_barrier(x))
+        pair = jnp.stack([x, z])
+        is_near = (barrier < _FIRST_BARRIER) & jnp.all(jax.vmap(is_definite)(pair))
+        x, z = jnp.where(is_near, pair, on_diagonal(x).astype(x.dtype)[None])
+        barrier = jnp.where(is_near, barrier, _FIRST_BARRIER)
         pull = jnp.maximum(_signed(z), 0)
         margins = barrier / (pull + (jnp.sqrt(barrier) * _scale(z))[None])
         margins = jnp.minimum(margins, (self.upper - self.lower)[None] / 4)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._linalg.arrays import Matrix, Scalar, diagonal, divide_or_zero, norm, symmetrize
+from .._linalg.arrays import Matrix, Scalar, diagonal, divide_or_zero, inner, symmetrize
 from .._linalg.loops import when
 
 # Beyond this share of loose entries, the congruence is the better preconditioner.
@@ -60,4 +60,4 @@ class System(NamedTuple):
 
     def measure(self, residual: Matrix) -> Scalar:
         """It discounts the stiff entries, which would hide the others' residual."""
-        return norm(jnp.sqrt(self.jacobi) * residual)
+        return jnp.sqrt(inner(self.jacobi * residual, residual))

@@ -2,7 +2,6 @@
 
 from typing import ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -24,7 +23,6 @@ from .._linalg.arrays import (
 from .._linalg.cholesky import cholesky_margin, is_definite
 from .._linalg.loops import when
 
-_LARGEST_VIOLATION = 0.1  # A start that is further off is no better than the identity.
 _INVERSE_FACTOR = 10  # The precision's error may be this many times that of x.
 _TIGHTEST_SOLVE, _LOOSEST_SOLVE = 1e-3, 0.1
 
@@ -44,12 +42,8 @@ class Barrier(Formulation):
         return Path(self.problem.box.lower, self.problem.box.upper)
 
     def start(self, dual: Array) -> BarrierState:
-        pair = symmetrize(dual)
-        is_near = self._path.violation(*pair) < _LARGEST_VIOLATION
-        is_usable = is_near & jnp.all(jax.vmap(is_definite)(pair))
-        x, z = jnp.where(is_usable, pair, self.problem.cold_start())
         zero, no = self.problem.offset, jnp.zeros((), bool)
-        iterate = self._path.start(x, z)
+        iterate = self._path.start(*symmetrize(dual))
         return BarrierState(iterate, zero + jnp.inf, no, zero + _LOOSEST_SOLVE)
 
     def step(self, state: BarrierState, goal: Scalar) -> BarrierState:

@@ -70,29 +70,31 @@ def conjugate_gradients(
         return unfinished & progressing & (state.energy > 0)
 
     def advance(state: _Conjugate) -> _Conjugate:
-        image = operator(state.direction)
-        curvature = inner(state.direction, image)
-        length = jnp.where(curvature > 0, state.energy / curvature, 0)
-        x = state.x + length * state.direction
+        preconditioned = precondition(state.residual)
+        energy = inner(state.residual, preconditioned)
+        direction = preconditioned + energy / state.energy * state.direction
+        image = operator(direction)
+        curvature = inner(direction, image)
+        is_sound = (curvature > 0) & (energy > 0)
+        length = jnp.where(is_sound, energy / curvature, 0)
+        x = state.x + length * direction
         residual = state.residual - length * image
-        preconditioned = precondition(residual)
-        energy = jnp.where(curvature > 0, inner(residual, preconditioned), 0)
         latest = LinearSolution(x, measure(residual) / size)
         improved = latest.residual < state.best.residual
         return _Conjugate(
             x,
             residual,
-            preconditioned + energy / state.energy * state.direction,
-            energy,
+            direction,
+            jnp.where(is_sound, energy, 0),
             latest if keep_last else select(improved, latest, state.best),
             state.steps + 1,
             jnp.where(improved, state.steps, state.best_step),
         )
 
-    zero, direction = jnp.zeros_like(rhs), precondition(rhs)
+    zero = jnp.zeros_like(rhs)
     start = LinearSolution(zero, divide_or_zero(size, size))
     state = _Conjugate(
-        zero, rhs, direction, inner(rhs, direction), start, counter(), counter()
+        zero, rhs, zero, jnp.full_like(size, jnp.inf), start, counter(), counter()
     )
     end = while_loop(proceed, advance, state, _STRIDE)
     return end.best._replace(x=end.x) if keep_last else end.best

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._linalg.arrays import Flag, Matrix, Scalar, diagonal, epsilon, norm, on_diagonal
+from .._linalg.arrays import Flag, Matrix, Scalar, diagonal, epsilon
 from .._linalg.cholesky import inverse, is_definite
 from .._linalg.krylov import conjugate_gradients
 from .._linalg.loops import while_loop
@@ -24,6 +24,7 @@ Pair = Float[Array, "2"]
 
 _FIRST_BARRIER = 0.1
 _CENTRING = 0.03, 0.8  # The share of ν to aim at: after a full step, and at most.
+_MOST_TIGHTENING = 0.03
 _TO_BOUND = 0.99  # The share of a slack or a multiplier that one step may use up.
 _OVERSHOOT = 1.1  # The matrices must stay definite for this many times the step.
 _BACKTRACKING, _SHORTEST = 0.5, 1e-6
@@ -73,13 +74,14 @@ class Path(NamedTuple):
         unpaired = jnp.minimum(jnp.abs(z) / scale, slack * scale)
         return jnp.max(jnp.abs(x - nearest) * scale + unpaired) ** 2
 
+    def is_near(self, x: Matrix, z: Matrix) -> Flag:
+        """Whether they are a better start than the identity."""
+        are_definite = jnp.all(jax.vmap(is_definite)(jnp.stack([x, z])))
+        return are_definite & (self._violation(x, z) < _FIRST_BARRIER)
+
     def start(self, x: Matrix, z: Matrix) -> Iterate:
-        """From x and Z if they are definite and near the path, else the identity."""
-        barrier = jnp.maximum(self._violation(x, z), _least_barrier(x))
-        pair = jnp.stack([x, z])
-        is_near = (barrier < _FIRST_BARRIER) & jnp.all(jax.vmap(is_definite)(pair))
-        x, z = jnp.where(is_near, pair, on_diagonal(x).astype(x.dtype)[None])
-        barrier = jnp.where(is_near, barrier, _FIRST_BARRIER)
+        """From any definite x and Z."""
+        barrier = jnp.clip(self._violation(x, z), _least_barrier(x), _FIRST_BARRIER)
         pull = jnp.maximum(_signed(z), 0)
         margins = barrier / (pull + (jnp.sqrt(barrier) * _scale(z))[None])
         margins = jnp.minimum(margins, (self.upper - self.lower)[None] / 4)
@@ -91,8 +93,8 @@ class Path(NamedTuple):
             inside, x - inside, z, slacks, multipliers, jnp.ones_like(barrier)
         )
 
-    def step(self, last: Iterate, tol: Scalar) -> tuple[Iterate, Scalar]:
-        """The next iterate, and the norm of the full Newton step in x.
+    def step(self, last: Iterate, tol: Scalar) -> tuple[Iterate, Matrix]:
+        """The next iterate, and the full Newton step in x.
 
         `tol` is for the linear solve. If it is infinite, the step will be discarded.
         """
@@ -103,6 +105,8 @@ class Path(NamedTuple):
         barrier = share * jnp.sum(multipliers * slacks) / count
         aims = jnp.where(exists, jnp.maximum(barrier, _least_barrier(x)) / slacks, 0)
 
+        # A short step shows that the iterate is off the path. Rough solves keep it off.
+        tol = tol * jnp.maximum(length, _MOST_TIGHTENING)
         p, stiffnesses = inverse(x), multipliers / slacks
         system = System.build(x, p, z, stiffnesses.sum(axis=0), self.is_free)
         move = _solve(system, p + system.barrier(offset) - aims[0] + aims[1], tol)
@@ -133,7 +137,7 @@ class Path(NamedTuple):
             multipliers + jnp.maximum(dual * d_multipliers, -_TO_BOUND * multipliers),
             jnp.min(lengths),
         )
-        return following, norm(dx)
+        return following, dx
 
     def _at_slacks(self, inside: Matrix, slacks: PerBound) -> Matrix:
         """Measure each entry from its nearer bound, so that the two do not drift."""

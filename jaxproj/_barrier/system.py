@@ -9,7 +9,7 @@ from .._linalg.arrays import Matrix, Scalar, diagonal, divide_or_zero, inner, sy
 from .._linalg.loops import when
 
 # Beyond this share of loose entries, the congruence is the better preconditioner.
-_MOSTLY_LOOSE = 0.7
+_MOSTLY_LOOSE = 0.75
 
 
 class System(NamedTuple):
@@ -50,13 +50,13 @@ class System(NamedTuple):
 
     def precondition(self, residual: Matrix) -> Matrix:
         """If all entries were loose, Δ ↦ x Δ x would be the inverse."""
-        x, loose, scaled = self.x, self.looseness, self.jacobi * residual
+        x, loose = self.x, self.looseness
 
-        def congruence(_: Matrix) -> Matrix:
+        def congruence(scaled: Matrix) -> Matrix:
             return loose * symmetrize(x @ (loose * residual) @ x) + (1 - loose) * scaled
 
         is_loose = jnp.sum(loose) > _MOSTLY_LOOSE * len(x) * (len(x) - 1)
-        return when(is_loose, congruence, scaled)
+        return when(is_loose, congruence, self.jacobi * residual)
 
     def measure(self, residual: Matrix) -> Scalar:
         """It discounts the stiff entries, which would hide the others' residual."""

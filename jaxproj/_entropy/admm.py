@@ -48,7 +48,8 @@ class ADMMThenBarrier(Formulation):
         def split(state: _State) -> _State:
             admm = self._admm.step(state.admm, goal)
             is_near = self._admm.residual(admm) < _HANDOVER_RESIDUAL
-            barrier = self._barrier.start(self._admm.solution(admm).dual[::2])
+            pair = self.problem.warm_start(self._admm.solution(admm).dual[::2])
+            barrier = self._barrier.start(pair)
             return _State(admm, barrier, is_near | (admm.steps >= _HANDOVER_STEPS))
 
         def finish(state: _State) -> _State:

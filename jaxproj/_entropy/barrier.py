@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._barrier.path import Iterate, Path
+from .._barrier.path import Iterate
 from .._engine.solver import Formulation, Solution
 from .._linalg.arrays import (
     Flag,
@@ -16,9 +16,7 @@ from .._linalg.arrays import (
     divide_or_zero,
     epsilon,
     inner,
-    norm,
     select,
-    symmetrize,
 )
 from .._linalg.cholesky import cholesky_margin, is_definite
 from .._linalg.loops import when
@@ -37,21 +35,23 @@ class BarrierState(NamedTuple):
 class Barrier(Formulation):
     patience: ClassVar[int] = 4
 
-    @property
-    def _path(self) -> Path:
-        return Path(self.problem.box.lower, self.problem.box.upper)
-
     def start(self, dual: Array) -> BarrierState:
         zero, no = self.problem.offset, jnp.zeros((), bool)
-        iterate = self._path.start(*symmetrize(dual))
+        iterate = self.problem.path.start(*dual)
         return BarrierState(iterate, zero + jnp.inf, no, zero + _LOOSEST_SOLVE)
 
     def step(self, state: BarrierState, goal: Scalar) -> BarrierState:
         tol = jnp.where(goal < jnp.inf, state.solve_tol, jnp.inf)
-        iterate, newton_step = self._path.step(state.iterate, tol)
-        x, precision = self._path.limit(iterate)
-        move = (newton_step + norm(x - iterate.inside)) / norm(x)
-        residual = jnp.maximum(move, _inverse_error(x, precision) / _INVERSE_FACTOR)
+        iterate, newton_step = self.problem.path.step(state.iterate, tol)
+        x, precision = self.problem.path.limit(iterate)
+        error = add_diagonal(x @ precision, -1.0)
+        step, jump, size, magnitude, miss = _root_products(
+            [newton_step, x - iterate.inside, x, precision, error]
+        )
+        move = (step + jump) / size
+        # The root mean square of the error's eigenvalues, less its rounding.
+        miss = (miss - epsilon(x) * size * magnitude) / len(x) ** 0.5
+        residual = jnp.maximum(move, miss / _INVERSE_FACTOR)
         # A NaN ends the run. The last iterate is still worth returning.
         iterate = select(jnp.isnan(residual), state.iterate, iterate)
         # What a solve leaves undone stays in the precision, even once x has settled.
@@ -73,7 +73,7 @@ class Barrier(Formulation):
         return when(spare > 0, lambda _: is_definite(lifted), jnp.zeros((), bool))
 
     def solution(self, state: BarrierState) -> Solution:
-        x, precision = self._path.limit(state.iterate)
+        x, precision = self.problem.path.limit(state.iterate)
         gap = self._support(precision) / len(x) - 1
         return Solution(x, jnp.stack([x, precision]), gap)
 
@@ -81,8 +81,7 @@ class Barrier(Formulation):
         return state.is_singular
 
 
-def _inverse_error(x: Matrix, precision: Matrix) -> Scalar:
-    """The root mean square of the eigenvalues of x·precision − I, less its rounding."""
-    error = add_diagonal(x @ precision, -1.0)
-    rounding = epsilon(x) * norm(x) * norm(precision)
-    return (jnp.sqrt(jnp.abs(inner(error, error.T))) - rounding) / len(x) ** 0.5
+def _root_products(matrices: list[Matrix]) -> Array:
+    """√|trace m²| for each, in one kernel. It is the norm of a symmetric matrix."""
+    stack = jnp.stack(matrices)
+    return jnp.sqrt(jnp.abs(jnp.sum(stack * stack.mT, axis=(1, 2))))

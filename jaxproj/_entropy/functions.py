@@ -123,9 +123,9 @@ def _pose(a: Matrix, radius: Matrix, ridge: Vector, return_factors: bool) -> Pos
     def standardised(x: Matrix) -> Matrix:
         return x / covariance.units * divide_or_zero(1, covariance.scales)
 
-    # No correlation lies beyond ±1, so such a bound may stand in for a wider one.
-    centre = covariance.correlation
-    is_tight = jax.lax.stop_gradient(standardised(radius) < 2 + jnp.abs(centre))
+    # No correlation lies beyond ±1, so a bound twice as far out is no bound.
+    centre, deviations = covariance.correlation, covariance.scales * covariance.units
+    is_tight = (radius - jnp.abs(a)) / 2 < deviations
     width = standardised(jnp.where(is_tight, radius, 0))
     width = jnp.where(is_tight, width, jnp.inf)
     box = Box(centre - width, centre + width)

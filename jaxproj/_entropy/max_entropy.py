@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._barrier.path import Path
 from .._barrier.solver import InteriorPoint
 from .._barrier.system import System
 from .._convex.admm import ADMM
@@ -59,14 +60,20 @@ class MaxEntropy(Problem):
     def cold_start(self) -> Array:
         return jnp.stack([jnp.eye(len(self.a), dtype=self.a.dtype)] * 2)
 
+    def warm_start(self, dual: Array) -> Array:
+        pair = symmetrize(dual)
+        return jnp.where(self.path.is_near(*pair), pair, self.cold_start())
+
+    @property
+    def path(self) -> Path:
+        return Path(self.box.lower, self.box.upper)
+
     @property
     def _is_point(self) -> Flag:
         return jnp.all(self.box.lower == self.box.upper)
 
     def is_empty(self) -> Flag:
-        is_point = self._is_point
-        is_singular = when(is_point, lambda _: ~has_cholesky(self.a), is_point)
-        return ~self.has_variances | jnp.any(jnp.abs(self.a) > 1) | is_singular
+        return ~self.has_variances | jnp.any(jnp.abs(self.a) > 1)
 
     def shortcut(self) -> tuple[Solution, Flag]:
         dual = jnp.stack([self.a, when(self._is_point, inverse, self.a)])
@@ -78,7 +85,8 @@ class MaxEntropy(Problem):
         if self.has_precision:
             is_valid &= is_definite(end.progress.solution.dual[1])
         is_lost = end.progress.converged & ~is_valid
-        return end._replace(status=status_of(is_lost, Status.MAX_STEPS, end.status))
+        failure = status_of(self._is_point, Status.INFEASIBLE, Status.MAX_STEPS)
+        return end._replace(status=jnp.where(is_lost, failure, end.status))
 
     def answer(self, solution: Solution, x: Matrix) -> tuple[Matrix, Matrix]:
         return x, solution.dual[1]
@@ -86,7 +94,7 @@ class MaxEntropy(Problem):
     def optimality(self, solution: Solution) -> Optimality:
         """The unknowns are the entries of x at which the precision is zero."""
         x, precision = solution.dual
-        is_free = (precision == 0) & (self.box.lower < self.box.upper)
+        is_free = (precision == 0) & self.path.is_free
         bounds = jnp.where(precision > 0, self.box.upper, self.box.lower)
         system = System.build(x, precision, precision, jnp.zeros_like(x), is_free)
 

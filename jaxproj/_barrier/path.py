@@ -100,7 +100,7 @@ class Path(NamedTuple):
         """
         inside, offset, z, slacks, multipliers, length = last
         x, exists = last.x, self._exists
-        count = jnp.maximum(jnp.sum(exists, dtype=x.dtype), 1)
+        count = jnp.sum(exists, dtype=jnp.int32).clip(min=1).astype(x.dtype)
         share = jnp.minimum(_CENTRING[0] + (1 - length) ** 2, _CENTRING[1])
         barrier = share * jnp.sum(multipliers * slacks) / count
         aims = jnp.where(exists, jnp.maximum(barrier, _least_barrier(x)) / slacks, 0)

@@ -12,7 +12,6 @@ from .._linalg.arrays import (
     Matrix,
     Scalar,
     add_diagonal,
-    diagonal,
     divide_or_zero,
     epsilon,
     inner,
@@ -58,19 +57,17 @@ class Barrier(Formulation):
         tol = jnp.clip(divide_or_zero(move, residual), _TIGHTEST_SOLVE, _LOOSEST_SOLVE)
         return BarrierState(iterate, residual, self._excludes_definite(iterate.z), tol)
 
-    def _support(self, z: Matrix) -> Scalar:
-        """The largest ⟨z, x⟩ in the box."""
+    def _support(self, z: Matrix, floor: float = 0.0) -> Scalar:
+        """The largest ⟨z, x − floor·I⟩ in the box."""
         box = self.problem.box
-        corner = jnp.where(z > 0, box.upper, box.lower)
+        corner = add_diagonal(jnp.where(z > 0, box.upper, box.lower), -floor)
         return inner(z, jnp.where(z == 0, 0, corner))
 
     def _excludes_definite(self, z: Matrix) -> Flag:
         """Any definite z bounds λmin(x) by ⟨z, x⟩ / trace z. Is that mere rounding?"""
         z = jnp.where(self.problem.box.upper < jnp.inf, z, 0)
-        least = cholesky_margin(z) * jnp.sum(diagonal(z))
-        spare = (least - self._support(z)) / len(z)
-        lifted = add_diagonal(z, spare)
-        return when(spare > 0, lambda _: is_definite(lifted), jnp.zeros((), bool))
+        spare = -self._support(z, cholesky_margin(z)) / len(z)
+        return when(spare > 0, lambda _: is_definite(add_diagonal(z, spare)), spare > 0)
 
     def solution(self, state: BarrierState) -> Solution:
         x, precision = self.problem.path.limit(state.iterate)

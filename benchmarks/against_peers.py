@@ -127,15 +127,19 @@ def batches(rng: np.random.Generator) -> Iterable[list[str]]:
         work = f"`nearest_{kind}`, {count} of n = {n}, with gradient"
         yield from compare(work, getattr(jp, f"nearest_{kind}"), a, rivals, True)
 
-    a = np.stack(
-        [np.corrcoef(data.few_rows("Breast cancer", k, 60)[0].T) for k in range(32)]
-    )
-    rivals = {
-        "scikit-learn, no gradient": functools.partial(peers.graphical_lasso, a, 0.1)
-    }
-    lasso = functools.partial(jp.max_entropy, radius=0.1)
-    work = "`max_entropy`, 32 real correlations of n = 30, with gradient"
-    yield from compare(work, lasso, a, rivals, True)
+
+def lassos(rng: np.random.Generator) -> Iterable[list[str]]:
+    batch = data.correlations("Breast cancer", rows=60)
+    signals = rng.normal(size=(300, 10)) @ rng.normal(size=(10, 300)) / 10**0.5
+    large = np.corrcoef(signals + rng.normal(size=signals.shape))
+    for name, a, radius in [
+        ("32 real correlations of n = 30", batch, 0.1),
+        ("32 real correlations of n = 30", batch, 0.02),
+        ("300 rows of ten factors, n = 300", large, 0.1),
+    ]:
+        rivals = {"R, `glasso`": functools.partial(peers.glasso, a, radius)}
+        lasso = functools.partial(jp.max_entropy, radius=radius)
+        yield from compare(f"`max_entropy`, radius {radius}, {name}", lasso, a, rivals)
 
 
 def report() -> str:
@@ -151,4 +155,4 @@ there, its error is shown. Unrolled Dykstra uses our dtype, and the others float
 skfolio has no tolerance, and solves to rounding. The NumPy version of Qi and Sun's
 Newton method is our own, in `benchmarks/qi_sun.py`.
 
-{table(header, [*single_matrices(rng), *batches(rng)])}"""
+{table(header, [*single_matrices(rng), *batches(rng), *lassos(rng)])}"""

@@ -107,6 +107,11 @@ def few_rows(name: str, seed: int, count: int) -> list[np.ndarray]:
     return np.split(rows, [count, 2 * count])
 
 
+def correlations(name: str, rows: int) -> np.ndarray:
+    """32 estimates, each from so many rows."""
+    return np.stack([np.corrcoef(few_rows(name, k, rows)[0].T) for k in range(32)])
+
+
 def autocorrelations(name: str, n: int) -> np.ndarray:
     """The Toeplitz matrix of a real series' unbiased estimates."""
     series = {

@@ -66,21 +66,27 @@ def _in_subprocess(command: list[str], a: np.ndarray, tol: float) -> Run:
     """The program reads a matrix, overwrites it, and prints its own best time."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "matrix.txt"
-        np.savetxt(path, a, "%.17g")
+        np.savetxt(path, a.reshape(-1, a.shape[-1]), "%.17g")
         done = subprocess.run(
             [*command, path, str(tol)], capture_output=True, check=True
         )
-        return Run(np.loadtxt(path), float(done.stdout))
+        return Run(np.loadtxt(path).reshape(a.shape), float(done.stdout))
 
 
-_NEAR_PD = """
-given <- commandArgs(TRUE); a <- unname(as.matrix(read.table(given[1])))
-solve <- function() Matrix::nearPD(a, corr=TRUE, conv.tol=as.numeric(given[2]),
-  eig.tol=1e-12, posd.tol=1e-12, maxit=10000, base.matrix=TRUE)$mat
+_R_PROGRAM = """
+given <- commandArgs(TRUE)
+a <- unname(as.matrix(read.table(given[1])))
+tol <- as.numeric(given[2])
+solve <- function() {solve}
 write.table(format(solve(), digits=17), given[1], FALSE, FALSE, row.names=FALSE,
   col.names=FALSE)
-cat(min(replicate(10, system.time(solve())[["elapsed"]])))
+cat(min(replicate({repeats}, system.time(solve())[["elapsed"]])))
 """
+_NEAR_PD = """Matrix::nearPD(a, corr=TRUE, conv.tol=tol, eig.tol=1e-12, posd.tol=1e-12,
+  maxit=10000, base.matrix=TRUE)$mat"""
+# The matrices of a batch stand one below the other.
+_GLASSO = """do.call(rbind, lapply(seq(0, nrow(a) - 1, ncol(a)), function(k)
+  glasso::glasso(a[k + 1:ncol(a), ], {penalty} * (1 - diag(ncol(a))), thr=tol)$w))"""
 
 _SKFOLIO = """
 import sys, timeit, numpy as np
@@ -97,15 +103,20 @@ def numpy_newton(a: np.ndarray, accuracy: float) -> Iterable[Run]:
         yield timed(functools.partial(qi_sun.nearest_correlation, a, tol))
 
 
-def near_pd(a: np.ndarray, accuracy: float) -> Iterable[Run]:
+def _in_r(solve: str, a: np.ndarray, accuracy: float, repeats: int) -> Iterable[Run]:
     if shutil.which("Rscript") is None:
         raise Missing("Rscript")
-    command = [
-        "Rscript",
-        "-e",
-        _NEAR_PD.strip().replace("\n  ", " ").replace("\n", ";"),
-    ]
+    program = _R_PROGRAM.format(solve=solve, repeats=repeats).strip()
+    command = ["Rscript", "-e", program.replace("\n  ", " ").replace("\n", ";")]
     return (_in_subprocess(command, a, tol) for tol in tolerances(accuracy))
+
+
+def near_pd(a: np.ndarray, accuracy: float) -> Iterable[Run]:
+    return _in_r(_NEAR_PD, a, accuracy, repeats=10)
+
+
+def glasso(a: np.ndarray, penalty: float, accuracy: float) -> Iterable[Run]:
+    return _in_r(_GLASSO.format(penalty=penalty), a, accuracy, repeats=3)
 
 
 def skfolio(a: np.ndarray, accuracy: float) -> Iterable[Run]:
@@ -253,12 +264,3 @@ def moreau(a: Any, accuracy: float) -> Iterable[Run]:
             return a.at[:, rows, columns].set(x).at[:, columns, rows].set(x)
 
         yield timed_with_gradient(jax.jit(with_gradient(nearest)).lower(a).compile(), a)
-
-
-def graphical_lasso(a: np.ndarray, penalty: float, accuracy: float) -> Iterable[Run]:
-    need("sklearn")
-    from sklearn.covariance import graphical_lasso as lasso
-
-    for tol in tolerances(accuracy)[2::2]:
-        options = {"tol": tol, "enet_tol": tol, "max_iter": 100}
-        yield timed(lambda o=options: np.array([lasso(x, penalty, **o)[0] for x in a]))

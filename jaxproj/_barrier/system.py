@@ -9,7 +9,7 @@ from .._linalg.arrays import Matrix, Scalar, diagonal, divide_or_zero, inner, sy
 from .._linalg.loops import when
 
 # Beyond this share of loose entries, the congruence is the better preconditioner.
-_MOSTLY_LOOSE = 0.75
+_MOSTLY_LOOSE = 0.9
 
 
 class System(NamedTuple):

@@ -109,9 +109,14 @@ class Path(NamedTuple):
         tol = tol * jnp.maximum(length, _MOST_TIGHTENING)
         p, stiffnesses = inverse(x), multipliers / slacks
         system = System.build(x, p, z, stiffnesses.sum(axis=0), self.is_free)
-        move = _solve(system, p + system.barrier(offset) - aims[0] + aims[1], tol)
+        pull = p - aims[0] + aims[1]
+        move = _solve(system, pull + system.barrier(offset), tol)
+        turning = system.barrier(move - offset)
+        # The solve hardly sees the stiff entries. Their own diagonal finishes them.
+        left = pull - turning - system.stiffness * move
+        move += (1 - system.looseness) * system.jacobi * left
         dx = move - offset
-        dz = p - z - system.barrier(dx)
+        dz = p - z - turning
         d_multipliers = aims - multipliers + stiffnesses * _signed(move)
 
         # Each entry stops short of its own bound, and so holds no other back.
@@ -168,18 +173,15 @@ def _least_barrier(like: Array) -> float:
 
 
 def _solve(system: System, rhs: Matrix, tol: Scalar) -> Matrix:
-    rhs = jnp.where(system.is_free, rhs, 0)
-    move = conjugate_gradients(
+    return conjugate_gradients(
         system.operator,
-        rhs,
+        jnp.where(system.is_free, rhs, 0),
         tol=tol,
         max_steps=_PRODUCTS_PER_ORDER * len(rhs),
         precondition=system.precondition,
         measure=system.measure,
         keep_last=True,
     ).x
-    # The measure hardly sees the stiff entries. Their own diagonal finishes them.
-    return move + (1 - system.looseness) * system.jacobi * (rhs - system.operator(move))
 
 
 def _backtrack(trials: Callable[[Pair], Float[Array, "2 n n"]], tol: Scalar) -> Pair:

@@ -40,6 +40,7 @@ LAYERS = {
     ),
     "The log link, `lower=0`": lambda a: BIJECTOR(a[:, *np.triu_indices(ORDER, 1)]),
     "`nearest_toeplitz`": jp.nearest_toeplitz,
+    "`max_entropy`": functools.partial(jp.max_entropy, radius=0.1),
 }
 
 

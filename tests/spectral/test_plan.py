@@ -167,6 +167,7 @@ MOST_KERNELS = {
     "… `fixed` on 15% of the pairs": 12.2,
     "The log link, `lower=0`": 5.2,
     "`nearest_toeplitz`": 12.9,
+    "`max_entropy`": 5.7,
 }
 
 

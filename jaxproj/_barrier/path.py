@@ -1,9 +1,9 @@
-"""Primal-dual steps toward the matrix of largest determinant in a box.
+"""Primal-dual steps for a misfit less μ log det x, over a box.
 
-The conditions are xZ = I, Z = the sum of the bounds' signed multipliers on each free
-entry, and multiplier · slack = ν for each bound, where ν goes to zero. Every iterate's
-x and Z have a Cholesky factor. The iterate starts outside the box: x is a point of the
-box plus an offset, which each step shrinks.
+The conditions are xZ = μI, Z = the misfit's slope plus the bounds' signed multipliers
+on each free entry, and multiplier · slack = ν for each bound, where ν goes to zero.
+Every iterate's x and Z have a Cholesky factor. The iterate starts outside the box: x is
+a point of the box plus an offset, which each step shrinks.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._linalg.arrays import Flag, Matrix, Scalar, diagonal, epsilon
+from .._linalg.arrays import Flag, Matrix, Scalar, diagonal, epsilon, inner
 from .._linalg.cholesky import inverse, is_definite
 from .._linalg.krylov import conjugate_gradients
 from .._linalg.loops import while_loop
@@ -28,7 +28,6 @@ _MOST_TIGHTENING = 0.03
 _TO_BOUND = 0.99  # The share of a slack or a multiplier that one step may use up.
 _OVERSHOOT = 1.1  # The matrices must stay definite for this many times the step.
 _BACKTRACKING, _SHORTEST = 0.5, 1e-6
-_PRODUCTS_PER_ORDER = 50
 
 
 class Iterate(NamedTuple):
@@ -46,13 +45,30 @@ class Iterate(NamedTuple):
         return self.inside + self.offset
 
 
+class Step(NamedTuple):
+    iterate: Iterate
+    newton: Matrix  # The full step in x.
+    is_solved: Flag
+
+
 def _signed(x: Matrix) -> PerBound:
     return jnp.stack([x, -x])
 
 
+class Misfit(NamedTuple):
+    """½ Σ w (x − a)², and the μ at which the path ends."""
+
+    weights: Matrix
+    target: Matrix
+    last_weight: Scalar
+
+
 class Path(NamedTuple):
+    """Without a `misfit`, μ is one throughout."""
+
     lower: Matrix
     upper: Matrix
+    misfit: Misfit | None = None
 
     @property
     def is_free(self) -> Bool[Array, "n n"]:
@@ -93,30 +109,46 @@ class Path(NamedTuple):
             inside, x - inside, z, slacks, multipliers, jnp.ones_like(barrier)
         )
 
-    def step(self, last: Iterate, tol: Scalar) -> tuple[Iterate, Matrix]:
-        """The next iterate, and the full Newton step in x.
+    def step(self, last: Iterate, tol: Scalar, effort: int) -> Step:
+        """The linear solve aims at `tol`, within `effort` · n products.
 
-        `tol` is for the linear solve. If it is infinite, the step will be discarded.
+        If `tol` is infinite, the step will be discarded.
         """
         inside, offset, z, slacks, multipliers, length = last
         x, exists = last.x, self._exists
         count = jnp.sum(exists, dtype=jnp.int32).clip(min=1).astype(x.dtype)
         share = jnp.minimum(_CENTRING[0] + (1 - length) ** 2, _CENTRING[1])
         barrier = share * jnp.sum(multipliers * slacks) / count
-        aims = jnp.where(exists, jnp.maximum(barrier, _least_barrier(x)) / slacks, 0)
 
         # A short step shows that the iterate is off the path. Rough solves keep it off.
         tol = tol * jnp.maximum(length, _MOST_TIGHTENING)
         p, stiffnesses = inverse(x), multipliers / slacks
-        system = System.build(x, p, z, stiffnesses.sum(axis=0), self.is_free)
-        pull = p - aims[0] + aims[1]
-        move = _solve(system, pull + system.barrier(offset), tol)
+        weights, centred, slope, least = None, p, 0, _least_barrier(x)
+        if self.misfit is not None:
+            weights, target, last_weight = self.misfit
+            current = inner(x, z) / len(x)
+            weight = jnp.maximum(share * current, last_weight)
+            centred, slope = weight * p, weights * (inside - target)
+            # It is ν/μ that must vanish, for the determinant to have the last word.
+            barrier, least = barrier * weight / current, least * weight
+        aims = jnp.where(exists, jnp.maximum(barrier, least) / slacks, 0)
+        system = System.build(x, p, z, stiffnesses.sum(axis=0), self.is_free, weights)
+        pull = centred - slope - aims[0] + aims[1]
+        move, missed = conjugate_gradients(
+            system.operator,
+            jnp.where(self.is_free, pull + system.barrier(offset), 0),
+            tol=tol,
+            max_steps=effort * len(x),
+            precondition=system.precondition,
+            measure=system.measure,
+            keep_last=True,
+        )
         turning = system.barrier(move - offset)
         # The solve hardly sees the stiff entries. Their own diagonal finishes them.
         left = pull - turning - system.stiffness * move
         move += (1 - system.looseness) * system.jacobi * left
         dx = move - offset
-        dz = p - z - turning
+        dz = centred - z - turning
         d_multipliers = aims - multipliers + stiffnesses * _signed(move)
 
         # Each entry stops short of its own bound, and so holds no other back.
@@ -142,7 +174,7 @@ class Path(NamedTuple):
             multipliers + jnp.maximum(dual * d_multipliers, -_TO_BOUND * multipliers),
             jnp.min(lengths),
         )
-        return following, dx
+        return Step(following, dx, missed <= tol)
 
     def _at_slacks(self, inside: Matrix, slacks: PerBound) -> Matrix:
         """Measure each entry from its nearer bound, so that the two do not drift."""
@@ -170,18 +202,6 @@ def _scale(z: Matrix) -> Matrix:
 def _least_barrier(like: Array) -> float:
     """The error is at most about its root, which is then a rounding."""
     return epsilon(like) ** 2 / 16
-
-
-def _solve(system: System, rhs: Matrix, tol: Scalar) -> Matrix:
-    return conjugate_gradients(
-        system.operator,
-        jnp.where(system.is_free, rhs, 0),
-        tol=tol,
-        max_steps=_PRODUCTS_PER_ORDER * len(rhs),
-        precondition=system.precondition,
-        measure=system.measure,
-        keep_last=True,
-    ).x
 
 
 def _backtrack(trials: Callable[[Pair], Float[Array, "2 n n"]], tol: Scalar) -> Pair:

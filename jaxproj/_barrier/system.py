@@ -16,12 +16,13 @@ class System(NamedTuple):
     """Δ ↦ D ∘ Δ + sym(P Δ Z) on the free entries, for P = x⁻¹ and the dual matrix Z.
 
     Attributes:
-        stiffness: D, which is large where a bound is about to hold an entry.
+        x: `None` if D holds weights.
+        stiffness: D: any weights, plus what grows as a bound is about to hold an entry.
         jacobi: One over the operator's diagonal, or zero off the free entries.
-        looseness: The barrier's share of that diagonal.
+        looseness: The share of that diagonal which is not due to the bounds.
     """
 
-    x: Matrix
+    x: Matrix | None
     inverse: Matrix
     z: Matrix
     stiffness: Matrix
@@ -36,10 +37,15 @@ class System(NamedTuple):
         z: Matrix,
         stiffness: Matrix,
         is_free: Bool[Array, "n n"],
+        weights: Matrix | None = None,
     ) -> "System":
-        pivots = symmetrize(jnp.outer(diagonal(inverse), diagonal(z))) + inverse * z
-        jacobi = jnp.where(is_free, divide_or_zero(1, stiffness + pivots), 0)
-        return System(x, inverse, z, stiffness, is_free, jacobi, pivots * jacobi)
+        """The `stiffness` is that of the bounds alone."""
+        own = pivots(inverse, z) if weights is None else pivots(inverse, z) + weights
+        jacobi = jnp.where(is_free, divide_or_zero(1, stiffness + own), 0)
+        parts = is_free, jacobi, own * jacobi
+        if weights is None:
+            return System(x, inverse, z, stiffness, *parts)
+        return System(None, inverse, z, stiffness + weights, *parts)
 
     def barrier(self, change: Matrix) -> Matrix:
         return symmetrize(self.inverse @ change @ self.z)
@@ -50,7 +56,9 @@ class System(NamedTuple):
 
     def precondition(self, residual: Matrix) -> Matrix:
         """If all entries were loose, Δ ↦ x Δ x would be the inverse."""
-        x, loose = self.x, self.looseness
+        if (x := self.x) is None:
+            return self.jacobi * residual
+        loose = self.looseness
 
         def congruence(scaled: Matrix) -> Matrix:
             return loose * symmetrize(x @ (loose * residual) @ x) + (1 - loose) * scaled
@@ -61,3 +69,8 @@ class System(NamedTuple):
     def measure(self, residual: Matrix) -> Scalar:
         """It discounts the stiff entries, which would hide the others' residual."""
         return jnp.sqrt(inner(self.jacobi * residual, residual))
+
+
+def pivots(inverse: Matrix, z: Matrix) -> Matrix:
+    """The diagonal of Δ ↦ sym(P Δ Z)."""
+    return symmetrize(jnp.outer(diagonal(inverse), diagonal(z))) + inverse * z

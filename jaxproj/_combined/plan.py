@@ -7,6 +7,7 @@ from .._convex.splitting import Dykstra
 from .._engine.newton import Newton
 from .._engine.problem import Problem
 from .._engine.solver import Method
+from .._spectral.barrier_conditions import BarrierConditions
 from .._spectral.bounded import ReducedConditions
 from .._spectral.closed_form import ClosedForm, OneCycle
 from .._spectral.constraints import Constraints
@@ -14,6 +15,7 @@ from .._spectral.diagonal import DiagonalConditions
 from .._spectral.diagonal_dual import DiagonalDual
 from .._spectral.fallback import NewtonThenADMM
 from .._spectral.interior_search import solve_with_interior_search
+from .._spectral.missing import BarrierThenNewton
 from .._spectral.problem import Conditions, Plan
 from .._spectral.proximal import ProximalNewton
 from .._spectral.saddle import SaddleConditions
@@ -25,6 +27,7 @@ from .._toeplitz.sqp import SQP
 
 _FEW_CHANNELS, _FEW_ATOMS = 4, 512
 _ROUNDING_ORDER = 128
+_NEWTON_STEPS = 2000
 
 
 def plan(constraints: Constraints, n: int) -> Plan:
@@ -72,12 +75,22 @@ def _solvers(constraints: Constraints, n: int) -> tuple[list[Method], type[Condi
     if entries.ties.name is not None:
         return splitting, SaddleConditions
 
-    newton = Method(Newton(), ProximalNewton, default_steps=2000)
+    newton = Method(Newton(), ProximalNewton, _NEWTON_STEPS)
     if constraints.has_small_weights:
         newton = Method(Newton(), NewtonThenADMM, ADMM.default_steps)
     if spectrum.block_size is not None:  # Only a splitting method can use it.
         return [*splitting, newton], ReducedConditions
+    if constraints.has_small_weights and _is_correlation(constraints):
+        barrier = Method(InteriorPoint(), BarrierThenNewton, _NEWTON_STEPS)
+        return [barrier, newton, *splitting], BarrierConditions
     return [newton, *splitting], ReducedConditions
+
+
+def _is_correlation(constraints: Constraints) -> bool:
+    """A known diagonal bounds the determinant, and a floor is its only barrier."""
+    return (
+        constraints.entries.diagonal is not None and constraints.spectrum.is_floor_only
+    )
 
 
 def _has_few_atoms(constraints: Constraints, n: int) -> bool:

@@ -3,6 +3,7 @@
 The unknowns are stacked: the result first, then the point that each set projects.
 """
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -24,6 +25,8 @@ from .._linalg.loops import counter, while_loop
 from .metrics import Metric
 
 _FLAT_PASSES = 3  # Each removes the curved part of what the last one left.
+# In units of the residual at which a solve has failed.
+_LEAST_DAMPING, _DAMPING_GROWTH, _MOST_DAMPING = 0.05, 5, 10
 
 
 def invert_pair(
@@ -67,10 +70,37 @@ def invert_saddle(
     """
     unit = unit_of(largest(rhs))
     rhs = rhs / unit
-    source_size = norm(rhs)
+    size = norm(rhs)
+    if metric is None:
+        return unit * _invert(None, jacobians, is_polyhedral, rhs, size)
+    rhs = rhs.at[0].add(-_flat_part(metric, jacobians, jnp.sum(rhs, axis=0)))
+    is_ignored, limit = metric.curvature == 0, tolerances.BACKWARD_LIMIT.of(rhs)
+
+    # Directions that are flat but for a trace defeat the solve. The solver could not
+    # settle them either, so they are damped as little as will do.
+    def attempt(last: tuple[Array, Scalar]) -> tuple[Array, Scalar]:
+        damping = last[1]
+        curvature = jnp.where(is_ignored, damping, metric.curvature)
+        damped = eqx.tree_at(lambda m: m.curvature, metric, curvature)
+        solved = _invert(damped, jacobians, is_polyhedral, rhs, size)
+        return solved, jnp.maximum(_DAMPING_GROWTH * damping, _LEAST_DAMPING * limit)
+
+    def proceed(last: tuple[Array, Scalar]) -> Array:
+        most = jnp.where(jnp.any(is_ignored), _MOST_DAMPING * limit, 0)
+        return jnp.any(jnp.isnan(last[0])) & (last[1] <= most)
+
+    start = jnp.full_like(rhs, jnp.nan), jnp.zeros_like(size)
+    return unit * while_loop(proceed, attempt, start)[0]
+
+
+def _invert(
+    metric: Metric | None,
+    jacobians: list[Operator],
+    is_polyhedral: bool,
+    rhs: Array,
+    source_size: Scalar,
+) -> Array:
     curvature = jnp.ones_like(rhs[0]) if metric is None else metric.curvature
-    if metric is not None:
-        rhs = rhs.at[0].add(-_flat_part(metric, jacobians, jnp.sum(rhs, axis=0)))
 
     def multiply(x: Point, factors: Point) -> Point:
         return x * factors if metric is None else metric.multiply(x, factors)
@@ -92,7 +122,7 @@ def invert_saddle(
         )
 
     if not is_polyhedral:
-        return unit * solve(system, rhs)
+        return solve(system, rhs)
     free, last = jacobians[-1], rhs[-1]
     restrict, fixed_part = on_first(free), last - free(last)
     known = jnp.zeros_like(rhs[:-1]).at[0].set(fixed_part)
@@ -101,7 +131,7 @@ def invert_saddle(
     # The last set's multiplier balances what the others leave.
     normal = rhs[0] - system(solved)[0]
     normal -= free(normal) + free(last)
-    return unit * jnp.concatenate([solved, (solved[0] + normal)[None]])
+    return jnp.concatenate([solved, (solved[0] + normal)[None]])
 
 
 def _flat_part(metric: Metric, jacobians: list[Operator], x: Point) -> Point:

@@ -22,6 +22,7 @@ from .._linalg.loops import when
 
 _INVERSE_FACTOR = 10  # The precision's error may be this many times that of x.
 _TIGHTEST_SOLVE, _LOOSEST_SOLVE = 1e-3, 0.1
+_EFFORT = 50  # Products in one solve, for each variable.
 
 
 class BarrierState(NamedTuple):
@@ -41,7 +42,7 @@ class Barrier(Formulation):
 
     def step(self, state: BarrierState, goal: Scalar) -> BarrierState:
         tol = jnp.where(goal < jnp.inf, state.solve_tol, jnp.inf)
-        iterate, newton_step = self.problem.path.step(state.iterate, tol)
+        iterate, newton_step, _ = self.problem.path.step(state.iterate, tol, _EFFORT)
         x, precision = self.problem.path.limit(iterate)
         error = add_diagonal(x @ precision, -1.0)
         step, jump, size, magnitude, miss = _root_products(

@@ -4,7 +4,7 @@ The box's multiplier is the precision x⁻¹. It is positive at an upper bound, 
 a lower one, and zero elsewhere. The dual stacks x and the precision.
 """
 
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -20,8 +20,8 @@ from .._engine.driver import Outcome, Search, status_of
 from .._engine.problem import Optimality, Problem
 from .._engine.solver import Method, Solution
 from .._info import Status
-from .._linalg.arrays import Flag, Matrix, Scalar, norm, precise, symmetrize
-from .._linalg.cholesky import has_cholesky, inverse, is_definite
+from .._linalg.arrays import Flag, Matrix, Scalar, norm, symmetrize
+from .._linalg.cholesky import has_cholesky, inverse, is_definite, known_inverse
 from .._linalg.krylov import conjugate_gradients
 from .._linalg.loops import when
 from ..sets import Box
@@ -100,7 +100,7 @@ class MaxEntropy(Problem):
 
         def both(unknowns: Matrix) -> tuple[Matrix, Matrix]:
             whole = jnp.where(is_free, symmetrize(unknowns), bounds)
-            return whole, _known_inverse(whole, precision)
+            return whole, known_inverse(whole, precision)
 
         def solve(rhs: Matrix) -> Matrix:
             return solve_or_nan(
@@ -117,15 +117,3 @@ class MaxEntropy(Problem):
         return Optimality(
             x, lambda u: jnp.where(is_free, -both(u)[1], 0), solve, primal
         )
-
-
-@jax.custom_jvp
-def _known_inverse(x: Matrix, value: Matrix) -> Matrix:
-    return value
-
-
-@_known_inverse.defjvp
-@precise
-def _known_inverse_jvp(primals: Any, tangents: Any) -> tuple[Matrix, Matrix]:
-    value = _known_inverse(*primals)
-    return value, -symmetrize(value @ tangents[0] @ value)

@@ -1,12 +1,13 @@
-"""Whether a symmetric matrix has a Cholesky factor."""
+"""Whether a symmetric matrix has a Cholesky factor, and its inverse from that."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
-from .arrays import Flag, Matrix, add_diagonal, diagonal, epsilon, symmetrize
+from .arrays import Flag, Matrix, add_diagonal, diagonal, epsilon, precise, symmetrize
 from .loops import while_loop
 
 _Step = TypeVar("_Step")
@@ -54,3 +55,16 @@ def inverse(x: Matrix) -> Matrix:
     """Of a definite matrix. It is exactly symmetric."""
     root = solve_triangular(cholesky(x), jnp.eye(len(x), dtype=x.dtype), lower=True)
     return symmetrize(root.T @ root)
+
+
+@jax.custom_jvp
+def known_inverse(x: Matrix, value: Matrix) -> Matrix:
+    """`value`, with the derivatives of x⁻¹."""
+    return value
+
+
+@known_inverse.defjvp
+@precise
+def _known_inverse_jvp(primals: Any, tangents: Any) -> tuple[Matrix, Matrix]:
+    value = known_inverse(*primals)
+    return value, -symmetrize(value @ tangents[0] @ value)

@@ -31,7 +31,6 @@ from .._linalg.eigen import Spectrum
 from .._linalg.krylov import conjugate_gradients
 from .._linalg.spectral_maps import SpectralMap
 from .hessian import Hessian
-from .saddle import Saved
 
 # Far from the solution a rough direction will do. Near it, only an exact one gains.
 _ROUGH_CG_STEPS, _EXACT_CG_STEPS, _NEAR = 30, ByPrecision(single=80, double=500), 1e-4
@@ -164,7 +163,7 @@ class BoundedDual(SmoothDual):
     def recover(self, point: DualPoint) -> Solution:
         problem, (x, *normals) = self.problem, self.primal(point)
         gap = problem.relative_gap(inner(normals[0], point.gradient), x)
-        saved = Saved(
-            problem.spectrum.face, point.cache.spectrum.vectors, jnp.ones((), bool)
+        saved = problem.blank_saved()._replace(
+            vectors=point.cache.spectrum.vectors, has_vectors=jnp.ones((), bool)
         )
         return Solution(x, problem.pack(x, jnp.stack(normals)), gap, saved)

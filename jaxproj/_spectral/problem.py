@@ -58,6 +58,10 @@ class Conditions(eqx.Module):
     def blank_saved(self) -> Any:
         return None
 
+    def accepts_zero_fill(self) -> Flag | bool:
+        """Whether any missing entries may stay at zero, where that is valid."""
+        return True
+
     def check_solver(self, solver: Solver) -> None:
         if self.problem.spectrum.block_size is not None:
             warn_unless_splitting(solver, "block_size")
@@ -196,6 +200,7 @@ class Spectral(Intersection):
             guess, is_nearest = super().shortcut()[0], True
         else:
             guess, is_nearest = self.project_onto_last_set()
+            is_nearest &= self.conditions.accepts_zero_fill()
 
         def is_valid(_: object) -> Flag:
             is_inside = is_strictly_inside(guess.x, self.spectrum)

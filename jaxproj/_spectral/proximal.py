@@ -19,6 +19,7 @@ from .._linalg.arrays import (
     Scalar,
     divide_or_zero,
     epsilon,
+    inner,
     norm,
     select,
 )
@@ -28,7 +29,7 @@ _FIRST_PENALTY = 0.03  # Beside a typical weight, if the least is smaller still.
 _LOWERING = 4
 # Bounds on ‖z‖/(penalty ‖x‖), for the spectral multiplier z. It starts small, so that
 # the dual is no narrow valley, and a large one would drown x in rounding.
-_FIRST_RATIO, _LARGEST_RATIO = 4, ByPrecision(single=100.0, double=1e4)
+_FIRST_RATIO, _LARGEST_RATIO = 4, ByPrecision(single=40.0, double=1e4)
 _NEAR = 0.5  # The centre moves at a residual of this share of the proximal term,
 # or if a step fails at so many roundings. A move sets the residual back, so this must
 # be less than what counts as converged.
@@ -40,22 +41,24 @@ _WEAK_MULTIPLIER, _MOST_TIGHTENING = 0.1, 1000
 _DIVERGED = ByPrecision(single=1e5, double=1e10)
 
 
-class _State(NamedTuple):
+class ProximalState(NamedTuple):
     newton: NewtonState
     penalty: Scalar
     centre: Matrix
     residual: Scalar
     next_penalty: Scalar  # Positive if the next step moves the centre.
+    previous: Matrix  # The point at the last move.
+    streak: Scalar  # The moves since the penalty fell or the direction turned.
 
 
 class ProximalNewton(Formulation):
     patience: ClassVar[int] = BoundedDual.patience
     setup_steps: ClassVar[int] = 1
 
-    def _dual(self, state: _State) -> BoundedDual:
+    def _dual(self, state: ProximalState) -> BoundedDual:
         return BoundedDual(self.problem, self.solver, state.penalty, state.centre)
 
-    def start(self, dual: Array) -> _State:
+    def start(self, dual: Array) -> ProximalState:
         problem = self.problem
         x, (cone, normal) = problem.unpack(dual)
         centre = jnp.clip(x, *problem.spectrum._envelope(*problem.entry_bounds))
@@ -64,15 +67,26 @@ class ProximalNewton(Formulation):
         least = jnp.maximum(jnp.min(problem.weights), _FIRST_PENALTY)
         penalty, stays = jnp.maximum(penalty, least), jnp.zeros_like(penalty)
         newton = BoundedDual(problem, self.solver, penalty, centre).start(normal)
-        return _State(newton, penalty, centre, newton.point.residual, stays)
+        return ProximalState(
+            newton, penalty, centre, newton.point.residual, stays, centre, stays
+        )
 
-    def _recentred(self, state: _State) -> _State:
-        x, _, normal = self._dual(state).primal(state.newton.point)
-        state = state._replace(penalty=state.next_penalty, centre=x)
+    def _recentred(self, state: ProximalState) -> ProximalState:
+        dual = self._dual(state)
+        x, _, normal = dual.primal(state.newton.point)
+        # Rounding bounds the penalty from below. Nesterov's momentum makes up for that.
+        travel = x - state.previous
+        goes_on = inner(dual.proximal_weights * (x - state.centre), travel) > 0
+        goes_on &= 2 * state.next_penalty > state.penalty
+        streak = jnp.where(goes_on, state.streak + 1, 0)
+        centre = x + streak / (streak + 1) * travel
+        state = state._replace(
+            penalty=state.next_penalty, centre=centre, previous=x, streak=streak
+        )
         newton = state.newton.restarted(self._dual(state).multipliers(normal))
         return state._replace(newton=newton)
 
-    def step(self, state: _State, goal: Scalar) -> _State:
+    def step(self, state: ProximalState, goal: Scalar) -> ProximalState:
         state = select(state.next_penalty > 0, self._recentred(state), state)
         problem, dual = self.problem, self._dual(state)
         newton = dual.step(state.newton, goal)
@@ -107,10 +121,10 @@ class ProximalNewton(Formulation):
             next_penalty=jnp.where(moves, penalty, 0),
         )
 
-    def solution(self, state: _State) -> Solution:
+    def solution(self, state: ProximalState) -> Solution:
         return self._dual(state).solution(state.newton)
 
-    def sensitivity(self, state: _State) -> Scalar | float:
+    def sensitivity(self, state: ProximalState) -> Scalar | float:
         """Without a proximal term, the residual is in units of x at any weights."""
         if self.problem.metric is None:
             return 1.0

@@ -16,6 +16,7 @@ from .._engine.solver import Solution
 from .._linalg.arrays import (
     Flag,
     Matrix,
+    Scalar,
     diagonal,
     largest,
     precise,
@@ -32,11 +33,15 @@ from .spectral_bounds import SpectralBounds
 
 
 class Saved(NamedTuple):
-    """The face, and any eigenvectors that the result and its multiplier share."""
+    """The face, and any eigenvectors that the result and its multiplier share.
+
+    The `barrier_weight` is positive if the result lies on the barrier method's path.
+    """
 
     face: Face | None
     vectors: Matrix | None = None
     has_vectors: Flag | bool | None = None
+    barrier_weight: Scalar | None = None
 
 
 class DecomposedBounds(Set):
@@ -114,7 +119,7 @@ class SaddleConditions(Conditions):
         Missing entries that fit leave the result on the bounds, with such a multiplier.
         It must not pass for a constraint that binds.
         """
-        bounds, (_, vectors, has_vectors) = (
+        bounds, (_, vectors, has_vectors, _) = (
             jax.lax.stop_gradient(bounds),
             solution.saved,
         )

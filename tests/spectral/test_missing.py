@@ -21,6 +21,7 @@ from support import (
 )
 
 import jaxproj as jp
+from benchmarks.families import few_samples, negative_definite, spread_variances
 from benchmarks.soak import pairs
 
 LAGS = np.abs(np.subtract.outer(range(N), range(N)))
@@ -96,22 +97,85 @@ def test_gradients_where_the_cone_binds(program, rng, decades):
     program.assert_gradients(a, weights=weights, cotangent=settled(0.02), single=1e-2)
 
 
+def largest_determinant(a, is_given):
+    """By Newton's method on the missing entries, from a definite `a`."""
+    i, j = np.nonzero(np.triu(~is_given))
+    x = np.array(a, float)
+    for _ in range(60):
+        p = np.linalg.inv(x)
+        hessian = p[i][:, i] * p[j][:, j] + p[i][:, j] * p[j][:, i]
+        step = np.linalg.solve(hessian, p[i, j])
+        x[i, j] = x[j, i] = x[i, j] + step / (1 + np.sqrt(2 * abs(step @ p[i, j])))
+    return x
+
+
 @uses("missing")
 @pytest.mark.parametrize("decades", [0, 4])
-def test_entries_that_fit_pass_their_gradient_and_the_others_stay_put(
+def test_entries_that_fit_get_the_completion_of_largest_determinant(
     program, dtype, rng, decades
 ):
-    """The solver stops on the boundary of the completions, or at zeros inside it."""
     a, weights = with_definite_completions(rng, 16), draw_weights(rng, 16, decades)
-    a[0], cotangent = equicorrelation(N, 0.1), symmetric(rng.normal(size=(N, N)))
+    a[0], cotangent = equicorrelation(N, 0.125), symmetric(rng.normal(size=(N, N)))
     outcome = program(a, weights=weights, cotangent=cotangent, dtype=dtype)
-    least = np.linalg.eigvalsh(outcome.result.astype(float))[:, 0]
-    assert least[0] > 0.1 and np.sum(least < 1e-4) >= 4
+
+    def completed(a):
+        return np.array(list(map(largest_determinant, a, weights > 0)))
+
+    assert_each_nearest(outcome.result, completed(a), a)
+    direction = symmetric(rng.normal(size=a.shape)) * (LAGS > 0)
+    expected = central_difference(completed, a, direction) * cotangent
     assert_close(
-        outcome.gradients["a"],
-        cotangent * (weights > 0) * (LAGS > 0),
+        np.sum(outcome.gradients["a"] * direction, axis=(1, 2)),
+        np.sum(expected, axis=(1, 2)),
         atol=100 * PROMISED_ERROR[dtype],
     )
+
+
+def test_bounds_and_a_floor_shape_the_completion(dtype):
+    """Less the floor it is a Markov chain, unless a bound keeps it from that."""
+
+    def filled(a, floor, upper):
+        upper = jax.numpy.where(np.isnan(chain), upper, np.inf)
+        keywords = {"min_eigenvalue": floor, "upper": upper}
+        return jp.nearest_correlation(a, weights=np.isfinite(chain), **keywords)[0, 2]
+
+    chain = np.array([[1, 0.6, np.nan], [0.6, 1, 0.5], [np.nan, 0.5, 1]], dtype)
+    forward = jax.jit(jax.vmap(jax.value_and_grad(filled, (0, 1, 2)), (None, None, 0)))
+    x, (by_a, by_floor, by_upper) = forward(chain, dtype(0.2), dtype([0.9, 0.3]))
+    tol = PROMISED_ERROR[dtype]
+    assert_close(x, [0.3 / 0.8, 0.3], atol=tol)
+    assert_close(by_a[:, 0, 1], [0.25 / 0.8, 0], atol=10 * tol)
+    assert_close(by_floor, [0.3 / 0.64, 0], atol=10 * tol)
+    assert_close(by_upper, [0, 1], atol=10 * tol)
+
+
+def test_forward_mode_moves_the_missing_entries_too(dtype):
+    def filled(r):
+        a = jax.numpy.array([[1, r, 0], [r, 1, r], [0, r, 1]])
+        weights = LAGS[:3, :3] < 2
+        return jp.nearest_correlation(a, weights=weights, autodiff="forward")[0, 2]
+
+    derivatives = jax.jvp(jax.grad(filled), (dtype(0.8),), (dtype(1),))
+    assert_close(np.array(derivatives), [1.6, 2], atol=100 * PROMISED_ERROR[dtype])
+
+
+@uses("soft missing")
+def test_a_small_softness_settles_the_missing_entries(program, dtype, rng):
+    """At a softness s the result has w (x − a) = s² x⁻¹ off the diagonal."""
+    a, is_given = with_definite_completions(rng, 8), draw_weights(rng, 8, 0) > 0
+
+    def softened(a, is_given):
+        x = largest_determinant(a, is_given)
+        for _ in range(40):
+            x = (
+                np.where(LAGS > 0, a + 1e-4 * np.linalg.inv(x), 1) * is_given
+                + x * ~is_given
+            )
+            x = largest_determinant(x, is_given)
+        return x
+
+    x = program(a, weights=is_given, softness=0.01, dtype=dtype).result
+    assert_each_nearest(x, list(map(softened, a, is_given)), a)
 
 
 @uses("missing")
@@ -157,9 +221,7 @@ def test_a_barely_unique_completion_is_not_taken_for_a_free_one(program, dtype, 
 
 
 @uses("missing")
-def test_singular_data_keep_their_entries_and_a_gradient_is_bounded_or_nan(
-    program, rng
-):
+def test_singular_data_keep_their_entries_and_have_a_bounded_gradient(program, rng):
     """Such data lie on a kink. Every generalised Jacobian there is a contraction."""
     a = np.array([np.corrcoef(rng.normal(size=(N, 4))) for _ in range(40)])
     is_given = draw_weights(rng, 40, 0) > 0
@@ -167,10 +229,24 @@ def test_singular_data_keep_their_entries_and_a_gradient_is_bounded_or_nan(
     x, info, gradients, _ = program(
         a, weights=is_given, cotangent=cotangent, dtype=np.float32
     )
-    assert info.converged.all() and info.steps.max() <= 1000
+    assert info.converged.all() and info.steps.max() <= 60
     assert_each_nearest(x * is_given, a * is_given, a)
     shares = errors(gradients["a"], 0 * a, cotangent)
     assert np.isfinite(shares).all() and shares.max() <= 1
+
+
+def test_a_completion_that_is_nearly_not_unique_is_accurate_and_has_a_gradient(rng):
+    """Few eigenvalues of these are negative, which leaves the missing entries loose."""
+    families = [negative_definite, few_samples, spread_variances]
+    a = np.float32([family(rng, 16) for family in families for _ in range(8)])
+    is_given = np.array([~pairs(rng, 16, 0.2) for _ in a])
+    x, pull = jax.vjp(lambda a: jp.nearest_correlation(a, weights=is_given), a)
+    assert np.isfinite(pull(np.float32(rng.normal(size=a.shape)))[0]).all()
+    known = [
+        oracle.nearest(each, weights=1.0 * w, unit_diagonal=True)
+        for each, w in zip(a[:16].astype(float), is_given, strict=False)
+    ]
+    assert_each_nearest((x * np.float32(is_given))[:16], known * is_given[:16], a[:16])
 
 
 @uses("missing")

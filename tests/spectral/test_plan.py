@@ -77,8 +77,12 @@ TABLE = {
         partial(psd, lower=0.0),
         project(Box(0.0), PSD(), UnitDiagonal()),
     ],
-    ("NewtonThenADMM", "ReducedConditions", ONCE): [
+    ("BarrierThenNewton", "BarrierConditions", ONCE): [
         partial(correlation, weights=~PAIR & ~PAIR.T),
+        partial(correlation, weights=~PAIR & ~PAIR.T, softness=0.1, lower=0.0),
+    ],
+    ("NewtonThenADMM", "ReducedConditions", ONCE): [
+        partial(correlation, weights=~PAIR & ~PAIR.T, max_condition=9.0),
         partial(psd, weights=SPREAD**3),
     ],
     ("ProximalNewton", "ReducedConditions", SEARCH): [

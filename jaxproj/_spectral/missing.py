@@ -61,7 +61,9 @@ class BarrierThenNewton(Formulation):
         goals = jnp.where(jnp.stack([~uses_newton, uses_newton]), goal, jnp.inf)
 
         def newton_step(last: ProximalState) -> ProximalState:
-            start = self._newton.start(self._barrier.solution(barrier).dual)
+            start = self._newton.start(
+                self._barrier.solution(barrier).dual, is_near=True
+            )
             return self._newton.step(select(used_newton, last, start), goals[1])
 
         return _State(

@@ -15,6 +15,7 @@ from .._engine.newton import NewtonState
 from .._engine.solver import Formulation, Solution
 from .._linalg.arrays import (
     ByPrecision,
+    Flag,
     Matrix,
     Scalar,
     divide_or_zero,
@@ -35,8 +36,9 @@ _NEAR = 0.5  # The centre moves at a residual of this share of the proximal term
 # be less than what counts as converged.
 _ROUNDINGS = 64
 # Under missing entries, a multiplier below this share of x tightens the tolerance on
-# the proximal term in proportion, up to the given factor.
-_WEAK_MULTIPLIER, _MOST_TIGHTENING = 0.1, 1000
+# the proximal term, by a power of their ratio and up to the given factor. The filled
+# values need the first power, and their derivatives more.
+_WEAK_MULTIPLIER, _TIGHTENING, _MOST_TIGHTENING = 0.1, 1.3, 10_000
 # A multiplier this many times x is a hundred times what the dtype can resolve.
 _DIVERGED = ByPrecision(single=1e5, double=1e10)
 
@@ -58,14 +60,22 @@ class ProximalNewton(Formulation):
     def _dual(self, state: ProximalState) -> BoundedDual:
         return BoundedDual(self.problem, self.solver, state.penalty, state.centre)
 
-    def start(self, dual: Array) -> ProximalState:
+    @property
+    def _least_penalty(self) -> Scalar:
+        weights = self.problem.weights
+        return jnp.maximum(jnp.min(weights), epsilon(weights) ** 0.6)
+
+    def start(self, dual: Array, is_near: Flag | bool = False) -> ProximalState:
+        """A point that `is_near` the solution needs no large penalty at first."""
         problem = self.problem
         x, (cone, normal) = problem.unpack(dual)
         centre = jnp.clip(x, *problem.spectrum._envelope(*problem.entry_bounds))
-        distance = jnp.maximum(norm(cone), norm(problem.trusted_input - centre))
-        penalty = divide_or_zero(distance, norm(centre)) / _FIRST_RATIO
-        least = jnp.maximum(jnp.min(problem.weights), _FIRST_PENALTY)
-        penalty, stays = jnp.maximum(penalty, least), jnp.zeros_like(penalty)
+        distance = jnp.where(is_near, 0, norm(problem.trusted_input - centre))
+        penalty = divide_or_zero(jnp.maximum(norm(cone), distance), norm(centre))
+        least = jnp.where(is_near, self._least_penalty, _FIRST_PENALTY)
+        least = jnp.maximum(jnp.min(problem.weights), least)
+        penalty = jnp.maximum(penalty / _FIRST_RATIO, least)
+        stays = jnp.zeros_like(penalty)
         newton = BoundedDual(problem, self.solver, penalty, centre).start(normal)
         return ProximalState(
             newton, penalty, centre, newton.point.residual, stays, centre, stays
@@ -98,7 +108,9 @@ class ProximalNewton(Formulation):
         if (has_missing := problem.has_missing) is not False:
             # Only the cone's multiplier settles a missing entry, however weak it is.
             binds = has_missing & (multiplier_norm > tolerances.REPAIR_BUDGET.of(x))
-            factor = jnp.clip(_WEAK_MULTIPLIER / multiplier_norm, 1, _MOST_TIGHTENING)
+            factor = jnp.clip(
+                (_WEAK_MULTIPLIER / multiplier_norm) ** _TIGHTENING, 1, _MOST_TIGHTENING
+            )
             residual = jnp.maximum(
                 residual, jnp.where(binds, factor * proximal_norm, 0)
             )
@@ -110,8 +122,8 @@ class ProximalNewton(Formulation):
         is_stuck = (newton.length < 1) & (point.residual < _ROUNDINGS * epsilon(x))
         is_near = (point.residual <= _NEAR * proximal_norm) | is_stuck
         least = multiplier_norm / _LARGEST_RATIO.of(x)
-        penalty = jnp.maximum(jnp.min(problem.weights), epsilon(x) ** 0.6)
-        penalty = jnp.maximum(penalty, jnp.maximum(state.penalty / _LOWERING, least))
+        penalty = jnp.maximum(state.penalty / _LOWERING, least)
+        penalty = jnp.maximum(penalty, self._least_penalty)
         # If the sets do not meet, the multipliers grow for ever.
         moves = is_near & (proximal_norm > 0) | (least > 2 * state.penalty)
         has_diverged = multiplier_norm > _DIVERGED.of(x)

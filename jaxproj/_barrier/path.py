@@ -23,7 +23,9 @@ PerBound = Float[Array, "2 n n"]  # The upper bounds, and then the lower.
 Pair = Float[Array, "2"]
 
 _FIRST_BARRIER = 0.1
-_CENTRING = 0.03, 0.8  # The share of ν to aim at: after a full step, and at most.
+# The share of ν and μ to aim at after a full step: if μ stays, and if it falls. Near a
+# singular result, no full step can cut μ by more than four. Then the largest share.
+_CENTRING, _SLOW_CENTRING, _MOST_CENTRING = 0.03, 0.25, 0.8
 _MOST_TIGHTENING = 0.03
 _TO_BOUND = 0.99  # The share of a slack or a multiplier that one step may use up.
 _OVERSHOOT = 1.1  # The matrices must stay definite for this many times the step.
@@ -117,7 +119,8 @@ class Path(NamedTuple):
         inside, offset, z, slacks, multipliers, length = last
         x, exists = last.x, self._exists
         count = jnp.sum(exists, dtype=jnp.int32).clip(min=1).astype(x.dtype)
-        share = jnp.minimum(_CENTRING[0] + (1 - length) ** 2, _CENTRING[1])
+        share = _CENTRING if self.misfit is None else _SLOW_CENTRING
+        share = jnp.minimum(share + (1 - length) ** 2, _MOST_CENTRING)
         barrier = share * jnp.sum(multipliers * slacks) / count
 
         # A short step shows that the iterate is off the path. Rough solves keep it off.

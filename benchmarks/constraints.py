@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxproj as jp
 
-from . import data, families
+from . import data, families, soak
 from .peers import with_gradient
 from .timing import compiled, progress, ratio, table
 
@@ -71,6 +71,33 @@ def pairs(rng: np.random.Generator) -> Iterable[list[str]]:
     )
 
 
+def barriers(rng: np.random.Generator) -> Iterable[list[str]]:
+    def cost(layer: Callable[..., Any], a: Any, unit: Any) -> str:
+        run = compiled(with_gradient(layer), np.float32(a))
+        return f"{ratio(run.call, unit.call):.0f}"
+
+    a = np.float32(data.correlations("Breast cancer", rows=60))
+    eigh = compiled(jnp.linalg.eigh, a)
+    for radius in (0.1, 0.02):
+        progress(name := f"`max_entropy`, 60 rows, radius {radius}")
+        lasso = functools.partial(jp.max_entropy, radius=radius)
+        yield [name, f"{cost(lasso, a, eigh)} eigh-times"]
+
+    uniform = np.float32([families.uniform(rng, 30) for _ in a])
+    plain = compiled(with_gradient(jp.nearest_correlation), uniform)
+    missing = correlation(weights=np.array([~soak.pairs(rng, 30, 0.2) for _ in a]))
+    for name, a in {
+        "60 rows": data.correlations("Breast cancer", rows=60),
+        "12 rows, and so singular": data.correlations("Breast cancer", rows=12),
+        "12 rows, rounded to two decimals": data.correlations(
+            "Breast cancer", 12
+        ).round(2),
+        "entries U(−1, 1)": uniform,
+    }.items():
+        progress(name := f"20% missing, {name}")
+        yield [name, f"{cost(missing, a, plain)} plain batches"]
+
+
 def long_series() -> Iterable[list[str]]:
     for n, names in [(250, ["sunspots", "sea temperatures"]), (1000, ["CO₂ growth"])]:
         for name in names:
@@ -104,6 +131,14 @@ of the first row.
 Other pairs, in float32 and with the gradient:
 
 {table(["Work", "Times as long"], list(pairs(rng)))}
+
+### The barrier method
+
+The value and the gradient of 32 float32 correlation matrices of n = 30, from rows of
+the breast-cancer data. An eigh-time is one jitted `jnp.linalg.eigh` of the batch. A
+plain batch is `nearest_correlation` of entries U(−1, 1), with none missing.
+
+{table(["Work", "Cost"], list(barriers(rng)))}
 
 ### Long Toeplitz matrices
 

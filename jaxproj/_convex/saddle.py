@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._engine import tolerances
-from .._engine.backward import MAX_STEPS, solve_or_nan
+from .._engine.backward import MAX_STEPS, least_damped, solve_or_nan
 from .._linalg.arrays import (
     Count,
     Point,
@@ -25,8 +25,6 @@ from .._linalg.loops import counter, while_loop
 from .metrics import Metric
 
 _FLAT_PASSES = 3  # Each removes the curved part of what the last one left.
-# In units of the residual at which a solve has failed.
-_LEAST_DAMPING, _DAMPING_GROWTH, _MOST_DAMPING = 0.05, 5, 10
 
 
 def invert_pair(
@@ -74,23 +72,14 @@ def invert_saddle(
     if metric is None:
         return unit * _invert(None, jacobians, is_polyhedral, rhs, size)
     rhs = rhs.at[0].add(-_flat_part(metric, jacobians, jnp.sum(rhs, axis=0)))
-    is_ignored, limit = metric.curvature == 0, tolerances.BACKWARD_LIMIT.of(rhs)
+    is_ignored = metric.curvature == 0
 
-    # Directions that are flat but for a trace defeat the solve. The solver could not
-    # settle them either, so they are damped as little as will do.
-    def attempt(last: tuple[Array, Scalar]) -> tuple[Array, Scalar]:
-        damping = last[1]
+    def solve(damping: Scalar) -> Array:
         curvature = jnp.where(is_ignored, damping, metric.curvature)
         damped = eqx.tree_at(lambda m: m.curvature, metric, curvature)
-        solved = _invert(damped, jacobians, is_polyhedral, rhs, size)
-        return solved, jnp.maximum(_DAMPING_GROWTH * damping, _LEAST_DAMPING * limit)
+        return _invert(damped, jacobians, is_polyhedral, rhs, size)
 
-    def proceed(last: tuple[Array, Scalar]) -> Array:
-        most = jnp.where(jnp.any(is_ignored), _MOST_DAMPING * limit, 0)
-        return jnp.any(jnp.isnan(last[0])) & (last[1] <= most)
-
-    start = jnp.full_like(rhs, jnp.nan), jnp.zeros_like(size)
-    return unit * while_loop(proceed, attempt, start)[0]
+    return unit * least_damped(solve, rhs, jnp.any(is_ignored))
 
 
 def _invert(

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from .._barrier.system import System, pivots
-from .._engine.backward import solve_or_nan
+from .._engine.backward import least_damped, solve_or_nan
 from .._engine.problem import Optimality
 from .._engine.solver import Solution
 from .._linalg.arrays import (
@@ -86,10 +86,16 @@ class BarrierConditions(ReducedConditions):
             pull = weight * known_inverse(add_diagonal(x, -problem.spectrum.floor), p)
             return jnp.where(is_free, slope - pull, 0)
 
-        z = frozen_weight * p
-        ridge = _RIDGE_ROUNDINGS * epsilon(p) * pivots(p, z)
-        system = System.build(excess, p, z, ridge, is_free, frozen.weights)
-        return Optimality(solution.x, conditions, lambda r: _solve(system, r), primal)
+        def solve(rhs: Matrix) -> Matrix:
+            def damped(damping: Scalar) -> Matrix:
+                z, w = frozen_weight * p, frozen.weights
+                share = jnp.where(w == 0, damping, 0) + _RIDGE_ROUNDINGS * epsilon(p)
+                system = System.build(excess, p, z, share * pivots(p, z), is_free, w)
+                return _solve(system, rhs)
+
+            return least_damped(damped, rhs, is_central)
+
+        return Optimality(solution.x, conditions, solve, primal)
 
 
 def _solve(system: System, rhs: Matrix) -> Matrix:

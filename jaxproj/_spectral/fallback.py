@@ -10,10 +10,9 @@ from .._convex.admm import ADMM, ADMMState, DouglasRachford
 from .._engine.solver import Formulation, Solution
 from .._linalg.arrays import Count, Flag, Scalar, select
 from .._linalg.loops import counter, when
-from .proximal import ProximalNewton
+from .proximal import SUBLINEAR_STEPS, ProximalNewton
 
 _NEWTON_STEPS = 600
-_SUBLINEAR_STEPS = 300  # From here on, missing entries have nothing left to gain.
 
 
 class FallbackState(NamedTuple):
@@ -94,4 +93,4 @@ class NewtonThenADMM(ThenADMM):
         return self.problem.has_missing & (steps > _NEWTON_STEPS)
 
     def is_stalled(self, state: FallbackState) -> Flag:
-        return self.problem.has_missing & (state.steps > _SUBLINEAR_STEPS)
+        return self.problem.has_missing & (state.steps > SUBLINEAR_STEPS)

@@ -16,7 +16,7 @@ from .._engine.solver import Formulation, Solution
 from .._linalg.arrays import Count, Flag, Scalar, norm, select
 from .._linalg.loops import counter, when
 from .barrier import Barrier, BarrierState
-from .proximal import ProximalNewton, ProximalState
+from .proximal import SUBLINEAR_STEPS, ProximalNewton, ProximalState
 
 _STIFF = 100  # Beside a typical weight. The products in a solve grow with its root.
 _TRIAL_STEPS, _TRIAL_STREAK = 25, 2  # Either shows that Newton's method creeps.
@@ -84,7 +84,8 @@ class BarrierThenNewton(Formulation):
         return select(state.uses_newton, newton, self._barrier.solution(state.barrier))
 
     def is_stalled(self, state: _State) -> Flag:
-        return ~state.uses_newton & self._barrier.is_stalled(state.barrier)
+        is_at_kink = self._barrier.is_stalled(state.barrier)
+        return jnp.where(state.uses_newton, state.tried > SUBLINEAR_STEPS, is_at_kink)
 
     def sensitivity(self, state: _State) -> Scalar:
         return jnp.where(state.uses_newton, self._newton.sensitivity(state.newton), 1)

@@ -26,6 +26,7 @@ from .._linalg.arrays import (
 )
 from .bounded_dual import BoundedDual
 
+SUBLINEAR_STEPS = 300  # From here on, missing entries have nothing left to gain.
 _FIRST_PENALTY = 0.03  # Beside a typical weight, if the least is smaller still.
 _LOWERING = 4
 # Bounds on ‖z‖/(penalty ‖x‖), for the spectral multiplier z. It starts small, so that

@@ -85,7 +85,8 @@ def barriers(rng: np.random.Generator) -> Iterable[list[str]]:
 
     uniform = np.float32([families.uniform(rng, 30) for _ in a])
     plain = compiled(with_gradient(jp.nearest_correlation), uniform)
-    missing = correlation(weights=np.array([~soak.pairs(rng, 30, 0.2) for _ in a]))
+    is_given = np.array([~soak.pairs(rng, 30, 0.2) for _ in a])
+    missing = correlation(weights=is_given)
     for name, a in {
         "60 rows": data.correlations("Breast cancer", rows=60),
         "12 rows, and so singular": data.correlations("Breast cancer", rows=12),
@@ -96,6 +97,8 @@ def barriers(rng: np.random.Generator) -> Iterable[list[str]]:
     }.items():
         progress(name := f"20% missing, {name}")
         yield [name, f"{cost(missing, a, plain)} plain batches"]
+    spread = correlation(weights=is_given * 10 ** families.uniform(rng, 30))
+    yield ["… and weights over two decades", f"{cost(spread, a, plain)} plain batches"]
 
 
 def long_series() -> Iterable[list[str]]:

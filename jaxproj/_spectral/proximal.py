@@ -29,6 +29,7 @@ from .bounded_dual import BoundedDual
 SUBLINEAR_STEPS = 300  # From here on, missing entries have nothing left to gain.
 _FIRST_PENALTY = 0.03  # Beside a typical weight, if the least is smaller still.
 _LOWERING = 4
+_STEADY = 0.9  # A penalty that keeps this share has stopped falling.
 # Bounds on ‖z‖/(penalty ‖x‖), for the spectral multiplier z. It starts small, so that
 # the dual is no narrow valley, and a large one would drown x in rounding.
 _FIRST_RATIO, _LARGEST_RATIO = 4, ByPrecision(single=40.0, double=1e4)
@@ -88,7 +89,8 @@ class ProximalNewton(Formulation):
         # Rounding bounds the penalty from below. Nesterov's momentum makes up for that.
         travel = x - state.previous
         goes_on = inner(dual.proximal_weights * (x - state.centre), travel) > 0
-        goes_on &= 2 * state.next_penalty > state.penalty
+        goes_on &= state.next_penalty > jnp.min(self.problem.weights)
+        goes_on &= state.next_penalty > _STEADY * state.penalty
         streak = jnp.where(goes_on, state.streak + 1, 0)
         centre = x + streak / (streak + 1) * travel
         state = state._replace(

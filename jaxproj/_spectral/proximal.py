@@ -32,7 +32,9 @@ _LOWERING = 4
 _STEADY = 0.9  # A penalty that keeps this share has stopped falling.
 # Bounds on ‖z‖/(penalty ‖x‖), for the spectral multiplier z. It starts small, so that
 # the dual is no narrow valley, and a large one would drown x in rounding.
-_FIRST_RATIO, _LARGEST_RATIO = 4, ByPrecision(single=40.0, double=1e4)
+_FIRST_RATIO, _LARGEST_RATIO = 4, ByPrecision(single=100.0, double=1e4)
+# A missing entry has no weight with which to resist that rounding.
+_MISSING_RATIO = ByPrecision(single=40.0, double=1e4)
 _NEAR = 0.5  # The centre moves at a residual of this share of the proximal term,
 # or if a step fails at so many roundings. A move sets the residual back, so this must
 # be less than what counts as converged.
@@ -86,10 +88,10 @@ class ProximalNewton(Formulation):
     def _recentred(self, state: ProximalState) -> ProximalState:
         dual = self._dual(state)
         x, _, normal = dual.primal(state.newton.point)
-        # Rounding bounds the penalty from below. Nesterov's momentum makes up for that.
+        # At the least penalty missing entries may creep. Nesterov's momentum helps.
         travel = x - state.previous
         goes_on = inner(dual.proximal_weights * (x - state.centre), travel) > 0
-        goes_on &= state.next_penalty > jnp.min(self.problem.weights)
+        goes_on &= self.problem.has_missing
         goes_on &= state.next_penalty > _STEADY * state.penalty
         streak = jnp.where(goes_on, state.streak + 1, 0)
         centre = x + streak / (streak + 1) * travel
@@ -125,6 +127,10 @@ class ProximalNewton(Formulation):
         is_stuck = (newton.length < 1) & (point.residual < _ROUNDINGS * epsilon(x))
         is_near = (point.residual <= _NEAR * proximal_norm) | is_stuck
         least = multiplier_norm / _LARGEST_RATIO.of(x)
+        if has_missing is not False:
+            least = jnp.where(
+                has_missing, multiplier_norm / _MISSING_RATIO.of(x), least
+            )
         penalty = jnp.maximum(state.penalty / _LOWERING, least)
         penalty = jnp.maximum(penalty, self._least_penalty)
         # If the sets do not meet, the multipliers grow for ever.

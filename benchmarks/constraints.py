@@ -98,7 +98,11 @@ def barriers(rng: np.random.Generator) -> Iterable[list[str]]:
         progress(name := f"20% missing, {name}")
         yield [name, f"{cost(missing, a, plain)} plain batches"]
     spread = correlation(weights=is_given * 10 ** families.uniform(rng, 30))
-    yield ["… and weights over two decades", f"{cost(spread, a, plain)} plain batches"]
+    for name, layer in {
+        "… and weights over two decades": spread,
+        "… and `chunk_size=1`": functools.partial(spread, chunk_size=1),
+    }.items():
+        yield [name, f"{cost(layer, a, plain)} plain batches"]
 
 
 def long_series() -> Iterable[list[str]]:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._linalg.arrays import Flag, Matrix, Scalar, diagonal, epsilon, inner
-from .._linalg.cholesky import inverse, is_definite
+from .._linalg.cholesky import is_definite
 from .._linalg.krylov import conjugate_gradients
 from .._linalg.loops import while_loop
 from .system import System
@@ -111,8 +111,8 @@ class Path(NamedTuple):
             inside, x - inside, z, slacks, multipliers, jnp.ones_like(barrier)
         )
 
-    def step(self, last: Iterate, tol: Scalar, effort: int) -> Step:
-        """The linear solve aims at `tol`, within `effort` · n products.
+    def step(self, last: Iterate, p: Matrix, tol: Scalar, effort: int) -> Step:
+        """With `p` = x⁻¹. The linear solve aims at `tol`, within `effort` · n products.
 
         If `tol` is infinite, the step will be discarded.
         """
@@ -125,7 +125,7 @@ class Path(NamedTuple):
 
         # A short step shows that the iterate is off the path. Rough solves keep it off.
         tol = tol * jnp.maximum(length, _MOST_TIGHTENING)
-        p, stiffnesses = inverse(x), multipliers / slacks
+        stiffnesses = multipliers / slacks
         weights, centred, slope, least = None, p, 0, _least_barrier(x)
         if self.misfit is not None:
             weights, target, last_weight = self.misfit

@@ -17,7 +17,7 @@ from .._linalg.arrays import (
     inner,
     select,
 )
-from .._linalg.cholesky import cholesky_margin, is_definite
+from .._linalg.cholesky import cholesky_margin, inverse, is_definite
 from .._linalg.loops import when
 
 _INVERSE_FACTOR = 10  # The precision's error may be this many times that of x.
@@ -42,8 +42,9 @@ class Barrier(Formulation):
 
     def step(self, state: BarrierState, goal: Scalar) -> BarrierState:
         tol = jnp.where(goal < jnp.inf, state.solve_tol, jnp.inf)
-        iterate, newton_step, _ = self.problem.path.step(state.iterate, tol, _EFFORT)
-        x, precision = self.problem.path.limit(iterate)
+        path, p = self.problem.path, inverse(state.iterate.x)
+        iterate, newton_step, _ = path.step(state.iterate, p, tol, _EFFORT)
+        x, precision = path.limit(iterate)
         error = add_diagonal(x @ precision, -1.0)
         step, jump, size, magnitude, miss = _root_products(
             [newton_step, x - iterate.inside, x, precision, error]

@@ -35,6 +35,7 @@ _ROUNDINGS = 4  # The least eigenvalue must stay above so many.
 
 class BarrierState(NamedTuple):
     iterate: Iterate
+    inverse: Matrix  # Of its x.
     residual: Scalar
     stiffness: Scalar  # The log-determinant's largest curvature along an entry.
     is_at_kink: Flag  # Whether the result may be singular.
@@ -74,13 +75,15 @@ class Barrier(Formulation):
         is_singular = (self._room <= 0) | (face is not None and face.is_singular)
         iterate = self._path.start(eye, eye)
         no = jnp.zeros((), bool)
-        return BarrierState(iterate, zero + jnp.inf, zero, no, no, is_singular)
+        return BarrierState(iterate, eye, zero + jnp.inf, zero, no, no, is_singular)
 
     def step(self, state: BarrierState, goal: Scalar) -> BarrierState:
         # The stiff directions fill the right-hand side, and would hide the others.
         tol = _SOLVE_TOL / jnp.sqrt(jnp.maximum(state.stiffness, 1))
         tol = jnp.where(goal < jnp.inf, tol, jnp.inf)
-        iterate, newton_step, is_solved = self._path.step(state.iterate, tol, _EFFORT)
+        iterate, newton_step, is_solved = self._path.step(
+            state.iterate, state.inverse, tol, _EFFORT
+        )
         x, z, (weights, a, last_weight) = iterate.x, iterate.z, self._misfit
         p = inverse(x)
         stiffness, gap = jnp.max(pivots(p, z)), inner(x, z)
@@ -101,7 +104,7 @@ class Barrier(Formulation):
         goes_on = is_solved & (iterate.length > _SHORTEST)
         goes_on &= _ROUNDINGS * epsilon(x) * largest(p) < 1
         latest = BarrierState(
-            iterate, residual, stiffness, is_at_kink, is_at_end, ~goes_on
+            iterate, p, residual, stiffness, is_at_kink, is_at_end, ~goes_on
         )
         failed = state._replace(is_spent=jnp.ones_like(goes_on))
         return select(residual < jnp.inf, latest, failed)

@@ -113,4 +113,6 @@ def _solve(system: System, rhs: Matrix) -> Matrix:
         rhs,
         precondition=system.precondition,
         measure=measure,
+        # In this measure the residual may stay above its start until near the end.
+        extra_patience=rhs.size,
     )

@@ -1,5 +1,7 @@
 """Entries of weight zero: their values, and a derivative that is right or NaN."""
 
+import functools
+
 import jax
 import numpy as np
 import oracle
@@ -21,7 +23,12 @@ from support import (
 )
 
 import jaxproj as jp
-from benchmarks.families import few_samples, negative_definite, spread_variances
+from benchmarks.families import (
+    duplicated,
+    few_samples,
+    negative_definite,
+    spread_variances,
+)
 from benchmarks.soak import pairs
 
 LAGS = np.abs(np.subtract.outer(range(N), range(N)))
@@ -247,6 +254,16 @@ def test_a_completion_that_is_nearly_not_unique_is_accurate_and_has_a_gradient(r
         for each, w in zip(a[:16].astype(float), is_given, strict=False)
     ]
     assert_each_nearest((x * np.float32(is_given))[:16], known * is_given[:16], a[:16])
+
+
+def test_duplicated_variables_have_a_gradient_without_damping(monkeypatch):
+    """Here the backward solve's residual stays above its start for long."""
+    monkeypatch.setattr("jaxproj._engine.backward._MOST_DAMPING", 0)
+    rng = np.random.default_rng(7)
+    a, is_given = [(duplicated(rng, 30), ~pairs(rng, 30, 0.2)) for _ in range(31)][-1]
+    nearest = functools.partial(jp.nearest_correlation, weights=is_given)
+    pull = jax.vjp(nearest, np.float32(a))[1]
+    assert np.isfinite(pull(np.float32(rng.normal(size=a.shape)))[0]).all()
 
 
 @uses("missing")

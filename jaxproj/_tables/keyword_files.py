@@ -83,9 +83,8 @@ def _as_mask(values: Values, table: Table) -> Any:
     mask = values == 1 if differs.any() else is_given
     labels = table.labels or range(1, len(values) + 1)
     if differs.any() and not np.isin(values[is_given], (0, 1)).all():
-        cells = listing(
-            f"({labels[i]!r}, {labels[j]!r})" for i, j in np.argwhere(differs)
-        )
+        places = np.argwhere(differs).tolist()
+        cells = listing(f"({labels[i]!r}, {labels[j]!r})" for i, j in places)
         raise ValueError(
             f"Its values differ from the input's at {cells}. Mark the entries to keep "
             "with 1. To impose other values, give the file to --lower and --upper."

@@ -153,7 +153,7 @@ def align_keyword(name: str, value: Any, labels: Sequence[Any], order: Any) -> A
             for axis, what in zip(value.axes, axes, strict=True)
         ]
         cells = value.to_numpy()[np.ix_(*places)]
-        if len(gaps := np.argwhere(sys.modules["pandas"].isna(cells))):
+        if gaps := np.argwhere(sys.modules["pandas"].isna(cells)).tolist():
             where = listing(f"({', '.join(repr(labels[i]) for i in x)})" for x in gaps)
             raise ValueError(f"`{name}` is missing at {where}.")
         return np.array(cells.tolist())

@@ -15,6 +15,7 @@ PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 SECTIONS = (
     "learning",
     "against_peers",
+    "inequalities",
     "constraints",
     "costs",
     "first_call",

@@ -14,6 +14,8 @@ from . import data, families, peers
 from .timing import compiled, progress, seconds, table
 
 Peer = Callable[[float], Iterable[peers.Run]]  # Given the accuracy that it must reach.
+HEADER = ["Work", "Peer", "Faster in float32", "In float64"]
+HEADER += ["Our ms, float32 / 64", "Our first call, seconds"]
 
 
 def compare(
@@ -144,8 +146,6 @@ def lassos(rng: np.random.Generator) -> Iterable[list[str]]:
 
 def report() -> str:
     rng = np.random.default_rng(0)
-    header = ["Work", "Peer", "Faster in float32", "In float64"]
-    header += ["Our ms, float32 / 64", "Our first call, seconds"]
     return f"""\
 ### Against peers
 
@@ -155,4 +155,4 @@ there, its error is shown. Unrolled Dykstra uses our dtype, and the others float
 skfolio has no tolerance, and solves to rounding. The NumPy version of Qi and Sun's
 Newton method is our own, in `benchmarks/qi_sun.py`.
 
-{table(header, [*single_matrices(rng), *batches(rng), *lassos(rng)])}"""
+{table(HEADER, [*single_matrices(rng), *batches(rng), *lassos(rng)])}"""

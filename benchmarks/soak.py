@@ -18,12 +18,15 @@ import optax
 
 import jaxproj as jp
 
+from .control import lyapunov, random_plant
 from .families import FAMILIES, hermitian, uniform
 from .timing import progress, table
 
 # The share of the matrices at each order. Time grows with its cube.
 ORDERS = {3: 0.3, 8: 0.5, 16: 0.16, 30: 0.04}
 BATCH = 40
+# A rare plant is too ill-conditioned for float32, which then refuses it.
+REFUSALS = {"Lyapunov inequality": 1e-3}
 
 Draw = Callable[[np.random.Generator, np.ndarray], tuple[np.ndarray, dict[str, Any]]]
 
@@ -104,6 +107,21 @@ def log_link(a: Any, is_bounded: bool, **controls: Any) -> Any:
     )
 
 
+def with_plant(rng: np.random.Generator, a: np.ndarray) -> Any:
+    return a, {"plant": random_plant(rng, len(a), rng.uniform(0.1, 0.5))}
+
+
+def certified(a: Any, plant: Any, **controls: Any) -> Any:
+    """The matrices that must have a Cholesky factor, and the report."""
+    p, info = jp.project_lmi(a, lyapunov, plant, **controls)
+    return jnp.stack(lyapunov(p, plant)), info
+
+
+def lyapunov_layer(a: Any) -> Any:
+    plant = random_plant(np.random.default_rng(0), len(a), 0.3)
+    return jp.project_lmi((a + a.T) / 2, lyapunov, plant)
+
+
 FREE_LINK = functools.partial(log_link, is_bounded=False)
 BOUNDED_LINK = functools.partial(log_link, is_bounded=True)
 
@@ -133,6 +151,7 @@ PROJECTORS: dict[str, tuple[Callable[..., Any], Draw]] = {
     "Toeplitz, block": (block_toeplitz, plain),
     "Least squares": (least_squares, design),
     "Maximum entropy": (jp.max_entropy, covariance),
+    "Lyapunov inequality": (certified, with_plant),
 }
 
 
@@ -140,8 +159,10 @@ def faults(nearest: Callable[..., Any], a: Any, keywords: Any, cotangent: Any) -
     call = functools.partial(nearest, return_info=True, **keywords)
     x, pull, info = jax.vjp(call, a, has_aux=True)
     has_factor = jnp.isfinite(jnp.linalg.cholesky(x)).all() | (a == 0).all()
-    has_gradient = jnp.isfinite(pull(cotangent.astype(x.dtype))[0]).all()
-    return ~jnp.stack([info.converged, has_gradient, has_factor]), info.steps
+    cotangent = jnp.broadcast_to(cotangent.astype(x.dtype), x.shape)
+    has_gradient = jnp.isfinite(pull(cotangent)[0]).all()
+    is_sound = jnp.stack([has_gradient, has_factor]) | ~info.converged
+    return ~jnp.append(info.converged, is_sound), info.steps
 
 
 def soak(name: str, count: int) -> list[Any]:
@@ -224,6 +245,7 @@ def main() -> None:
         "Log link, zeros and signs": BOUNDED_LINK,
         "`NearestToeplitz`": jp.nn.NearestToeplitz(),
         "`NearestPSD`, condition ≤ 100": jp.nn.NearestPSD(max_condition=100.0),
+        "Lyapunov inequality": lyapunov_layer,
     }
     trained = [
         train(name, layer, options.steps, is_singular)
@@ -236,7 +258,11 @@ def main() -> None:
             trained,
         )
     )
-    sys.exit(any(any(row[2:5]) for row in soaked) or any(row[3] for row in trained))
+    has_faults = any(
+        failures > REFUSALS.get(name, 0) * options.matrices or any(unsound)
+        for name, _, failures, *unsound, _ in soaked
+    )
+    sys.exit(has_faults or any(row[3] for row in trained))
 
 
 if __name__ == "__main__":

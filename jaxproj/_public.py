@@ -20,6 +20,7 @@ from ._engine.newton import Newton
 from ._entropy.functions import max_entropy
 from ._factors.functions import nearest_factor_correlation, nearest_low_rank_correlation
 from ._info import Info, ProjectionError, ProjectionWarning, Status
+from ._lmi.functions import project_lmi
 from ._log_link.bijector import CorrelationBijector
 from ._penalty import squared_distance
 from ._spectral.membership import is_correlation, is_psd
@@ -68,6 +69,7 @@ __all__ = [
     "project",
     "project_cone",
     "project_cut_cone",
+    "project_lmi",
     "repair",
     "sets",
     "shrink",

@@ -21,6 +21,7 @@ def keep_params_projected(
     fn: Callable[..., Array],
     where: Callable[[PyTree], PyTree] | None = None,
     *,
+    jointly: bool = False,
     min_eigenvalue: ArrayLike | None = _NOT_GIVEN,
     max_eigenvalue: ArrayLike | None = _NOT_GIVEN,
     max_condition: ArrayLike | None = _NOT_GIVEN,
@@ -44,6 +45,8 @@ def keep_params_projected(
         fn: A projection such as `jaxproj.nearest_correlation`.
         where: Picks the leaves or subtrees to project, as in `eqx.tree_at`. By default
             every leaf is projected.
+        jointly: Give them to `fn` as one pytree, as `project_lmi` needs for several
+            unknowns. By default each leaf is projected by itself.
         **keywords: Keywords and controls of `fn`. A projection that fails makes its
             matrix NaN; with `on_failure="keep"` that matrix is not updated instead.
 
@@ -75,18 +78,26 @@ def keep_params_projected(
         del keywords["on_failure"]
     fixed = (_bound_keywords(fn) | keywords).get("fixed")
 
-    def redirect(update: Array | None, parameter: Array) -> Array | None:
+    def moved(update: Array | None, parameter: Array) -> Array | None:
         if update is None:  # Equinox's mark of a leaf that is not trained.
             return None
         update = update.astype(parameter.dtype)
         if fixed is not None:
             is_fixed = jnp.broadcast_to(jnp.asarray(fixed), update.shape)
             update = jnp.where(is_fixed, 0, update)
-        update = fn(parameter + update, **keywords).astype(parameter.dtype) - parameter
+        return parameter + update
+
+    def step_to(x: Array | None, parameter: Array) -> Array | None:
+        if x is None:
+            return None
+        update = x.astype(parameter.dtype) - parameter
         return jnp.where(jnp.isnan(update), 0, update) if keeps_on_failure else update
 
     def redirect_all(updates: PyTree, params: PyTree) -> PyTree:
-        return jax.tree.map(redirect, updates, params, is_leaf=_is_none)
+        project = functools.partial(fn, **keywords)
+        raw = jax.tree.map(moved, updates, params, is_leaf=_is_none)
+        projected = project(raw) if jointly else jax.tree.map(project, raw)
+        return jax.tree.map(step_to, projected, params, is_leaf=_is_none)
 
     def update(
         updates: PyTree, state: Any, params: PyTree = None

@@ -17,7 +17,7 @@ LAYERS = [
     {"nn"},
     {"_combined"},
     {"_toeplitz", "_entropy"},
-    {"_spectral", "_dominance", "_cones", "_factors", "_log_link"},
+    {"_spectral", "_dominance", "_cones", "_factors", "_log_link", "_lmi"},
     {"_convex", "_barrier"},
     {"_engine"},
     {"sets"},

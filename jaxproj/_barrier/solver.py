@@ -8,9 +8,8 @@ from .._engine.solver import Solver
 class InteriorPoint(Solver):
     """A primal-dual method that follows the central path of a logarithmic barrier.
 
-    It fits `max_entropy`, correlation matrices with missing entries, and Toeplitz
-    matrices with an eigenvalue floor. On singular input its error is the square root of
-    its gap, so Newton's method finishes.
+    It fits `max_entropy`, `project_lmi`, correlation matrices with missing entries, and
+    Toeplitz matrices with an eigenvalue floor.
     """
 
     default_steps: ClassVar[int] = 500

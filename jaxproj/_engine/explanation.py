@@ -25,7 +25,7 @@ def explain(
             residual, steps = (
                 np.asarray(x)[first] for x in (info.residual, info.steps)
             )
-            cause = _name_remedies(residual, int(steps), settings)
+            cause = _name_remedies(residual, int(steps), settings, "fixed" in values)
         elif status == Status.INFEASIBLE:
             cause = _name_obstacle(values, rules)
         else:
@@ -51,14 +51,21 @@ def _name_invalid_input(values: Values, rules: Mapping[str, Rule]) -> str:
         for name, rule in rules.items():
             if breach := first_breach(name, rule, concrete):
                 return f"{breach} Correct the input."
+        for rule in rules.values():
+            if rule.name_flaw:
+                return rule.name_flaw(concrete)
     return "an argument is NaN, infinite or out of range. Correct the input."
 
 
-def _name_remedies(residual: np.ndarray, steps: int, settings: Settings) -> str:
+def _name_remedies(
+    residual: np.ndarray, steps: int, settings: Settings, has_fixed: bool
+) -> str:
     default = residual.dtype.type(tolerances.TOL.of(residual))
     tol = default if settings.tol is None else np.asarray(settings.tol)
     has_run_out = settings.max_steps is not None and steps >= int(settings.max_steps)
-    loosen = "loosen a constraint, or give `fixed` entries large `weights` instead"
+    loosen = "loosen a constraint"
+    if has_fixed:
+        loosen += ", or give `fixed` entries large `weights` instead"
     if residual <= tol and not has_run_out:
         return (
             f"the constraints leave no interior that {residual.dtype} resolves, so the "

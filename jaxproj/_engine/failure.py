@@ -58,6 +58,15 @@ def mark(result: Any, info: Info, on_failure: str) -> tuple[Any, Info]:
     return result, info._replace(status=status, converged=converged)
 
 
+@jax.jit
+def overrule(result: Any, info: Info, is_sound: Flag) -> tuple[Any, Info]:
+    """A converged result that is not sound shows that the input was not as assumed."""
+    is_refuted = info.converged & ~is_sound
+    status = jnp.where(is_refuted, Status.INVALID_INPUT.value, info.status)
+    info = info._replace(status=status, converged=info.converged & is_sound)
+    return _poison(result, is_refuted), info
+
+
 def attach_derivative(
     function: Callable[[Any, Any], Any],
     arguments: Any,

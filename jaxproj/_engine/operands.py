@@ -28,12 +28,14 @@ class Rule(NamedTuple):
         is_data: A breach by data gives `INVALID_INPUT`. So does one by a traced
             parameter, but a concrete parameter raises.
         name_obstacle: From the concrete arguments to the cause of `INFEASIBLE`.
+        name_flaw: From them to the cause of `INVALID_INPUT`, if no entry breaks a rule.
     """
 
     wording: str
     holds: Callable[[Any, Values], Any]
     is_data: bool = False
     name_obstacle: Callable[[Values], str] | None = None
+    name_flaw: Callable[[Values], str] | None = None
 
 
 FINITE_DATA = Rule("finite", is_finite, is_data=True)

@@ -11,6 +11,7 @@ import numpy as np
 from jax.core import Tracer
 
 from .._linalg import backend
+from .._linalg.arrays import Flag
 from . import failure
 from .batching import over_batch
 from .controls import Controls, Settings, check_controls
@@ -37,6 +38,7 @@ def run(
     operands: Mapping[str, Operand],
     controls: Controls,
     find_facts: Callable[[Values], Hashable] | None = None,
+    confirm: Callable[[Any], Flag] | None = None,
     **shared: Any,
 ) -> Any:
     """Solve `pose(**operands, **shared)` for every member of a batch.
@@ -45,6 +47,7 @@ def run(
     value is `None` is left out. `shared` arguments are pytrees, the same for the whole
     batch, whose leaves other than arrays are static. `find_facts` looks at the checked
     operands on the host, and `pose` gets its result as the static argument `facts`.
+    `confirm` has the last word on a result, from outside the compiled program.
     """
     operands = {name: x for name, x in operands.items() if x.value is not None}
     rules = {name: x.rule for name, x in operands.items() if x.rule is not None}
@@ -83,6 +86,9 @@ def run(
         result, info = _run_small(call, whole, dynamic, asked)
     else:
         result, info = _run_batch(call, values, dynamic, asked)
+    if confirm is not None:
+        is_sound = confirm(jax.lax.stop_gradient(result))
+        result, info = failure.overrule(result, info, is_sound)
     result = failure.report(result, info, settings, values, rules)
     return (result, info) if settings.return_info else result
 

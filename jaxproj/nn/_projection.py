@@ -7,7 +7,8 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._combined.correlation import nearest_correlation, nearest_covariance
 from .._combined.psd import nearest_psd
@@ -31,7 +32,8 @@ class Projection(eqx.nn.StatefulLayer):
             array's entries of 0 and `inf` do not move. Read them from `layer.params`.
         warm_start: The shape of the input, batch axes included. Build the model with
             `eqx.nn.make_with_state`, and each call starts where the last one ended.
-            For complex input, give a `jax.ShapeDtypeStruct`.
+            For complex input, give a `jax.ShapeDtypeStruct`, and for a pytree one for
+            each leaf.
         **params: Keywords and controls of `fn`.
 
     Example:
@@ -42,7 +44,7 @@ class Projection(eqx.nn.StatefulLayer):
 
     fn: Callable[..., Any] = eqx.field(static=True)
     constants: Constants = eqx.field(static=True)
-    input_shape: tuple[int, ...] | None = eqx.field(static=True)
+    input_shape: tuple[Any, ...] | None = eqx.field(static=True)
     learned: tuple[str, ...] = eqx.field(static=True)
     unconstrained: tuple[Array, ...]  # In the order of `learned`.
     dual_index: eqx.nn.StateIndex | None
@@ -52,7 +54,7 @@ class Projection(eqx.nn.StatefulLayer):
         fn: Callable[..., Any],
         *,
         learn: str | Sequence[str] = (),
-        warm_start: Sequence[int] | jax.ShapeDtypeStruct | None = None,
+        warm_start: Sequence[int] | PyTree[jax.ShapeDtypeStruct] | None = None,
         **params: Any,
     ) -> None:
         if isinstance(fn, functools.partial) and not fn.args:
@@ -79,15 +81,8 @@ class Projection(eqx.nn.StatefulLayer):
 
         self.input_shape = self.dual_index = None
         if warm_start is not None:
-            if isinstance(warm_start, Sequence):
-                shape = tuple(warm_start)
-                warm_start = jax.ShapeDtypeStruct(shape, jnp.result_type(float))
-            if not isinstance(warm_start, jax.ShapeDtypeStruct):
-                raise TypeError(
-                    "`warm_start` must be the shape of the input, such as (32, 8, 8), "
-                    f"not {warm_start!r}."
-                )
-            self.input_shape = warm_start.shape
+            warm_start = _as_structs(warm_start)
+            self.input_shape = _shape_of(warm_start)
             report = functools.partial(fn, **params | starts | {"return_info": True})
             dual = jax.eval_shape(report, warm_start)[1].dual
             # NaN asks for a cold start.
@@ -106,7 +101,7 @@ class Projection(eqx.nn.StatefulLayer):
 
     def __call__(
         self,
-        a: Float[ArrayLike, "*shape"],
+        a: PyTree[Float[ArrayLike, "..."]],
         state: eqx.nn.State | None = None,
         *,
         key: PRNGKeyArray | None = None,
@@ -121,15 +116,33 @@ class Projection(eqx.nn.StatefulLayer):
         if state is None or self.dual_index is None:
             result = self.fn(a, **params)
             return result if state is None else (result, state)
-        if jnp.shape(a) != self.input_shape:
+        if (shape := _shape_of(a)) != self.input_shape:
             raise ValueError(
                 f"`warm_start` was set up for inputs of shape {self.input_shape}, not "
-                f"{jnp.shape(a)}. For another shape, call the layer without `state`."
+                f"{shape}. For another shape, call the layer without `state`."
             )
         last = state.get(self.dual_index)
         x, info = self.fn(a, **{"init": last} | params | {"return_info": True})
         state = state.set(self.dual_index, info.dual.astype(last.dtype))
         return ((x, info) if params.get("return_info") else x), state
+
+
+def _as_structs(warm_start: Any) -> PyTree[jax.ShapeDtypeStruct]:
+    leaves = jax.tree.leaves(warm_start)
+    if leaves and all(isinstance(x, jax.ShapeDtypeStruct) for x in leaves):
+        return warm_start
+    if isinstance(warm_start, Sequence):
+        return jax.ShapeDtypeStruct(tuple(warm_start), jnp.result_type(float))
+    raise TypeError(
+        "`warm_start` must be the shape of the input, such as (32, 8, 8), "
+        f"not {warm_start!r}."
+    )
+
+
+def _shape_of(a: Any) -> tuple[Any, ...]:
+    """Of an array, or of each array in a pytree."""
+    shapes = tuple(x.shape for x in jax.tree.leaves(a) if hasattr(x, "shape"))
+    return shapes[0] if len(shapes) == 1 else shapes or np.shape(a)
 
 
 def _has_unit_diagonal(fn: Callable[..., Any]) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxproj as jp
+from benchmarks.control import lyapunov
 
 MASK = np.eye(6, k=1, dtype=bool)
 EVERYTHING = {"max_condition": 9.0, "lower": -0.5, "fixed": MASK, "weights": 1 + MASK}
@@ -56,6 +57,7 @@ CALLS = {
     "complex toeplitz": lambda a: abs(jp.nearest_toeplitz(as_complex(a))),
     "exponentials": lambda a: abs(jp.nearest_low_rank_toeplitz(as_complex(a), 2)),
     "max entropy": lambda a: jp.max_entropy(a, 0.1, ridge=0.1, return_factors=True),
+    "inequality": lambda a: jp.project_lmi(a, lyapunov, a.T, softness=0.1),
     "shrink": lambda a: jp.shrink(a, min_eigenvalue=0.1),
     "logm": jp.linalg.logm,
     "complex powm": lambda a: abs(jp.linalg.powm(as_complex(a), a[0, 0])),

@@ -1,0 +1,1 @@
+"""Projection onto linear matrix inequalities that a JAX function states."""

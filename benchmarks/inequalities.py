@@ -52,8 +52,8 @@ def cvxpylayers(a: Any, plants: Any, accuracy: float) -> Iterable[peers.Run]:
     problem, p, guess, plant = _problem(a.shape[-1])
     layer = CvxpyLayer(problem, [guess, plant], [p], solver="DIFFCP")
     a, plants = jnp.asarray(a), jnp.asarray(plants)
-    for tol in peers.tolerances(accuracy)[1:]:
-        options = {"solve_method": "SCS", "eps": tol, "max_iters": 20_000}
+    for tol in peers.tolerances(accuracy)[1:5]:
+        options = {"solve_method": "SCS", "eps": tol, "max_iters": 300_000}
         both = peers.with_gradient(
             lambda a, options=options: layer(a, plants, solver_args=options)[0]
         )
@@ -76,7 +76,8 @@ def moreau(a: Any, plants: np.ndarray, accuracy: float) -> Iterable[peers.Run]:
     values = np.stack([np.vstack([-np.eye(size), x])[is_entry] for x in decay])
     pattern = np.r_[0, is_entry.sum(axis=1).cumsum()], is_entry.nonzero()[1]
     offsets = np.tile(-FLOOR * (rows == columns), (BATCH, 2))
-    for tol in peers.tolerances(accuracy)[2:] + [accuracy * 1e-4, accuracy * 1e-5]:
+    # Its error is about the root of its tolerance, and it fails below these.
+    for tol in 10.0 ** -np.arange(4, 12):
         tols = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], tol)
         settings = moreau.Settings(
             batch_size=BATCH, ipm_settings=moreau.IPMSettings(**tols)

@@ -41,6 +41,8 @@ def _add_options(command: argparse.ArgumentParser, kind: str) -> None:
     add("-o", "--output", type=Path, help=".csv, .tsv, .xlsx or .npy (default: print)")
     add("--json", type=Path, metavar="FILE", help="also write the report as JSON")
     add("--sheet", help="the workbook's sheet, if it has several")
+    add("--range", metavar="B3:F7", help="where the table is, labels included")
+    add("--value", metavar="NAME", help="the column to read, in a list of pairs")
     add("--missing", choices=["raise", "complete"], help="refuse or fill in gaps")
     add("--tol", type=float, help="relative residual to reach")
     add("--max-steps", type=int, help="limit on the solver's steps")

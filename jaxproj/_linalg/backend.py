@@ -4,7 +4,8 @@ import jax
 
 
 def name() -> str:
-    return jax.default_backend()
+    device = jax.default_device.value
+    return getattr(device, "platform", device) or jax.default_backend()
 
 
 def is_cpu() -> bool:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from . import files, output
+from .grid import Range
 from .keyword_files import read_keyword
 from .spelling import is_number, value_of
 from .table import Table
@@ -59,30 +60,36 @@ def repair_file(options: Any) -> None:
         options.output, options.json, [options.input, *sources.values()]
     )
     notes: list[str] = []
+    path, sheet = files.split_sheet(options.input)
+    if sheet and options.sheet not in (None, sheet):
+        raise ValueError(f"The input names the sheet {sheet!r}, but --sheet another.")
     reading = files.Options(
         options.encoding,
         {"point": ".", "comma": ","}.get(options.decimal),
         options.labels,
         options.triangle,
         options.layout,
-        options.sheet,
+        options.sheet or sheet,
+        None if options.range is None else Range.parse(options.range),
+        options.value,
     )
     keywords = {k: v for k, v in given.items() if k in NUMBERS + FILES}
     with _signs_of_life("reading"):
-        data = files.read_source(options.input)
-        table = files.parse_table(data, notes, reading, options.kind)
+        grid = files.read_grid(files.read_source(path), notes, reading)
+        table, order = files.parse_table(grid, notes, reading, options.kind)
+        del grid  # It takes ten times the matrix's memory.
         for name, source in sources.items():
             is_bound = name in ("lower", "upper") and is_number(source)
             keywords[name] = (
                 value_of(source)
                 if is_bound
-                else read_keyword(name, source, table, reading, notes)
+                else read_keyword(name, source, table, order, reading, notes)
             )
     (values, labels), n = table, len(table.values)
     tell("\n".join([f"Read a {n} x {n} matrix.", *notes]))
 
     if "jax" not in sys.modules:
-        _shorten_compilation(n)
+        _set_up_jax(n)
     with _signs_of_life("repairing"):
         from .repair import repair  # Only now is JAX needed.
 
@@ -102,16 +109,11 @@ def repair_file(options: Any) -> None:
         tell("A .npy file holds no labels. Its rows are in the order of the input's.")
 
 
-def _shorten_compilation(n: int) -> None:
+def _set_up_jax(n: int) -> None:
     """JAX reads these settings when it is imported."""
     if n <= _LARGEST_UNOPTIMISED:
         os.environ["XLA_FLAGS"] = f"{_QUICK_COMPILE} {os.environ.get('XLA_FLAGS', '')}"
-    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-    with contextlib.suppress(OSError):  # Without a cache it is only slower.
-        if "JAX_COMPILATION_CACHE_DIR" not in os.environ and home.is_absolute():
-            (home / "jaxproj").mkdir(0o700, parents=True, exist_ok=True)
-            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(home / "jaxproj")
-            os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+    os.environ["JAX_PLATFORMS"] = "cpu"  # So that it does not even open a GPU.
 
 
 def _write(path: Path | None, content: bytes) -> None:

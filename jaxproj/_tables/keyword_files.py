@@ -1,33 +1,44 @@
 """Files that give weights, bounds and fixed entries, matched to a table by label."""
 
-import io
+import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from .files import Options, parse_table, read_rows, read_source
+from .files import Options, parse_table, read_grid, read_source, split_sheet
+from .grid import Grid, Row
 from .spelling import is_number, parse_cells
-from .table import Table, Values, listing, places_of
+from .table import Order, Table, Values, listing, places_of
 
 # What a blank or absent entry means.
 _DEFAULTS = {"weights": 1.0, "lower": -np.inf, "upper": np.inf}
-_MARKS = {"true": "1", "yes": "1", "x": "1", "false": "0", "no": "0"}
+_MARKS = dict.fromkeys(["true", "yes", "y", "x", "✓"], "1") | dict.fromkeys(
+    ["false", "no", "n"], "0"
+)
 
 
 def read_keyword(
-    name: str, source: str, table: Table, options: Options, notes: list[str]
+    name: str,
+    source: str,
+    table: Table,
+    order: Order,
+    options: Options,
+    notes: list[str],
 ) -> Any:
-    """The value of the keyword `name`. `source` may be `book.xlsx:sheet`."""
-    path, marker, sheet = source.rpartition(".xlsx:")
-    path, sheet = (f"{path}.xlsx", sheet) if marker else (source, None)
+    """The value of the keyword `name`, for a table that took its columns in `order`."""
+    path, sheet = split_sheet(source)
     data = read_source(path)
     own = Options(options.encoding, options.decimal, sheet=sheet)
     option, assumed = f"--{name.replace('_', '-')} {source}", []
     try:
+        grid = read_grid(data, assumed, own)
         if name == "variable_weights":
-            return _per_variable(data, table, own)
-        values = _per_entry(name, data, table, own, options, assumed)
+            return _per_variable(grid, table, own)
+        if name == "fixed":
+            grid = _with_ones(grid, table) if isinstance(grid, Grid) else grid
+            own = own._replace(triangle="both")
+        values = _per_entry(grid, table, order, own, options, assumed)
         notes += [f"{option}: {note}" for note in assumed]
         if name == "fixed":
             return _as_mask(values, table)
@@ -37,32 +48,55 @@ def read_keyword(
         return np.where(np.isnan(values), default, values)
     except ValueError as error:
         message = str(error).replace("with --sheet", f"as {path}:SHEET")
+        # Those two options are the input's alone.
+        message = re.sub(
+            r"(?<=\. )[^.]*--(range|value).*", "Keep one table in it.", message
+        )
         raise ValueError(f"{option}: {message}") from None
 
 
+def _with_ones(grid: Grid, table: Table) -> Grid:
+    """Spell each mark as a number. A pair with nothing beside it is marked."""
+    names = {str(x).casefold() for x in table.labels or range(1, len(table.values) + 1)}
+    marks = {word: mark for word, mark in _MARKS.items() if word not in names}
+    rows = []
+    for line, cells in zip(grid.lines.tolist(), grid.cells.tolist(), strict=True):
+        cells = [x for x in cells if x is not None]
+        is_header = not rows and not any(x.casefold() in names for x in cells)
+        # Two columns of numbers may also be the mask of two variables.
+        is_pair = (
+            len(grid.columns) == 3
+            and len(cells) > 1
+            and all(cells[:2])
+            and not is_header
+        )
+        if is_pair and not (len(names) == len(grid.lines) == 2 and is_number(cells[1])):
+            cells = [*cells[:2], "1"]
+        elif not (is_header and "" not in cells[:2] and len(grid.columns) < 5):
+            cells = [marks.get(x.lower(), str(x)) for x in cells]
+        rows.append(Row(line, grid.columns[: len(cells)].tolist(), cells))
+    return Grid.build(rows, grid.delimiter)
+
+
 def _per_entry(
-    name: str,
-    data: bytes,
+    grid: Grid | np.ndarray,
     table: Table,
+    order: Order,
     own: Options,
     shared: Options,
     notes: list[str],
 ) -> Values:
-    if name == "fixed":
-        names = {str(label).lower() for label in table.labels or ()}
-        marks = {word: mark for word, mark in _MARKS.items() if word not in names}
-        own = own._replace(triangle="both", synonyms=marks)
     try:
-        values, labels = parse_table(data, notes, own)
+        (values, labels), _ = parse_table(grid, assumed := [], own)
     except ValueError:  # The options that settle the input may settle this file too.
-        notes.clear()
         settled = own._replace(labels=shared.labels, layout=shared.layout)
-        values, labels = parse_table(
-            data, notes, settled._replace(triangle=own.triangle or shared.triangle)
-        )
+        settled = settled._replace(triangle=own.triangle or shared.triangle)
+        (values, labels), _ = parse_table(grid, assumed := [], settled)
+    notes += assumed
     places = _places(labels, len(values), table)
     whole = np.full(table.values.shape, np.nan)
-    whole[np.ix_(places, places)] = values
+    # Without labels it lies over the cells of the input's file.
+    whole[np.ix_(places, places)] = values if labels else values[:, order]
     return np.where(np.isnan(whole), whole.T, whole)
 
 
@@ -94,18 +128,14 @@ def _as_mask(values: Values, table: Table) -> Any:
     return mask | mask.T
 
 
-def _per_variable(data: bytes, table: Table, options: Options) -> Any:
+def _per_variable(grid: Grid | np.ndarray, table: Table, options: Options) -> Any:
     """One line for each variable, or one column. A name may come before the number."""
-    if data.startswith(np.lib.format.MAGIC_PREFIX):
-        weights = np.ravel(np.load(io.BytesIO(data), allow_pickle=False))
-        return weights[_places(None, len(weights), table)]
-    rows, delimiter = read_rows(data, [], options)
-    rows = [row for row in rows if not row.is_comment]
-    if (
-        len(rows) > 1 and rows[0].indent > rows[1].indent
-    ):  # A header with a blank corner.
+    if isinstance(grid, np.ndarray):
+        return np.ravel(grid)[_places(None, grid.size, table)]
+    rows = [row for row in grid.cells.tolist() if not (row[0] or "").startswith("# ")]
+    if len(rows) > 1 and not rows[0][0] and rows[1][0]:  # A header with a blank corner.
         rows = rows[1:]
-    lines = [row.cells[row.indent : row.extent] for row in rows]
+    lines = [np.trim_zeros(np.array([x or "" for x in row])).tolist() for row in rows]
     is_row = 0 < len(lines) <= 2 and len(lines[-1]) > 1 and is_number(lines[-1][0])
     if is_row and (len(lines) == 1 or not is_number(lines[0][-1])):
         lines = [list(column) for column in zip(*lines, strict=False)]
@@ -116,7 +146,7 @@ def _per_variable(data: bytes, table: Table, options: Options) -> Any:
         raise ValueError("Each line must hold a name and its weight.")
     numbers = parse_cells(
         [cells[-1] for cells in lines],
-        delimiter,
+        grid.delimiter,
         options.decimal,
         lambda i: f"weight {i + 1}",
     )

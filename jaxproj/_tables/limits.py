@@ -2,6 +2,7 @@
 
 MAX_BYTES = 100_000_000  # Also once a workbook is decompressed.
 MAX_ORDER = 4000
+LAST_ROW, LAST_COLUMN = 2**20, 2**14  # Excel's.
 
 
 def require_size(size: int, what: str = "The file") -> None:
@@ -12,9 +13,9 @@ def require_size(size: int, what: str = "The file") -> None:
         )
 
 
-def require_order(n: int) -> None:
-    if n > MAX_ORDER:
+def require_order(n: int, limit: int = MAX_ORDER) -> None:
+    if n > limit:
         raise ValueError(
-            f"The table is over the limit of {MAX_ORDER} rows and columns. Use "
-            "`jaxproj.repair` from Python."
+            f"The table is over the limit of {MAX_ORDER} rows and columns. Pick a part "
+            "with --range, or use `jaxproj.repair` from Python."
         )

@@ -3,7 +3,6 @@
 import csv
 import io
 import os
-import re
 import shutil
 import tempfile
 from pathlib import Path
@@ -11,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .files import FORMULA
+from .files import FORMULA, split_sheet
 from .table import Table
 from .workbooks import format_workbook, require_openpyxl
 
@@ -59,7 +58,7 @@ def check_destinations(
     matrix: Path | None, report: Path | None, sources: list[str]
 ) -> None:
     """Raise before the work is done if it could not be saved, or would destroy more."""
-    read = {Path(re.sub(r"(?<=\.xlsx):.*", "", source)).resolve() for source in sources}
+    read = {Path(split_sheet(source)[0]).resolve() for source in sources}
     printed = Path("-")
     taken = {(matrix or printed).resolve(), *read - {printed.resolve()}}
     if report and report.resolve() in taken:

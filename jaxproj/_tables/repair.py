@@ -55,7 +55,7 @@ def repair(
 ) -> Repair:
     """Return the valid matrix nearest to `table`, with a report on what changed.
 
-    It computes in float64 whatever JAX's setting, and cannot be traced.
+    It computes on the CPU, in float64 whatever JAX's setting, and cannot be traced.
 
     Args:
         table: A square array, a pandas DataFrame or a SciPy sparse matrix, whose zeros
@@ -97,7 +97,7 @@ def repair(
     keywords |= {name: value for name, value in own.items() if value is not None}
     may_complete = missing == "complete"
 
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), jax.default_device(_host()):
         # Whoever holds a sparse matrix has imported SciPy.
         if (scipy := sys.modules.get("scipy.sparse")) and scipy.issparse(table):
             return _repair_sparse(table, kind, may_complete, keywords)
@@ -112,6 +112,12 @@ def repair(
         result = _repair_dense(aligned, kind, may_complete, keywords)
     frame = type(table)(result.matrix, index=table.index, columns=table.columns[order])
     return dataclasses.replace(result, matrix=frame)
+
+
+def _host() -> Any:
+    """A CPU, unless `JAX_PLATFORMS` rules it out. A GPU's memory is better spent."""
+    platforms = jax.config.jax_platforms  # pyright: ignore[reportAttributeAccessIssue]
+    return "cpu" if not platforms or "cpu" in platforms else None
 
 
 def _repair_sparse(

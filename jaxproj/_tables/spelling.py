@@ -1,6 +1,7 @@
 """Numbers as people and spreadsheets spell them."""
 
 import contextlib
+import enum
 import functools
 import itertools
 import re
@@ -20,6 +21,29 @@ _SPELLINGS = {
     )
     for mark, group in [".,", ",."]
 }
+_PLAIN = re.compile(r"-?[0-9]+(\.[0-9]+)?")
+_ERROR = re.compile(r"#[A-Z_]+[!?]")
+
+
+class Kind(enum.IntEnum):
+    BLANK = 0
+    MISSING = 1
+    NUMBER = 2  # Or a spreadsheet's error, such as #VALUE!, which stands for one.
+    MIXED = 3  # Such as 0.5y: a label, or a mistyped number.
+    TEXT = 4
+
+
+ENTRIES, WORDS = [Kind.MISSING, Kind.NUMBER, Kind.MIXED], [Kind.MIXED, Kind.TEXT]
+
+
+def kind_of(cell: str | None) -> Kind:
+    if not cell:
+        return Kind.BLANK
+    if _PLAIN.fullmatch(cell) or is_number(cell) or _ERROR.fullmatch(cell):
+        return Kind.NUMBER
+    if is_missing(cell):
+        return Kind.MISSING
+    return Kind.MIXED if has_fraction(cell) else Kind.TEXT
 
 
 def is_missing(cell: str) -> bool:

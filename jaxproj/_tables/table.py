@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 Values = Float[np.ndarray, "n n"]
+Order = Int[np.ndarray, " n"]
 
 
 class Table(NamedTuple):
@@ -26,9 +27,7 @@ def listing(items: Iterable[str], limit: int = 5) -> str:
     return ", ".join(items[:limit]) + rest
 
 
-def order_of(
-    given: Sequence[Any], wanted: Sequence[Any], what: str
-) -> Int[np.ndarray, " n"]:
+def order_of(given: Sequence[Any], wanted: Sequence[Any], what: str) -> Order:
     """Where each wanted label is among the given ones, which `what` describes."""
     # As text, since a CSV round trip makes numbers of row labels but not of headers.
     given, wanted = list(map(str, given)), list(map(str, wanted))
@@ -54,7 +53,7 @@ def order_of(
 
 def match_axes(
     rows: Sequence[Any], columns: Sequence[Any]
-) -> tuple[Sequence[Any], Int[np.ndarray, " n"]]:
+) -> tuple[Sequence[Any], Order]:
     """Return the labels, and the order of the columns that follows the rows."""
     left, top, order = (
         list(map(str, rows)),
@@ -136,7 +135,7 @@ def from_array(array: Any) -> Table:
     return Table(values)
 
 
-def from_frame(frame: Any) -> tuple[Table, Int[np.ndarray, " n"]]:
+def from_frame(frame: Any) -> tuple[Table, Order]:
     """Return the table, and the order in which it took the frame's columns."""
     columns = [as_float64(x, f"Column {label!r}") for label, x in frame.items()]
     require_square(frame.shape)

@@ -3,16 +3,19 @@
 import contextlib
 import datetime
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
 from typing import Any
 
-from .cells import Row
-from .limits import require_size
+from .grid import Grid, Range, Row, address, within_limits
+from .limits import MAX_BYTES, require_size
 from .table import Table, listing
 
-_LAST_ROW = 2**20  # Excel's.
+_UNSAVED = "\0"  # No cell can hold this.
+_LONGEST_TEXT = 32_767
+_NOT_XML = re.compile("[\0-\x08\v\f\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def require_openpyxl() -> Any:
@@ -25,47 +28,47 @@ def require_openpyxl() -> Any:
     return openpyxl
 
 
-def read_sheet(data: bytes, name: str | None, decimal: str) -> list[Row]:
-    """The rows that are not blank, with numbers spelled with that `decimal` mark."""
+def read_sheet(data: bytes, name: str | None, area: Range | None, decimal: str) -> Grid:
+    """With numbers spelled with that `decimal` mark."""
     with _naming_damage():
-        size = sum(
-            part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).filelist
-        )
-    require_size(size, "Decompressed, the workbook")
+        archive = zipfile.ZipFile(io.BytesIO(data))
+    require_size(_decompressed_size(archive), "Decompressed, the workbook")
     load = require_openpyxl().load_workbook
     with _naming_damage():
-        values, formulas = (
-            load(io.BytesIO(data), read_only=True, data_only=is_computed)
-            for is_computed in (True, False)
+        book = load(io.BytesIO(data), read_only=True)
+        # Its writer computed no formula. openpyxl reports that flag as set if absent.
+        parts = (
+            archive.read(x) for x in archive.namelist() if x.endswith("workbook.xml")
         )
-        names = [x.title for x in values.worksheets if next(_filled(x), None)]
-    if name is None and len(names) == 1:
-        name = names[0]
-    if name not in values.sheetnames:
-        cause = (
-            "has no cells"
-            if not names
-            else f"has the sheets {listing(map(repr, names), 20)}"
-        )
-        raise ValueError(f"The workbook {cause}. Name one with --sheet.")
-    with _naming_damage():
-        found = {(cell.row, cell.column): cell for cell in _filled(values[name], True)}
-        computed = [x for x in _filled(formulas[name]) if x.data_type == "f"]
-    for cell in computed:
-        saved = found.get((cell.row, cell.column))
-        if saved is None or (saved.value is None and saved.data_type == "n"):
+        is_uncomputed = any(re.search(rb'fullCalcOnLoad="(1|true)"', x) for x in parts)
+    sheet = _choose_sheet(book, name, decimal)
+    rows = list(within_limits(_rows(sheet, decimal, is_uncomputed), area))
+    for line, columns, cells in rows:
+        if _UNSAVED in cells:
+            cell = address(line, columns[cells.index(_UNSAVED)])
             raise ValueError(
-                f"The formula in {cell.coordinate} has no saved value. Open the "
-                "workbook in a spreadsheet program, and save it again."
+                f"The formula in {cell} has no saved value. Open the workbook in a "
+                "spreadsheet program, and save it again."
             )
-    rows: dict[int, list[str]] = {}
-    for (line, column), cell in found.items():
-        if text := _spelled(cell.value, decimal):
-            cells = rows.setdefault(line, [])
-            cells += [""] * (column - 1 - len(cells)) + [text]
-    width = max(map(len, rows.values()), default=0)
-    require_size(width * len(rows), "With its blank cells, the sheet")
-    return [Row(line, x + [""] * (width - len(x))) for line, x in rows.items()]
+    return Grid.build(rows, "")
+
+
+def _decompressed_size(archive: zipfile.ZipFile) -> int:
+    return sum(part.file_size for part in archive.filelist)
+
+
+def _choose_sheet(book: Any, name: str | None, decimal: str) -> Any:
+    sheets = {sheet.title: sheet for sheet in book.worksheets}
+    if name in sheets:
+        return sheets[name]
+    filled = [
+        k for k, x in sheets.items() if any(row.cells for row in _rows(x, decimal))
+    ]
+    shown = [k for k in filled if sheets[k].sheet_state == "visible"] or filled
+    if name is None and len(shown) == 1:
+        return sheets[shown[0]]
+    cause = f"the sheets {listing(map(repr, filled), 20)}" if filled else "no cells"
+    raise ValueError(f"The workbook has {cause}. Name one with --sheet.")
 
 
 @contextlib.contextmanager
@@ -79,12 +82,26 @@ def _naming_damage() -> Iterator[None]:
         raise ValueError(f"This is no readable .xlsx workbook: {error}") from None
 
 
-def _filled(sheet: Any, with_empty_text: bool = False) -> Iterator[Any]:
-    sheet.reset_dimensions()  # Some programs declare them wrongly.
-    for _, row in zip(range(_LAST_ROW), sheet.iter_rows(), strict=False):
-        for cell in row:
-            if cell.value is not None or (with_empty_text and cell.data_type != "n"):
-                yield cell
+def _rows(sheet: Any, decimal: str, is_uncomputed: bool = False) -> Iterator[Row]:
+    """By openpyxl's own parser. Its `iter_rows` pads each row, and hides formulas."""
+    from openpyxl.worksheet._reader import FORMULA_TAG, WorkSheetParser
+
+    class Parser(WorkSheetParser):
+        def parse_cell(self, element: Any) -> Any:
+            cell = super().parse_cell(element)
+            value, kind = cell["value"], cell["data_type"]
+            is_blank = kind == "n" and (value is None or (is_uncomputed and value == 0))
+            is_unsaved = is_blank and element.find(FORMULA_TAG) is not None
+            return cell["column"], _UNSAVED if is_unsaved else _spelled(value, decimal)
+
+    book = sheet.parent
+    formats = book.epoch, book._date_formats, book._timedelta_formats
+    with _naming_damage(), sheet._get_source() as source:
+        for line, cells in Parser(
+            source, sheet._shared_strings, True, *formats
+        ).parse():
+            filled: dict[Any, Any] = {column: text for column, text in cells if text}
+            yield Row(line, list(filled), list(filled.values()))
 
 
 def _spelled(value: Any, decimal: str) -> str:
@@ -96,26 +113,31 @@ def _spelled(value: Any, decimal: str) -> str:
 
 
 def format_workbook(table: Table) -> bytes:
-    openpyxl = require_openpyxl()
+    openpyxl, labels = require_openpyxl(), table.labels or []
+    for label in labels:
+        if _NOT_XML.search(label) or len(label.encode("utf-16-le")) > 2 * _LONGEST_TEXT:
+            raise ValueError(
+                f"A workbook cannot hold the label {label[:40]!r}. Write CSV."
+            )
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("Repaired")
 
     def cell(text: str, kind: str) -> Any:
         # Left to itself, openpyxl makes "=a" a formula, and cuts numbers to 16 digits.
-        try:
-            made = openpyxl.cell.WriteOnlyCell(sheet, text)
-        except openpyxl.utils.exceptions.IllegalCharacterError:
-            raise ValueError(f"A workbook cannot hold the label {text!r}.") from None
+        made = openpyxl.cell.WriteOnlyCell(sheet, text)
         made.data_type = kind
         if kind == "s":
             made.number_format = "@"
         return made
 
-    labels = table.labels or []
     if labels:
         sheet.append([None, *(cell(label, "s") for label in labels)])
     for i, row in enumerate(table.values.tolist()):
         numbers = [cell(repr(x), "n") for x in row]
         sheet.append([*(cell(label, "s") for label in labels[i : i + 1]), *numbers])
     book.save(content := io.BytesIO())
+    if _decompressed_size(zipfile.ZipFile(content)) > MAX_BYTES:
+        raise ValueError(
+            "The workbook would be too large to read back. Write CSV or .npy."
+        )
     return content.getvalue()

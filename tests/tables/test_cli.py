@@ -135,11 +135,6 @@ def test_saved_forms_read_like_the_clean_file(run, form):
         ),
         (CLEAN.replace("é", "Ź").encode("cp1250"), "decode", "--encoding cp1250"),
         (
-            relabelled(["нефть", "золото", "облигации"]).encode("cp1251"),
-            "decode",
-            "--encoding cp1251",
-        ),
-        (
             relabelled(["株式", "債券", "原油"]).encode("shift_jis"),
             "decode",
             "--encoding shift_jis",
@@ -286,6 +281,34 @@ def test_help_and_a_wrong_option_import_no_numerical_library():
 def test_short_windows_files_of_any_length_keep_their_labels(run, label, padding):
     output = run((relabelled([label, "b", "c"]) + padding).encode("cp1252"))[1]
     assert parse(output)[1] == [label, "b", "c"]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16-le", "utf-32"])
+@pytest.mark.parametrize("labels", [["YAŞ", "ÖLÇÜ", "GÜÇ"], ["Å", "Ä", "Ö"]])
+def test_unicode_labels_are_kept(run, labels, encoding):
+    assert parse(run(relabelled(labels).encode(encoding))[1])[1] == labels
+
+
+def test_the_whole_file_decides_its_encoding(run):
+    content = "Title\n" + ",,,\n" * 60_000 + CLEAN
+    _, output, report = run(content.encode("cp1252"))
+    assert parse(output)[1] == NAMES and "Windows-1252" in report
+    assert "Windows-1252" not in run(BARE)[2]
+
+
+def test_a_code_page_that_passes_for_windows_1252_gets_a_note(run):
+    labels = ["нефть", "золото", "облигации"]
+    content = relabelled(labels).encode("cp1251")
+    assert "If labels look wrong, pass --encoding" in run(content)[2]
+    assert parse(run(content, "--encoding", "cp1251")[1])[1] == labels
+
+
+def test_the_command_writes_nothing_but_its_output(tmp_path):
+    own = {k: v for k, v in os.environ.items() if not k.startswith(("JAX", "XDG"))}
+    line = [sys.executable, "-m", "jaxproj", "correlation", "-"]
+    options = {"env": own | {"HOME": str(tmp_path)}, "capture_output": True}
+    assert subprocess.run(line, input=BROKEN.encode(), **options).returncode == 0
+    assert list(tmp_path.iterdir()) == []
 
 
 def test_integers_under_a_numbered_header_are_no_pairs(run):

@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 import zipfile
 from pathlib import Path
 
@@ -11,7 +12,8 @@ import oracle
 import pytest
 from support import assert_close
 
-from jaxproj._tables import limits
+from jaxproj import _cli
+from jaxproj._tables import limits, workbooks
 
 NAMES = ["=a", "007", "oil"]
 A = np.array([[1, 0.9, -0.2], [0.9, 1, 0.8], [-0.2, 0.8, 1]])
@@ -75,6 +77,9 @@ def test_the_size_limit_holds_after_decompression(run):
     ("option", "content", "keywords"),
     [
         ("fixed", "v,u,1", {"fixed": FIRST_PAIR}),
+        ("fixed", "v,u", {"fixed": FIRST_PAIR}),
+        ("fixed", "first,second\nv,u\nu,v", {"fixed": FIRST_PAIR}),
+        ("fixed", "x,y,keep\nv,u,Y\nv,w,N", {"fixed": FIRST_PAIR}),
         ("fixed", "v,u,0.9", {"fixed": FIRST_PAIR}),
         ("fixed", ",w,v,u\nw,,,\nv,FALSE,,\nu,FALSE,TRUE,", {"fixed": FIRST_PAIR}),
         ("fixed", "0,0,0\n1,0,0\n0,0,0", {"fixed": FIRST_PAIR}),
@@ -110,8 +115,9 @@ def test_controls_are_matched_by_label(run, option, content, keywords):
         ("--weights", "1,2\n2,1", "2 variables instead of 3"),
         ("--weights", "u,v,-2", "--weights must be finite and at least 0"),
         ("--fixed", "u,v,0.5", "differ from the input's at ('u', 'v')"),
-        ("--fixed", "x,y,keep\nc,d,Y\nu,v,1", "'Y' (line 2"),
+        ("--fixed", "x,y,keep\nc,d,maybe\nu,v,1", "'maybe' (line 2"),
         ("--weights", "1,2,5\n2,3,7", "--layout pairs"),
+        ("--weights", "x,y,r,n\nu,v,2,9", "'r', 'n' of line 1. Keep one"),
         ("--fixed", "u,v,0", "marks no entry"),
         ("--variable-weights", "u,2\nu,3", "repeated: 'u'"),
     ],
@@ -144,3 +150,68 @@ def test_a_decimal_comma_leaves_a_workbooks_numbers_alone(run):
         1
     ]
     assert output.startswith("1.125,")
+
+
+def test_a_bare_mask_lies_over_the_cells_of_a_shuffled_file(run):
+    Path("mask").write_text("1,0,0\n0,0,0\n0,0,0")
+    shuffled = ",v,u,w\nu,.9,1,-.2\nv,1,.9,.8\nw,.8,-.2,1"
+    known = oracle.nearest(A, unit_diagonal=True, fixed=FIRST_PAIR)
+    assert_close(matrix(run(shuffled, "--fixed", "mask")[1]), known, atol=1e-8)
+
+
+def edited(book, part, pattern, replacement):
+    with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
+        for name in (old := zipfile.ZipFile(io.BytesIO(book))).namelist():
+            data, count = re.subn(pattern, replacement, old.read(name))
+            assert count or not name.endswith(part)
+            archive.writestr(name, data if name.endswith(part) else old.read(name))
+    return content.getvalue()
+
+
+def test_a_placeholder_for_a_formula_is_no_value(run):
+    book = workbook(risk=[[1, "=1/2"], [0, 1]])
+    book = edited(book, "sheet2.xml", rb"</f><v ?(/>|></v>)", b"</f><v>0</v>")
+    assert "formula in B1 has no saved value" in run(book)[2]
+    computed = edited(book, "xl/workbook.xml", rb'fullCalcOnLoad="1"', b"")
+    assert run(computed)[1] == "1.0,0.0\n0.0,1.0\n"
+
+
+def test_a_hidden_sheet_is_read_only_by_name(run, capsys):
+    book = workbook(old=[[7]], risk=GRID)
+    book = edited(book, "xl/workbook.xml", rb'(name="old"[^>]*)visible', rb"\1hidden")
+    assert run(book)[2].startswith("Read a 3 x 3")
+    Path("book.xlsx").write_bytes(book)
+    assert _cli.main(["psd", "book.xlsx:old"]) == 0
+    assert capsys.readouterr().out == "7.0\n"
+
+
+def test_a_range_picks_one_of_a_sheets_tables(run):
+    book = workbook((3, 26), risk=[[*row, None, *row] for row in GRID] + [["=A1"]])
+    assert "Z7 has no saved value" in run(book)[2]
+    assert "Z3:AC6, AE3:AH6" in run(book, "--range", "A1:ZZ6")[2]
+    output = run(book, "--range", "$ae$3:ah6")[1]
+    np.testing.assert_array_equal(matrix(output), matrix(run(CSV)[1]))
+
+
+def test_blank_formatted_cells_are_never_kept():
+    far = b"".join(
+        b'<row r="%d"><c r="XFD%d" s="0"/></row>' % (i, i) for i in range(9, 20_000)
+    )
+    book = edited(
+        workbook(risk=GRID), "sheet2.xml", b"</sheetData>", far + b"</sheetData>"
+    )
+    assert workbooks.read_sheet(book, None, None, ".").cells.shape == (4, 5)
+
+
+@pytest.mark.parametrize("label", ["a\uffff", "a\x01", "a" * 32_768], ids=range(3))
+def test_a_label_that_a_workbook_cannot_hold_is_refused(run, label):
+    status, _, report = run(
+        CSV.replace("u", label), "-o", "out.xlsx", "--encoding", "utf-8"
+    )
+    assert status == 1 and "cannot hold the label" in report
+    assert not Path("out.xlsx").exists()
+
+
+def test_no_workbook_is_written_that_is_too_large_to_read(run, monkeypatch):
+    monkeypatch.setattr(workbooks, "MAX_BYTES", 1000)
+    assert "too large to read back" in run(CSV, "-o", "out.xlsx")[2]

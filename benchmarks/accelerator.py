@@ -15,40 +15,89 @@ import numpy as np
 
 import jaxproj as jp
 
-from .families import FAMILIES
+from .control import lyapunov, random_plant
+from .families import FAMILIES, hermitian
 from .peers import dykstra_cycles, with_gradient
 from .timing import compiled, seconds, table
 
-LIMIT, FIRST_WAIT = 8 * 60, 30  # Seconds in all, and those assumed for a compilation.
-PROJECTORS = {
-    f"{kind}{', soft' * is_soft}": functools.partial(
-        getattr(jp, f"nearest_{kind}"), softness=0.3 if is_soft else None
-    )
-    for is_soft in (False, True)
+LIMIT, FIRST_WAIT = 8 * 60, 30  # Seconds for the timings, and for a compilation.
+
+
+def lasso(a: Any, **controls: Any) -> Any:
+    size = jnp.abs(a).max(axis=(1, 2), keepdims=True)
+    a = a / jnp.where(size > 0, size, 1)
+    return jp.max_entropy(a @ a.mT / a.shape[-1], 0.05, ridge=0.05, **controls)
+
+
+def with_missing(a: Any, **controls: Any) -> Any:
+    i, j = np.indices(a.shape[1:])
+    return jp.nearest_correlation(a, weights=((i + j) % 5 > 0) | (i == j), **controls)
+
+
+def log_link(a: Any, **controls: Any) -> Any:
+    bijector = jp.CorrelationBijector(n := a.shape[-1], lower=0.0)
+    return bijector(jnp.arctan(a[:, *np.triu_indices(n, 1)]), **controls)
+
+
+def inequality(a: Any, **controls: Any) -> Any:
+    plant = random_plant(np.random.default_rng(0), a.shape[-1], 0.5).astype(a.dtype)
+    return jax.vmap(
+        lambda p: jp.project_lmi(p / 2 + p.T / 2, lyapunov, plant, **controls)
+    )(a)
+
+
+HARD = {
+    kind: getattr(jp, f"nearest_{kind}")
     for kind in ("correlation", "psd", "toeplitz", "sdd")
 }
+SOFT = {f"{k}, soft": functools.partial(x, softness=0.3) for k, x in HARD.items()}
+# These are for batches of small matrices.
+ITERATIVE = {
+    "bounds": functools.partial(jp.nearest_correlation, lower=0.0),
+    "missing entries": with_missing,
+    "log link": log_link,
+    "maximum entropy": lasso,
+    "inequality": inequality,
+}
+PROJECTORS = HARD | SOFT | ITERATIVE
+# A GPU has one eigensolver up to n = 32, and another beyond.
+CHECKS = [
+    *((name, n, np.float32) for name in HARD for n in (12, 40)),
+    *((name, 12, np.float32) for name in ITERATIVE),
+    *((name, 20, np.complex64) for name in ("correlation", "toeplitz")),
+    *((name, n, np.float64) for name, n in [("correlation", 40), ("inequality", 8)]),
+    *((name, 12, np.float32) for name in SOFT),
+]
 # Each list rises, so that a size that is too slow rules out the rest of its list.
 SHAPES = [[(256, 30), (4096, 30), (65536, 16)], [(1, 500), (1, 2000), (1, 8000)]]
 CYCLES = 30  # Unrolled Dykstra needs about so many for float32's promise at n = 30.
 
 
-def faults(name: str, rng: np.random.Generator, n: int = 12) -> list[str]:
+def faults(name: str, n: int, dtype: Any, rng: np.random.Generator) -> list[str]:
     """On the awkward families: convergence, validity, gradients and optimality."""
-    a = np.float32([family(rng, n) for family in FAMILIES.values() for _ in range(8)])
+    members = [family(rng, n) for family in FAMILIES.values() for _ in range(4)]
+    if dtype == np.complex64:
+        members = [hermitian(rng, member) for member in members]
+    batch = np.array([np.full((n, n), np.nan), *members], dtype)
     nearest = jax.jit(with_gradient_and_info(PROJECTORS[name]))
-    x, gradient, info = jax.tree.map(np.asarray, nearest(a))
+    found = jax.tree.map(np.asarray, nearest(batch))
+    a, (x, gradient, info) = jax.tree.map(lambda y: y[1:], (batch, found))
     is_factorised = np.isfinite(jnp.linalg.cholesky(x)).all(axis=(1, 2))
     checks = {
+        "the NaN member": found[2].status[0] == jp.Status.INVALID_INPUT,
         "convergence": info.converged,
-        "symmetry": x == x.mT,
+        "symmetry": x == x.conj().mT,
         "a Cholesky factor": is_factorised | ~a.any(axis=(1, 2)),
         "a finite gradient": np.isfinite(gradient),
     }
-    if "soft" not in name:
+    if name in (*HARD, "bounds", "inequality"):
         # Any point between the input and its projection has the same projection.
-        again = np.asarray(nearest(a / 2 + x / 2)[0])
-        sizes = [np.linalg.norm(np.float64(y), axis=(1, 2)) for y in (again - x, a, x)]
-        checks["accuracy"] = sizes[0] <= 2e-4 * np.maximum(*sizes[1:])
+        again = np.asarray(nearest(batch / 2 + found[0] / 2)[0])[1:]
+        sizes = [
+            np.linalg.norm(np.complex128(y), axis=(1, 2)) for y in (again - x, a, x)
+        ]
+        promise = 1e-8 if dtype == np.float64 else 1e-4
+        checks["accuracy"] = sizes[0] <= 2 * promise * np.maximum(*sizes[1:])
     return [promise for promise, holds in checks.items() if not holds.all()]
 
 
@@ -57,11 +106,8 @@ def with_gradient_and_info(nearest: Callable[..., Any]) -> Callable[[Any], Any]:
         x, pull, info = jax.vjp(
             functools.partial(nearest, return_info=True), a, has_aux=True
         )
-        return (
-            x,
-            pull(jnp.cos(jnp.arange(a.size, dtype=a.dtype)).reshape(a.shape))[0],
-            info,
-        )
+        cotangent = jnp.cos(jnp.arange(x.size, dtype=x.real.dtype)).reshape(x.shape)
+        return x, pull(cotangent.astype(x.dtype))[0], info
 
     return run
 
@@ -117,21 +163,31 @@ def timings(
 
 def main(is_small: bool) -> bool:
     """Return whether the promises hold."""
-    end, rng = time.monotonic() + LIMIT, np.random.default_rng(0)
-    names = ["correlation"] if is_small else list(PROJECTORS)
-    print(f"{jax.devices()[0].device_kind}, JAX {jax.__version__}, float32\n")
-    print(table(["Projector", "Promises"], []), flush=True)
+    rng, device = np.random.default_rng(0), jax.devices()[0]
+    print(f"{device.device_kind}, JAX {jax.__version__}\n")
+    print(table(["Projector", "Promises", "n", "Type"], []), flush=True)
     is_sound = True
-    for name in names:
-        broken = faults(name, rng)
+    for name, n, dtype in CHECKS[: 1 if is_small else None]:
+        if dtype == np.float64 and device.platform == "tpu":
+            continue
+        with jax.enable_x64(dtype == np.float64):
+            broken = faults(name, n, dtype, rng)
         is_sound &= not broken
-        print(
-            f"| {name} | {'FAILS in ' + ', '.join(broken) if broken else 'hold'} |",
-            flush=True,
-        )
-    header = ["Projector, with gradient", "Matrices", "n", "ms", "Eigh-times"]
+        verdict = f"FAILS in {', '.join(broken)}" if broken else "hold"
+        print(f"| {name} | {verdict} | {n} | {dtype.__name__} |", flush=True)
+    header = [
+        "Projector, with gradient in float32",
+        "Matrices",
+        "n",
+        "ms",
+        "Eigh-times",
+    ]
     header += [f"Against {CYCLES} unrolled cycles", "First call, seconds"]
     print("\n" + table(header, []), flush=True)
-    for row in timings(names, [[(8, 6)]] if is_small else SHAPES, end):
+    end = time.monotonic() + LIMIT
+    rows = itertools.chain(
+        timings([*ITERATIVE], [[(256, 10)]], end), timings([*HARD, *SOFT], SHAPES, end)
+    )
+    for row in timings(["correlation"], [[(8, 6)]], end) if is_small else rows:
         print(f"| {' | '.join(row)} |", flush=True)
     return is_sound

@@ -17,7 +17,15 @@ def tpu_algorithms():
 
     from jaxproj._linalg import backend
 
-    mlir.register_lowering(linalg.eigh_p, eigh._eigh_tpu_lowering, platform="cpu")
+    def eigh_lowering(context, x, **options):
+        """A TPU has no float64. That keeps LAPACK, which stands for a GPU's solver."""
+        if context.avals_in[0].dtype == np.float32:
+            return eigh._eigh_tpu_lowering(context, x, **options)
+        return linalg._eigh_cpu_gpu_lowering(
+            context, x, **options, target_name_prefix="cpu"
+        )
+
+    mlir.register_lowering(linalg.eigh_p, eigh_lowering, platform="cpu")
     mlir.register_lowering(linalg.cholesky_p, linalg._cholesky_lowering, platform="cpu")
     backend.name = lambda: "tpu"
     for routine in (jax.numpy.linalg.eigh, jax.numpy.linalg.cholesky):

@@ -28,6 +28,7 @@ from .._linalg.arrays import (
     Point,
     Scalar,
     Vector,
+    computed_once,
     diagonal,
     divide_or_zero,
     epsilon,
@@ -37,7 +38,6 @@ from .._linalg.arrays import (
     scaled_norm,
     set_diagonal,
     symmetrize,
-    unfused,
 )
 from .._linalg.cholesky import cholesky_margin
 from .._linalg.krylov import conjugate_gradients
@@ -97,12 +97,12 @@ class Dominance(Problem):
 
         M marks the surviving edges and D holds its row sums.
         """
-        survives, tight = unfused(((edges != 0).astype(edges.dtype), tight))
+        survives, tight = computed_once(((edges != 0).astype(edges.dtype), tight))
         degrees = self.layout.row_sums(survives)
 
         def operator(y: Vector) -> Vector:
             sums = self.layout.signless_laplacian(
-                survives, unfused(jnp.where(tight, y, 0))
+                survives, computed_once(jnp.where(tight, y, 0))
             )
             return jnp.where(tight, y + sums / 2, y)
 

@@ -1,5 +1,7 @@
 """The keywords that every projection takes."""
 
+import inspect
+import sys
 from typing import Any, Literal, TypedDict
 
 import equinox as eqx
@@ -43,9 +45,12 @@ class Settings(eqx.Module):
 
 def check_controls(controls: Controls, dtype: Any) -> Settings:
     for name in controls.keys() - Controls.__annotations__.keys():
+        owners = ", ".join(_functions_with(name))
+        shared = ", ".join(Controls.__annotations__)
         raise TypeError(
-            f"Unexpected keyword `{name}`. The controls of every projection are "
-            f"{', '.join(Controls.__annotations__)}."
+            f"Unexpected keyword `{name}`. "
+            + f"These functions have it: {owners}. " * bool(owners)
+            + f"The controls of every projection are {shared}."
         )
     given: dict[str, Any] = {k: v for k, v in controls.items() if v is not None}
     for name, choices in [
@@ -75,6 +80,19 @@ def check_controls(controls: Controls, dtype: Any) -> Settings:
     if "init" in given:
         given["init"] = parameter(given["init"], "init").astype(dtype)
     return Settings(**given)
+
+
+def _functions_with(keyword: str) -> list[str]:
+    package = sys.modules["jaxproj"]
+    members = {
+        name: getattr(package, name) for name in package.__all__ if name != "optim"
+    }
+    return [
+        name
+        for name, member in members.items()
+        if inspect.isfunction(member)
+        and keyword in inspect.signature(member).parameters
+    ]
 
 
 def _check_max_steps(steps: Any) -> Any:

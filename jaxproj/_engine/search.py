@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from .._info import History, Info, Status
-from .._linalg.arrays import Flag, Scalar, unfused
+from .._linalg.arrays import Flag, Scalar, computed_once, unfused
 from .._linalg.loops import counter
 from . import tolerances
 from .controls import Settings
@@ -26,7 +26,7 @@ def find_solution(
     """
     method = choose_method(problem.methods(), settings.solver)
     problem.check_solver(method.solver)
-    problem = unfused(problem)
+    problem = computed_once(problem)
     unit = unfused(problem.unit())
     # Left to itself XLA regroups products with constants, and squares the factor.
     scaled = unfused(problem.scaled(1 / unit))

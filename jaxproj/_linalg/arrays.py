@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from . import backend
+
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
 Count = Int[Array, ""]
@@ -38,8 +40,16 @@ def precise(fn: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
 
 
 def unfused(tree: _Result) -> _Result:
-    """Have XLA compute each array once, instead of again inside each of its users."""
+    """Keep XLA from regrouping these arrays' arithmetic, or rounding it in two ways."""
     return jax.tree.map(jax.lax.optimization_barrier, tree)
+
+
+def computed_once(tree: _Result) -> _Result:
+    """Keep a CPU from compiling or computing these arrays again in each of their users.
+
+    Elsewhere that would only split one kernel in two.
+    """
+    return unfused(tree) if backend.is_cpu() else tree
 
 
 def shared_kernels(fn: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
@@ -51,7 +61,7 @@ def shared_kernels(fn: Callable[_Arguments, _Result]) -> Callable[_Arguments, _R
 
     @functools.wraps(fn)
     def wrapped(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
-        return unfused(fn(*unfused(args), **kwargs))
+        return computed_once(fn(*computed_once(args), **kwargs))
 
     return wrapped
 
@@ -72,7 +82,7 @@ class ByPrecision(NamedTuple):
 
 def symmetrize(x: Float[Array, "*stack n n"]) -> Float[Array, "*stack n n"]:
     # A large transpose is slow, and must not be repeated in each user of the result.
-    apart = unfused if x.ndim == 2 and len(x) > _SMALL_ORDER else lambda x: x
+    apart = computed_once if x.ndim == 2 and len(x) > _SMALL_ORDER else lambda x: x
     x = apart(x)
     return apart(x / 2 + x.mT / 2)  # Halving first cannot overflow.
 

@@ -11,8 +11,3 @@ def name() -> str:
 def is_cpu() -> bool:
     """Elsewhere, each test of a data-dependent loop makes the device wait."""
     return name() == "cpu"
-
-
-def has_rough_eigh(x: jax.Array) -> bool:
-    """A TPU's `eigh` stops at an error of 1e-6, whatever the dtype."""
-    return name() == "tpu" and x.dtype == "float64"

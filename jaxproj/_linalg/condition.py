@@ -12,12 +12,12 @@ from .arrays import (
     Matrix,
     Scalar,
     Vector,
+    computed_once,
     divide_or_zero,
     epsilon,
     inner,
     norm,
     shared_kernels,
-    unfused,
     unit_of,
     with_value,
 )
@@ -123,7 +123,7 @@ def bounded_map(
 @shared_kernels
 def _clipped_values(bound: ConditionBound, spectrum: Spectrum) -> Vector:
     ends = bound._within_bounds(_best_level(bound, spectrum.values))[:2]
-    return jnp.clip(bound._softened(spectrum).values, *unfused(ends))
+    return jnp.clip(bound._softened(spectrum).values, *computed_once(ends))
 
 
 @shared_kernels

@@ -19,6 +19,7 @@ from .arrays import (
     Matrix,
     Scalar,
     Vector,
+    computed_once,
     epsilon,
     largest,
     symmetrize,
@@ -42,7 +43,7 @@ class Spectrum(NamedTuple):
 
     def rows(self) -> Matrix:
         """The transposed eigenvectors. A CPU is slow to transpose a left factor."""
-        return jax.lax.optimization_barrier(self.vectors.T)
+        return computed_once(self.vectors.T)
 
     def compose(self, values: Vector) -> Matrix:
         return (self.vectors * values[None, :]) @ self.vectors.T
@@ -106,7 +107,7 @@ def decompose_any_scale(x: Matrix, is_embedding: bool = False) -> Spectrum:
     """For a matrix in the user's units. Some eigensolvers square its entries."""
     unit = unit_of(largest(x))
     x = unfused(jax.lax.stop_gradient(x) / unit)
-    if not is_embedding or backend.has_rough_eigh(x):
+    if not is_embedding or not backend.is_cpu():
         values, vectors = decompose(x)
         return Spectrum(values * unit, vectors)
     values, vectors = decompose_complex(extract(x))  # That takes half the time.
@@ -114,8 +115,16 @@ def decompose_any_scale(x: Matrix, is_embedding: bool = False) -> Spectrum:
 
 
 def decompose_complex(x: Complex[Array, "n n"]) -> Eigenpairs:
-    """Of a Hermitian matrix."""
-    return _library(jax.lax.stop_gradient(x).T, None)
+    """Of a Hermitian matrix. CUDA's complex `eigh` can be wrong without a warning."""
+    x = jax.lax.stop_gradient(x)
+    if backend.is_cpu():
+        return _library(x.T, None)
+    values, vectors = _library(embed(x), None)
+    # Each eigenvector comes twice. Among ties, a generic mixture of each two neighbours
+    # is independent of the others, and QR makes them orthonormal, the largest first.
+    both = jax.lax.complex(vectors[::2], vectors[1::2])
+    mixed = both[:, ::2] + (0.6 + 0.3j) * both[:, 1::2]
+    return values[::2], jnp.linalg.qr(mixed[:, ::-1])[0][:, ::-1]
 
 
 def eigenvalues(x: Matrix) -> Vector:
@@ -125,10 +134,17 @@ def eigenvalues(x: Matrix) -> Vector:
 
 
 def _library(x: Matrices, guess: Matrices | None) -> Eigenpairs:
-    values, vectors = jnp.linalg.eigh(x.mT, symmetrize_input=False)
-    if backend.has_rough_eigh(x) and x.shape[-1] > 1:
-        return jacobi.by_rotations(x, vectors)
-    return values, vectors
+    if backend.is_cpu():
+        values, vectors = jnp.linalg.eigh(x.mT, symmetrize_input=False)
+        return values, vectors
+    # On a GPU, NaN in one matrix can raise an error for the whole batch.
+    is_finite = jnp.all(jnp.isfinite(x), axis=(-2, -1), keepdims=True)
+    values, vectors = jnp.linalg.eigh(
+        jnp.where(is_finite, x.mT, 0), symmetrize_input=False
+    )
+    return jnp.where(is_finite[..., 0], values, jnp.nan), jnp.where(
+        is_finite, vectors, jnp.nan
+    )
 
 
 @custom_vmap

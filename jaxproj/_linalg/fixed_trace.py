@@ -10,9 +10,9 @@ from .arrays import (
     Scalar,
     Vector,
     add_diagonal,
+    computed_once,
     diagonal,
     divide_or_zero,
-    unfused,
 )
 from .eigen import Spectrum
 from .spectral_maps import Floor, SpectralMap
@@ -34,7 +34,7 @@ class FixedTrace(SpectralMap):
         below = spectrum.values - top
         if type(plain := frozen.inner) is Floor:
             lowered = spectrum._replace(values=below)
-            level = unfused(plain.shift_for_trace(lowered, frozen.trace))
+            level = computed_once(plain.shift_for_trace(lowered, frozen.trace))
             return spectrum._replace(values=below + level), level - top
 
         def halve(_: int, bracket: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 
 from . import backend
-from .arrays import Count, Flag, select, unfused
+from .arrays import Count, Flag, computed_once, select
 
 _Carry = TypeVar("_Carry")
 
@@ -71,4 +71,4 @@ def _across_batch(flag: Flag) -> tuple[Flag, Flag]:
 
 @_across_batch.def_vmap
 def _across_batch_rule(size: int, is_batched: list[bool], flags: Any) -> Any:
-    return (_across_batch(jnp.any(unfused(flags)))[0], flags), (False, True)
+    return (_across_batch(jnp.any(computed_once(flags)))[0], flags), (False, True)

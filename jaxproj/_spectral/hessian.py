@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._linalg.arrays import Matrix, Scalar, divide_or_zero, symmetrize, unfused
+from .._linalg.arrays import Matrix, Scalar, computed_once, divide_or_zero, symmetrize
 from .._linalg.eigen import Spectrum
 from .._linalg.spectral_maps import SpectralMap
 
@@ -42,7 +42,7 @@ class Hessian(NamedTuple):
         extra = (
             jnp.where(self.is_free, divide_or_zero(1, self.excess_weights), 0) + ridge
         )
-        extra, inverse = unfused((extra, 1 / (self.pivots + extra)))
+        extra, inverse = computed_once((extra, 1 / (self.pivots + extra)))
         return {
             "operator": lambda d: jnp.where(is_zero, 0, self.jacobian(d) + extra * d),
             "rhs": jnp.where(is_zero, 0, symmetrize(rhs)),

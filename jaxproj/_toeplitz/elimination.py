@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from .._linalg import cholesky
-from .._linalg.arrays import Count, Flag, symmetrize, unfused
+from .._linalg.arrays import Count, Flag, computed_once, symmetrize
 from .frames import Blocks
 
 _LARGEST_TINY = 16
@@ -34,7 +34,7 @@ def _sweep(x: Blocks) -> Blocks:
         row = jax.lax.dynamic_index_in_dim(x, k, 1, keepdims=False)
         pivot = jax.lax.dynamic_index_in_dim(row, k, 1)
         row = jnp.where(index == k, -1, row)
-        scaled = unfused(row / jnp.where(pivot > 0, pivot, jnp.nan))
+        scaled = computed_once(row / jnp.where(pivot > 0, pivot, jnp.nan))
         crosses = (index == k)[:, :, None] | (index == k)[:, None, :]
         return jnp.where(crosses, 0, x) - row[:, :, None] * scaled[:, None, :]
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Float
 
-from .._linalg.arrays import inner, symmetrize, unfused
+from .._linalg.arrays import computed_once, inner, symmetrize
 from .frames import Blocks, Frame
 
 Powers = Float[Array, " atoms"]
@@ -70,7 +70,7 @@ class Span(NamedTuple):
     def products(self, left: Array, right: Array) -> System:
         """⟨atom, x atom′ z⟩ for all pairs, from `vectors` times x and times z."""
         count, vectors = len(self.gram), self.vectors.mT
-        terms = unfused(left @ vectors) * unfused(right @ vectors)
+        terms = computed_once(left @ vectors) * computed_once(right @ vectors)
         starts = range(0, terms.shape[1], count)
         # XLA's reduction over so short an axis is slow.
         return functools.reduce(

@@ -1,14 +1,18 @@
-"""What a CPU can tell about TPUs and GPUs. Nothing here is compiled."""
+"""What a CPU can tell about TPUs and GPUs."""
 
+import inspect
 import re
+import sys
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from support import assert_close
 
 import jaxproj as jp
 from benchmarks.control import lyapunov
+from jaxproj._linalg import backend, eigen
 
 MASK = np.eye(6, k=1, dtype=bool)
 EVERYTHING = {"max_condition": 9.0, "lower": -0.5, "fixed": MASK, "weights": 1 + MASK}
@@ -61,7 +65,9 @@ CALLS = {
     "shrink": lambda a: jp.shrink(a, min_eigenvalue=0.1),
     "logm": jp.linalg.logm,
     "complex powm": lambda a: abs(jp.linalg.powm(as_complex(a), a[0, 0])),
-    "membership": lambda a: jnp.where(jp.is_correlation(a) | jp.is_sdd(a), a, 0),
+    "membership": lambda a: jnp.where(
+        jp.is_correlation(a) | jp.is_sdd(a) | jp.is_psd(a), a, 0
+    ),
     "head": jp.nn.CovarianceHead(6, 3, learn="min_eigenvalue", key=jax.random.key(0)),
     "log link": lambda a: BIJECTOR.log_det_jacobian(BIJECTOR(a[0])),
     "log link's inverse": lambda a: BIJECTOR.inverse(a[:4, :4]),
@@ -77,6 +83,15 @@ def as_complex(a):
     return jax.lax.complex(a, a.T)
 
 
+@pytest.fixture
+def off_the_cpu(monkeypatch):
+    """An export holds the program for the default back end, whatever its target."""
+    jax.clear_caches()
+    monkeypatch.setattr(backend, "name", lambda: "gpu")
+    yield
+    jax.clear_caches()
+
+
 def loss_of(name):
     return jax.jit(
         lambda a: sum(jnp.sum(x**2) for x in jax.tree.leaves(CALLS[name](a)))
@@ -89,21 +104,57 @@ def assert_exports_precisely_in_float32(function):
     for line in text.splitlines():
         if "stablehlo.dot_general" in line:
             assert line.count("HIGHEST") == 2, line
+        assert "syevd" not in line or "complex" not in line, line
     # A Python scalar shows as f64[] for the moment before it is converted.
     assert re.findall(r"(?:f64|c128)\[\d.*", str(function.trace(a).jaxpr)) == []
     return text
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_value_and_gradient_export_in_float32_at_highest_precision(x64, name):
+def test_value_and_gradient_export_in_float32_at_highest_precision(
+    x64, off_the_cpu, name
+):
     assert_exports_precisely_in_float32(jax.value_and_grad(loss_of(name)))
 
 
 @pytest.mark.parametrize("name", ["correlation", "psd", "logm"])
-def test_second_derivatives_do_too(x64, name):
+def test_second_derivatives_do_too(x64, off_the_cpu, name):
     gradient = jax.grad(loss_of(name))
     text = assert_exports_precisely_in_float32(lambda a: jax.jvp(gradient, (a,), (a,)))
     assert "stablehlo.dot_general" in text
+
+
+def test_every_public_function_is_exported():
+    functions = {
+        name for name in jp.__all__ if inspect.isfunction(getattr(jp, name))
+    } - {"repair"}
+    source = inspect.getsource(sys.modules[__name__]).partition("def as_complex")[0]
+    assert functions <= set(re.findall(r"jp\.(\w+)", source))
+
+
+def test_no_nan_reaches_an_accelerators_eigensolver(off_the_cpu, monkeypatch):
+    eigh, seen = jnp.linalg.eigh, []
+
+    def watched(x, **options):
+        jax.debug.callback(lambda x: seen.append(np.isfinite(x).all()), x)
+        return eigh(x, **options)
+
+    monkeypatch.setattr(jnp.linalg, "eigh", watched)
+    batch = np.float32([A, A + np.nan, A + np.inf])
+    total = jax.value_and_grad(lambda a: jp.nearest_correlation(a)[0, 0, 1])
+    value, gradient = jax.jit(total)(batch)
+    assert np.isfinite(value) and np.abs(gradient[0]).max() > 0
+    assert seen and all(seen)
+
+
+@pytest.mark.parametrize("values", [[-1, 0, 2, 3, 7], [0, 0, 0, 4, 4], [1, 1, 1, 1, 1]])
+def test_a_complex_matrix_is_decomposed_by_its_embedding(off_the_cpu, rng, values):
+    basis = np.linalg.qr(rng.normal(size=(5, 5)) + 1j * rng.normal(size=(5, 5)))[0]
+    x = np.complex64(basis * values @ basis.conj().T)
+    found, vectors = map(np.asarray, eigen.decompose_complex(x))
+    assert_close(found, values, atol=1e-5)
+    assert_close(vectors.conj().T @ vectors, np.eye(5), atol=1e-5)
+    assert_close(vectors * found @ vectors.conj().T, x, atol=2e-5)
 
 
 def shrink(x):

@@ -66,6 +66,13 @@ def test_bad_keywords_raise_by_name(name, value):
         jp.nearest_correlation(SLOW, **{name: value})
 
 
+def test_an_unsupported_keyword_names_the_functions_that_have_it():
+    with pytest.raises(
+        TypeError, match=r"`trace`. These functions have it: nearest_psd\."
+    ):
+        jp.nearest_sdd(np.eye(2), trace=1.0)
+
+
 def test_concrete_bounds_that_cross_raise():
     with pytest.raises(ValueError, match="`lower` must not exceed `upper`"):
         jp.nearest_correlation(SLOW, lower=0.5, upper=0.4)

@@ -39,6 +39,7 @@ def cases():
     return {"a": a, "radius": np.maximum(radius, radius.mT), "ridge": ridge}
 
 
+@pytest.mark.core
 @shared
 def test_values_agree_with_cvxpy(program, dtype):
     a, radius, ridge = cases().values()

@@ -137,7 +137,7 @@ def exponentials(frequencies, powers, n=FIT_ORDER):
 @pytest.mark.parametrize(
     "frequencies", [[-2, 0.3, 0.5], [-3.1, 0, 2], [-0.7, 0.7, 3.14]]
 )
-@uses("exponentials")
+@uses("exponentials", core=["exponentials"])
 def test_exponentials_are_found_with_their_signs(program, dtype, frequencies):
     a = exponentials(frequencies, [1, 0.5, 2])
     fit = jax.tree.map(np.squeeze, program([a], dtype=dtype).result)

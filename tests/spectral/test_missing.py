@@ -56,7 +56,7 @@ def with_definite_completions(rng, count):
     return as_float32([np.corrcoef(each) for each in rows])
 
 
-@uses("missing")
+@uses("missing", core=["missing"])
 @pytest.mark.parametrize("decades", [0, 4])
 def test_the_given_entries_are_nearest(program, dtype, rng, decades):
     truth, weights = with_definite_completions(rng, 16), draw_weights(rng, 24, decades)

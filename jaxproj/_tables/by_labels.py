@@ -81,9 +81,11 @@ def _label_lines(grid: Grid) -> list[int]:
     counts, gaps = is_number.sum(axis=1), np.diff(grid.lines, prepend=0) > 1
     is_inner = np.cumsum(grid.kinds > 0, axis=1, dtype=np.int32) > 1
     is_header = (is_word & (is_inner | np.roll(is_number, -1, axis=0))).any(axis=1)
-    return np.flatnonzero(
-        is_header | gaps | (counts > 2 * np.r_[0, counts[:-1]])
-    ).tolist()
+    # A row that is like both of its neighbours lies within a table, or a list of pairs.
+    is_alike = np.all(grid.kinds[1:] == grid.kinds[:-1], axis=1)
+    is_header[1:-1] &= ~(is_alike[1:] & is_alike[:-1])
+    begins = gaps | (counts > 2 * np.r_[0, counts[:-1]])
+    return np.flatnonzero(is_header | begins).tolist()
 
 
 def _matching(keys: list[str], others: list[str], start: int) -> list[int]:
@@ -125,10 +127,8 @@ def _without_summaries(grid: Grid, block: Block) -> Block:
     down, across = rows.labels(grid) or [], columns.labels(grid.transposed()) or []
     partners = dict(zip(map(_key, across), columns.lines, strict=True))
     mirrors = [partners[_key(x)] for x in down]
-    cells, named = (
-        grid.cells[np.ix_(rows.lines, mirrors)],
-        statistics(grid, rows, columns),
-    )
+    cells = grid.cells[np.ix_(rows.lines, mirrors)]
+    named = statistics(grid, rows, columns)
     for k, (i, j) in enumerate(zip(rows.lines, mirrors, strict=True)):
         if i in named and cells[k, k] == "" and len(rows.lines) > 2:
             pairs = zip(block.rows.lines, cells[k], cells[:, k], strict=True)

@@ -21,23 +21,15 @@ def by_numbers(
 
     label(is_free, np.ones((3, 3)), islands := np.zeros(is_free.shape, np.int32))
     is_taken = np.zeros_like(is_free)
-    for down, across in sorted(
-        find_objects(islands), key=lambda x: x[0].start - x[0].stop
-    ):
+    tallest_first = sorted(find_objects(islands), key=lambda x: x[0].start - x[0].stop)
+    for down, across in tallest_first:
         if is_taken[down, across].all() or Kind.NUMBER not in grid.kinds[down, across]:
             continue
         # Only words divide these rows. A column that is blank in them does not.
-        filled, has_entry = (
-            np.flatnonzero(grid.kinds[down].any(axis=0)),
-            is_free[down].any(axis=0),
-        )
-        groups = (
-            list(x) for _, x in itertools.groupby(filled.tolist(), has_entry.item)
-        )
-        rows, columns = (
-            range(down.start, down.stop),
-            next(x for x in groups if across.start in x),
-        )
+        filled = np.flatnonzero(grid.kinds[down].any(axis=0)).tolist()
+        groups = itertools.groupby(filled, is_free[down].any(axis=0).item)
+        columns = next(x for x in (list(x) for _, x in groups) if across.start in x)
+        rows = range(down.start, down.stop)
         is_taken[down, columns] = True
         parts = list(
             itertools.product(_runs(rows, grid.lines), _runs(columns, grid.columns))
@@ -127,8 +119,7 @@ def _labels_before(
 
 def _is_prose(grid: Grid, i: int, neighbour: int, columns: list[int]) -> bool:
     """Words and a few numbers, which are not the tip of a triangle."""
-    own, other = np.isin(grid.kinds[np.ix_([i, neighbour], columns)], ENTRIES).sum(
-        axis=1
-    )
-    is_tip = other == own + 1 and Kind.TEXT not in grid.kinds[neighbour, columns]
+    kinds = grid.kinds[np.ix_([i, neighbour], columns)]
+    own, other = np.isin(kinds, ENTRIES).sum(axis=1)
+    is_tip = other == own + 1 and Kind.TEXT not in kinds[1]
     return Kind.TEXT in grid.kinds[i] and 2 * own <= len(columns) and not is_tip

@@ -13,9 +13,8 @@ from .table import Order, Table, Values, listing, places_of
 
 # What a blank or absent entry means.
 _DEFAULTS = {"weights": 1.0, "lower": -np.inf, "upper": np.inf}
-_MARKS = dict.fromkeys(["true", "yes", "y", "x", "✓"], "1") | dict.fromkeys(
-    ["false", "no", "n"], "0"
-)
+_MARKS = dict.fromkeys(["true", "yes", "y", "x", "✓"], "1")
+_MARKS |= dict.fromkeys(["false", "no", "n"], "0")
 
 
 def read_keyword(

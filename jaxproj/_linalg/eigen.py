@@ -91,7 +91,7 @@ class SavedSpectrum(NamedTuple):
         """The spectrum of `x`, which the solver saw divided by `unit`."""
         scaled = jax.lax.stop_gradient(x / unit)
         # Stacked blocks are a small part of their derivative, and not worth tuning.
-        afresh = decompose if x.ndim == 2 else lambda x: Spectrum(*_library(x, None))
+        afresh = decompose if x.ndim == 2 else lambda x: Spectrum(*_library(x))
         values, vectors = when(~self.exists, lambda _: afresh(scaled), self.spectrum)
         return Spectrum(values * unit, vectors)
 
@@ -100,7 +100,7 @@ def decompose(x: Matrix, nearby: Spectrum | None = None) -> Spectrum:
     """Decompose a matrix that is exactly symmetric. `nearby` may speed that up."""
     x, guess = jax.lax.stop_gradient((x, None if nearby is None else nearby.vectors))
     is_tiny = 2 <= len(x) <= jacobi.LARGEST_ORDER
-    return Spectrum(*(_tiny if is_tiny else _library)(x, guess))
+    return Spectrum(*(_tiny(x, guess) if is_tiny else _library(x)))
 
 
 def decompose_any_scale(x: Matrix, is_embedding: bool = False) -> Spectrum:
@@ -118,8 +118,8 @@ def decompose_complex(x: Complex[Array, "n n"]) -> Eigenpairs:
     """Of a Hermitian matrix. CUDA's complex `eigh` can be wrong without a warning."""
     x = jax.lax.stop_gradient(x)
     if backend.is_cpu():
-        return _library(x.T, None)
-    values, vectors = _library(embed(x), None)
+        return _library(x.T)
+    values, vectors = _library(embed(x))
     # Each eigenvector comes twice. Among ties, a generic mixture of each two neighbours
     # is independent of the others, and QR makes them orthonormal, the largest first.
     both = jax.lax.complex(vectors[::2], vectors[1::2])
@@ -130,10 +130,10 @@ def decompose_complex(x: Complex[Array, "n n"]) -> Eigenpairs:
 def eigenvalues(x: Matrix) -> Vector:
     """For checks, which should see what a user's `eigvalsh` sees."""
     unit = unit_of(largest(x))
-    return _library(unfused(jax.lax.stop_gradient(x) / unit), None)[0] * unit
+    return _library(unfused(jax.lax.stop_gradient(x) / unit))[0] * unit
 
 
-def _library(x: Matrices, guess: Matrices | None) -> Eigenpairs:
+def _library(x: Matrices) -> Eigenpairs:
     if backend.is_cpu():
         values, vectors = jnp.linalg.eigh(x.mT, symmetrize_input=False)
         return values, vectors
@@ -142,17 +142,16 @@ def _library(x: Matrices, guess: Matrices | None) -> Eigenpairs:
     values, vectors = jnp.linalg.eigh(
         jnp.where(is_finite, x.mT, 0), symmetrize_input=False
     )
-    return jnp.where(is_finite[..., 0], values, jnp.nan), jnp.where(
-        is_finite, vectors, jnp.nan
-    )
+    values = jnp.where(is_finite[..., 0], values, jnp.nan)
+    return values, jnp.where(is_finite, vectors, jnp.nan)
 
 
 @custom_vmap
 def _tiny(x: Matrices, guess: Matrices | None) -> Eigenpairs:
     if math.prod(x.shape[:-2]) < jacobi.SMALLEST_BATCH or not backend.is_cpu():
-        return _library(x, guess)
+        return _library(x)
     return jax.lax.platform_dependent(
-        x, guess, cpu=jacobi.by_rotations, default=_library
+        x, guess, cpu=jacobi.by_rotations, default=lambda x, _: _library(x)
     )
 
 

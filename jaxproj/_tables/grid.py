@@ -130,10 +130,13 @@ class Grid(NamedTuple):
         is_outside[np.ix_(rows, columns)] = False
         firsts, used = {}, set(rows)
         for i, j in np.argwhere(is_outside).tolist():
-            where = address(int(self.lines[i]), int(self.columns[j]))
-            key = ("column", j) if i in used else ("row", i)
-            firsts.setdefault(key, f"{self.cells[i, j][:30]!r} ({where})")
+            firsts.setdefault(("column", j) if i in used else ("row", i), (i, j))
         if not firsts:
             return []
+        lines, places = self.lines.tolist(), self.columns.tolist()
+        named = (
+            f"{self.cells[i, j][:30]!r} ({address(lines[i], places[j])})"
+            for i, j in firsts.values()
+        )
         area = self.range_of(rows, columns)
-        return [f"Read {area}, and left out {listing(firsts.values(), 4)}."]
+        return [f"Read {area}, and left out {listing(named, 4)}."]

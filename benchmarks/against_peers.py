@@ -65,10 +65,13 @@ def dykstra(nearest: Callable[..., Any], a: np.ndarray) -> Peer:
     return runs
 
 
-def single_matrices(rng: np.random.Generator) -> Iterable[list[str]]:
-    def scs(a: np.ndarray, kind: str, **keywords: Any) -> dict[str, Peer]:
-        return {"cvxpy, SCS": functools.partial(peers.scs, a, kind, **keywords)}
+def cvxpy(solver: str, a: np.ndarray, kind: str, **keywords: Any) -> dict[str, Peer]:
+    peer = functools.partial(peers.cvxpy, a, kind, solver=solver, **keywords)
+    return {f"cvxpy, {solver}": peer}
 
+
+def single_matrices(rng: np.random.Generator) -> Iterable[list[str]]:
+    scs = functools.partial(cvxpy, "SCS")
     a = families.uniform(rng, 100)
     rivals = {
         "Qi and Sun's method, our NumPy": functools.partial(peers.numpy_newton, a),
@@ -88,6 +91,9 @@ def single_matrices(rng: np.random.Generator) -> Iterable[list[str]]:
     work = "Block Toeplitz, 4 channels, 16 lags"
     yield from compare(work, nearest, a, scs(a, "toeplitz", channels=4))
 
+    a = families.uniform(np.random.default_rng(1), 200)
+    rivals = cvxpy("Clarabel", a, "sdd") | cvxpy("OSQP", a, "sdd") | scs(a, "sdd")
+    yield from compare("SDD, n = 200", jp.nearest_sdd, a, rivals)
     a = families.ramp(200)
     rivals = {"the paper's `Dykstra()`": dykstra(jp.nearest_sdd, a)}
     yield from compare("SDD, aᵢⱼ = i, n = 200", jp.nearest_sdd, a, rivals)

@@ -148,19 +148,28 @@ def _constraints(x: Any, kind: str, p: int = 1) -> list[Any]:
     return [x >> 0, cp.diag(x) == 1] if kind == "correlation" else [x >> 0]
 
 
-def scs(
+def _options(solver: str, tol: float) -> dict[str, float]:
+    return {
+        "SCS": {"eps": tol, "time_limit_secs": 20},
+        "OSQP": {"eps_abs": tol, "eps_rel": tol, "time_limit": 20},
+        "Clarabel": dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], tol),
+    }[solver]
+
+
+def cvxpy(
     a: np.ndarray,
     kind: str,
     accuracy: float,
     *,
+    solver: str,
     channels: int = 1,
     design: np.ndarray | None = None,
     lower: np.ndarray | None = None,
     upper: np.ndarray | None = None,
     max_condition: float | None = None,
 ) -> Iterable[Run]:
-    """cvxpy with SCS, the building of the problem included."""
-    need("cvxpy", "scs")
+    """The time includes the building of the problem."""
+    need("cvxpy", solver.lower())
     import cvxpy as cp
 
     def solve(tol: float) -> np.ndarray:
@@ -179,10 +188,10 @@ def scs(
         if np.iscomplexobj(a):
             misfit = cp.vstack([cp.real(misfit), cp.imag(misfit)])
         problem = cp.Problem(cp.Minimize(cp.sum_squares(misfit)), constraints)
-        problem.solve(cp.SCS, eps=tol, time_limit_secs=20)
+        problem.solve(solver.upper(), **_options(solver, tol))
         return x.value
 
-    return (timed(lambda tol=tol: solve(tol)) for tol in tolerances(accuracy))
+    return (timed(functools.partial(solve, tol)) for tol in tolerances(accuracy))
 
 
 def with_gradient(nearest: Callable[[Any], Any]) -> Callable[[Any], Any]:

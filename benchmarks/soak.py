@@ -8,6 +8,7 @@ import functools
 import itertools
 import sys
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import equinox as eqx
@@ -122,6 +123,13 @@ def lyapunov_layer(a: Any) -> Any:
     return jp.project_lmi((a + a.T) / 2, lyapunov, plant)
 
 
+def clipped(a: Any, floor: float, return_info: bool) -> Any:
+    """What one writes without the library. The floor is relative to the 2-norm of a."""
+    values, vectors = jnp.linalg.eigh(a)
+    x = (vectors * jnp.maximum(values, floor * jnp.abs(values).max())) @ vectors.T
+    return x, SimpleNamespace(converged=jnp.array(True), steps=1)
+
+
 FREE_LINK = functools.partial(log_link, is_bounded=False)
 BOUNDED_LINK = functools.partial(log_link, is_bounded=True)
 
@@ -133,6 +141,7 @@ def conditioned(nearest: Callable[..., Any]) -> Callable[..., Any]:
 PROJECTORS: dict[str, tuple[Callable[..., Any], Draw]] = {
     "SDD": (jp.nearest_sdd, plain),
     "SDD, soft": (jp.nearest_sdd, scaled_soft),
+    "PSD": (jp.nearest_psd, plain),
     "Condition ≤ 100": (conditioned(jp.nearest_psd), plain),
     "Correlation": (jp.nearest_correlation, plain),
     "Correlation, soft": (jp.nearest_correlation, soft),
@@ -153,6 +162,10 @@ PROJECTORS: dict[str, tuple[Callable[..., Any], Draw]] = {
     "Maximum entropy": (jp.max_entropy, covariance),
     "Lyapunov inequality": (certified, with_plant),
 }
+RIVALS: dict[str, tuple[Callable[..., Any], Draw]] = {
+    "Clipped at zero": (functools.partial(clipped, floor=0.0), plain),
+    "Clipped at 1e-6·‖a‖₂": (functools.partial(clipped, floor=1e-6), plain),
+}
 
 
 def faults(nearest: Callable[..., Any], a: Any, keywords: Any, cotangent: Any) -> Any:
@@ -167,7 +180,7 @@ def faults(nearest: Callable[..., Any], a: Any, keywords: Any, cotangent: Any) -
 
 def soak(name: str, count: int) -> list[Any]:
     """Cycle through the families. A zero input is excused its Cholesky factor."""
-    (nearest, draw), rng = PROJECTORS[name], np.random.default_rng(0)
+    (nearest, draw), rng = (PROJECTORS | RIVALS)[name], np.random.default_rng(0)
     examine = jax.jit(jax.vmap(functools.partial(faults, nearest)))
     totals, drawn, most_steps, names = np.zeros(3, int), 0, 0, itertools.cycle(FAMILIES)
     for n, share in ORDERS.items():
@@ -177,7 +190,7 @@ def soak(name: str, count: int) -> list[Any]:
             a, keywords = jax.tree.map(lambda *xs: np.array(xs), *members)
             cotangent = rng.normal(size=a.shape)
             found, steps = map(np.asarray, examine(a, keywords, cotangent))
-            if found.any() or steps.max() > 1000:
+            if name in PROJECTORS and (found.any() or steps.max() > 1000):
                 progress(f"{family}: faults {found.sum(axis=0)}, {steps.max()} steps")
             totals += found.sum(axis=0)
             drawn, most_steps = drawn + BATCH, max(most_steps, steps.max())
@@ -237,6 +250,9 @@ def main() -> None:
         "Failed Cholesky",
     ]
     print(table([*header, "Most steps"], soaked), end="\n\n", flush=True)
+    rivals = [soak(name, options.matrices) for name in RIVALS]
+    rivals = [[name, count, *unsound] for name, count, _, *unsound, _ in rivals]
+    print(table(["Eigenvalues", header[1], *header[3:]], rivals), end="\n\n")
     layers = {
         "`NearestSDD`": jp.nn.NearestSDD(),
         "`NearestCorrelation`": jp.nn.NearestCorrelation(),

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._linalg.arrays import Flag, Matrix, Scalar, diagonal, epsilon, inner
-from .._linalg.cholesky import is_definite
+from .._linalg.cholesky import all_definite, is_definite
 from .._linalg.krylov import conjugate_gradients
 from .._linalg.loops import while_loop
 from .system import System
@@ -23,8 +23,9 @@ PerBound = Float[Array, "2 n n"]  # The upper bounds, and then the lower.
 Pair = Float[Array, "2"]
 
 _FIRST_BARRIER = 0.1
-# The share of ν and μ to aim at after a full step: if μ stays, and if it falls. Near a
-# singular result, no full step can cut μ by more than four. Then the largest share.
+# After a full step, the next aims at this share of ν: the first if μ is constant, and
+# the second if it falls too. Near a singular result no full step can cut μ by more than
+# four. After a short step the share rises, up to the third.
 _CENTRING, _SLOW_CENTRING, _MOST_CENTRING = 0.03, 0.25, 0.8
 _MOST_TIGHTENING = 0.03
 _TO_BOUND = 0.99  # The share of a slack or a multiplier that one step may use up.
@@ -85,7 +86,7 @@ class Path(NamedTuple):
         return (self._bounds < jnp.inf) & self.is_free[None]
 
     def _violation(self, x: Matrix, z: Matrix) -> Scalar:
-        """The ν that suits this start: its worst breach of a bound or of a sign."""
+        """Choose ν from the start's worst violation of a bound or of a sign."""
         nearest = jnp.clip(x, self.lower, self.upper)
         slack = jnp.where(z > 0, self.upper - nearest, nearest - self.lower)
         scale = _scale(z)
@@ -93,15 +94,15 @@ class Path(NamedTuple):
         return jnp.max(jnp.abs(x - nearest) * scale + unpaired) ** 2
 
     def is_near(self, x: Matrix, z: Matrix) -> Flag:
-        """Whether they are a better start than the identity."""
-        are_definite = jnp.all(jax.vmap(is_definite)(jnp.stack([x, z])))
+        """Whether x and Z are a better start than the identity."""
+        are_definite = all_definite(jnp.stack([x, z]))
         return are_definite & (self._violation(x, z) < _FIRST_BARRIER)
 
     def start(self, x: Matrix, z: Matrix) -> Iterate:
         """From any definite x and Z."""
         barrier = jnp.clip(self._violation(x, z), _least_barrier(x), _FIRST_BARRIER)
-        pull = jnp.maximum(_signed(z), 0)
-        margins = barrier / (pull + (jnp.sqrt(barrier) * _scale(z))[None])
+        signed = jnp.maximum(_signed(z), 0)
+        margins = barrier / (signed + (jnp.sqrt(barrier) * _scale(z))[None])
         margins = jnp.minimum(margins, (self.upper - self.lower)[None] / 4)
         inside = jnp.clip(x, self.lower + margins[1], self.upper - margins[0])
         slacks = jnp.maximum(self._bounds - _signed(inside), margins)
@@ -123,7 +124,8 @@ class Path(NamedTuple):
         share = jnp.minimum(share + (1 - length) ** 2, _MOST_CENTRING)
         barrier = share * jnp.sum(multipliers * slacks) / count
 
-        # A short step shows that the iterate is off the path. Rough solves keep it off.
+        # A short step shows that the iterate is off the central path. A more accurate
+        # solve brings it back.
         tol = tol * jnp.maximum(length, _MOST_TIGHTENING)
         stiffnesses = multipliers / slacks
         weights, centred, slope, least = None, p, 0, _least_barrier(x)
@@ -132,29 +134,32 @@ class Path(NamedTuple):
             current = inner(x, z) / len(x)
             weight = jnp.maximum(share * current, last_weight)
             centred, slope = weight * p, weights * (inside - target)
-            # It is ν/μ that must vanish, for the determinant to have the last word.
+            # ν must vanish faster than μ, so that the determinant decides the missing
+            # entries.
             barrier, least = barrier * weight / current, least * weight
-        aims = jnp.where(exists, jnp.maximum(barrier, least) / slacks, 0)
+        central = jnp.where(exists, jnp.maximum(barrier, least) / slacks, 0)
         system = System.build(x, p, z, stiffnesses.sum(axis=0), self.is_free, weights)
-        pull = centred - slope - aims[0] + aims[1]
+        descent = centred - slope - central[0] + central[1]
         move, missed = conjugate_gradients(
             system.operator,
-            jnp.where(self.is_free, pull + system.barrier(offset), 0),
+            jnp.where(self.is_free, descent + system.barrier(offset), 0),
             tol=tol,
             max_steps=effort * len(x),
             precondition=system.precondition,
             measure=system.measure,
             keep_last=True,
         )
-        turning = system.barrier(move - offset)
-        # The solve hardly sees the stiff entries. Their own diagonal finishes them.
-        left = pull - turning - system.stiffness * move
+        coupled = system.barrier(move - offset)
+        # The solve's norm discounts the entries near a bound. One Jacobi step corrects
+        # them.
+        left = descent - coupled - system.stiffness * move
         move += (1 - system.looseness) * system.jacobi * left
         dx = move - offset
-        dz = centred - z - turning
-        d_multipliers = aims - multipliers + stiffnesses * _signed(move)
+        dz = centred - z - coupled
+        d_multipliers = central - multipliers + stiffnesses * _signed(move)
 
-        # Each entry stops short of its own bound, and so holds no other back.
+        # Each entry is clipped short of its own bound, so it does not shorten the
+        # others' step.
         above, below = jnp.where(exists, _TO_BOUND * slacks, jnp.inf)
 
         def changes(primal: Scalar, dual: Scalar) -> tuple[Matrix, Matrix]:
@@ -188,8 +193,8 @@ class Path(NamedTuple):
     def limit(self, iterate: Iterate) -> tuple[Matrix, Matrix]:
         """The x and Z at ν = 0: each bound binds, or else its multiplier is zero."""
         z = iterate.z
-        is_held = iterate.multipliers > iterate.slacks * _scale(z)[None] ** 2
-        at_upper, at_lower = is_held & (_signed(z) > 0)
+        is_active = iterate.multipliers > iterate.slacks * _scale(z)[None] ** 2
+        at_upper, at_lower = is_active & (_signed(z) > 0)
         x = jnp.where(
             at_upper, self.upper, jnp.where(at_lower, self.lower, iterate.inside)
         )
@@ -197,13 +202,13 @@ class Path(NamedTuple):
 
 
 def _scale(z: Matrix) -> Matrix:
-    """Of each entry of Z. The barrier changes by one as x moves by one over it."""
+    """The scale √(zᵢᵢzⱼⱼ) of each entry of Z. That of x is its reciprocal."""
     roots = jnp.sqrt(diagonal(z))
     return jnp.outer(roots, roots)
 
 
 def _least_barrier(like: Array) -> float:
-    """The error is at most about its root, which is then a rounding."""
+    """The least ν. The error is about √ν, which is then below rounding."""
     return epsilon(like) ** 2 / 16
 
 

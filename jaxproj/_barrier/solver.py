@@ -1,4 +1,4 @@
-"""The solver that stands for the barrier methods."""
+"""The solver that selects an interior-point method."""
 
 from typing import ClassVar
 

@@ -8,7 +8,8 @@ from jaxtyping import Array, Bool
 from .._linalg.arrays import Matrix, Scalar, diagonal, divide_or_zero, inner, symmetrize
 from .._linalg.loops import when
 
-# Beyond this share of loose entries, the congruence is the better preconditioner.
+# If this share of the entries is far from a bound, Δ ↦ x Δ x is the better
+# preconditioner.
 _MOSTLY_LOOSE = 0.9
 
 
@@ -17,7 +18,7 @@ class System(NamedTuple):
 
     Attributes:
         x: `None` if D holds weights.
-        stiffness: D: any weights, plus what grows as a bound is about to hold an entry.
+        stiffness: D: any weights, plus each bound's multiplier over its slack.
         jacobi: One over the operator's diagonal, or zero off the free entries.
         looseness: The share of that diagonal which is not due to the bounds.
     """
@@ -55,7 +56,7 @@ class System(NamedTuple):
         return jnp.where(self.is_free, image, 0)
 
     def precondition(self, residual: Matrix) -> Matrix:
-        """If all entries were loose, Δ ↦ x Δ x would be the inverse."""
+        """If no entry were near a bound, Δ ↦ x Δ x would be the inverse."""
         if (x := self.x) is None:
             return self.jacobi * residual
         loose = self.looseness
@@ -67,7 +68,7 @@ class System(NamedTuple):
         return when(is_loose, congruence, self.jacobi * residual)
 
     def measure(self, residual: Matrix) -> Scalar:
-        """It discounts the stiff entries, which would hide the others' residual."""
+        """The Jacobi norm, in which entries near a bound do not hide the others."""
         return jnp.sqrt(inner(self.jacobi * residual, residual))
 
 

@@ -73,13 +73,13 @@ def _entry_bounds(
 def _admits_identity(
     lower: np.ndarray, upper: np.ndarray, is_variance: np.ndarray, unit_diagonal: bool
 ) -> bool:
-    """Whether every multiple of it that a problem may call for meets the bounds."""
+    """Whether the bounds admit every multiple of the identity that may be needed."""
     is_met = (lower <= 0) & (upper >= np.where(is_variance, np.inf, 0))
     return bool(np.all(is_met | (is_variance & unit_diagonal)))
 
 
 def _is_near_identity(values: Values, lower: np.ndarray, upper: np.ndarray) -> bool:
-    """Whether the clipped identity has half of the room that the identity has."""
+    """Whether the clipped identity clears the floor by half as much as I does."""
     floor = _concrete(values, "min_eigenvalue", None)
     condition = _concrete(values, "max_condition", np.inf)
     if floor is None or condition is None or "max_eigenvalue" in values:

@@ -37,7 +37,8 @@ def plan(constraints: Constraints, n: int) -> Plan:
     is_short = n < LARGE_ORDER or constraints.entries.bounds is None
     runs_once = constraints.has_interior and is_short
     outer_loop = Problem.solve if runs_once else solve_with_interior_search
-    # The other methods end semidefinite to rounding, which matters only later.
+    # The other methods end semidefinite to rounding, and need clipping only at a larger
+    # order.
     is_inexact = issubclass(conditions, SaddleConditions)
     mends_spectrum = n >= (LARGE_ORDER if is_inexact else _ROUNDING_ORDER)
     return Plan(tuple(methods), conditions, outer_loop, mends_spectrum)
@@ -94,7 +95,7 @@ def _is_correlation(constraints: Constraints) -> bool:
 
 
 def _has_few_atoms(constraints: Constraints, n: int) -> bool:
-    """The interior point has about channels·n of them, and their systems are dense."""
+    """Whether the interior point's dense system, of order channels·n, is small."""
     copies = 1 + constraints.spectrum.is_hermitian
     channels = constraints.entries.ties.channels // copies
     return channels <= _FEW_CHANNELS or channels * n <= _FEW_ATOMS

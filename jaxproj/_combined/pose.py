@@ -55,7 +55,7 @@ def pose_nearest(
 
 
 def fixed_numbers(a: Array, fixed: Mask) -> Mask:
-    """Only a number can be kept. A mark on a NaN passes to its mirror, or lapses."""
+    """Move a `fixed` mark from a NaN to its mirror, or drop it if both are NaN."""
     is_number = jnp.isfinite(a)
     return (fixed | (fixed & ~is_number).T) & is_number
 
@@ -152,7 +152,8 @@ def nearest_problem(
     offset = unit * frozen_norm(jnp.sqrt(jax.lax.stop_gradient(weights)) * (a - mean))
     typical = typical_size(mirrored)
     curvature = mirrored / typical
-    if entries.diagonal is not None and not is_product:  # Its weights do nothing.
+    # A known diagonal needs no weights.
+    if entries.diagonal is not None and not is_product:
         is_known = on_diagonal(a)
         if constraints.spectrum.is_hermitian:
             is_known = doubled(jnp.eye(len(a) // 2, dtype=bool))

@@ -46,7 +46,8 @@ class TightHalfspaces(Formulation):
 
     def start(self, dual: Array) -> ActiveState:
         problem = self.problem
-        # A warm start lends only its tight halfspaces, and so none of its rounding.
+        # A warm start supplies only its tight halfspaces, so its rounding errors are
+        # not inherited.
         basis = spanning(problem.normals, dual > 0, dual > 0)
         return self._advance(basis, jnp.zeros_like(basis.take(dual)), problem.a)
 

@@ -18,9 +18,11 @@ Slots = Float[Array, " slots"]
 Index = Int[Array, ""]
 PerNormal = Float[Array, " m"]
 
-# A unit vector any nearer to the span is dependent: its dual would be mostly rounding.
+# A unit vector this near to the span counts as dependent, since its dual would be
+# mostly rounding error.
 _INDEPENDENT = ByPrecision(single=1e-5, double=1e-12)
-_OUTSIDE_SPAN = 100  # Roundings, in a squared distance that is updated step by step.
+# A squared distance, updated step by step, counts as zero below so many roundings.
+_OUTSIDE_SPAN = 100
 
 
 class Basis(NamedTuple):

@@ -76,7 +76,7 @@ class Cone(Problem):
         return super().shortcut()[0], jnp.all(products <= 0)
 
     def repair(self, x: Vector, has_converged: Flag) -> Vector:
-        """What is left on the way to the apex is error, and points anywhere."""
+        """Replace a point within its error of the apex, as it may lie outside."""
         error_bound = tolerances.APEX.of(x) * scaled_norm(self.a)
         return jnp.where(has_converged & (scaled_norm(x) <= error_bound), 0, x)
 

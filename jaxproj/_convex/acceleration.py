@@ -18,8 +18,9 @@ from .._linalg.arrays import (
 )
 from .._linalg.loops import counter
 
-_SAFEGUARD = 1.5  # The growth of the move to put up with: progress is not monotone.
-_RIDGE = 32  # Roundings, on a Gram matrix of unit vectors that may be parallel.
+_SAFEGUARD = 1.5  # Progress is not monotone, so the residual may grow by this factor.
+# The Gram matrix may be singular, so this many roundings are added to its diagonal.
+_RIDGE = 32
 _FURTHEST = 0.25  # The longest extrapolation, as a share of the iterate.
 
 
@@ -72,7 +73,8 @@ class Accelerator(NamedTuple):
         is_new, column = index == slot, products[:, :1]
         gram = jnp.where(is_new[:, None], column.T, self.gram)
         gram = jnp.where(is_new[None, :], column, gram)
-        # Where the move stays the same, its changes are rounding: do not follow far.
+        # If the residual hardly changes, its differences are rounding error. A larger
+        # ridge then keeps the extrapolation short.
         squared_gain = inner(image_change, image_change)
         ridge = jnp.where(is_new, epsilon(move) * (_RIDGE + squared_gain), self.ridge)
 
@@ -81,8 +83,9 @@ class Accelerator(NamedTuple):
         system = add_diagonal(system, jnp.where(is_live, ridge, 1))
         mix = cho_solve(cho_factor(system), jnp.where(is_live, products[:, 1], 0))
         correction = (mix @ image_changes).reshape(image.shape)
-        # Along a flat stretch the safeguard would accept any trial. So none may go far,
-        # or against the move: the fixed point never lies that way.
+        # Where the residual is constant the safeguard accepts any trial. So the
+        # extrapolation is capped at ‖u‖/4, and dropped if it points against the plain
+        # step.
         correction *= jnp.minimum(
             divide_or_zero(_FURTHEST * norm(image), norm(correction)), 1
         )

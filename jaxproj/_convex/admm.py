@@ -15,15 +15,19 @@ from .intersection import Intersection, PerSet
 from .metrics import Metric
 from .splitting import ANDERSON, DYKSTRA, Accelerated, Cycle, Splitting, SplittingState
 
-_REVIEW_AFTER = 20  # Steps. Each change of penalty clears the accelerator's memory.
+# The penalty is reviewed after so many steps. Each change clears Anderson's memory.
+_REVIEW_AFTER = 20
 _LEAST_LOG_CHANGE = 0.5  # A smaller change is not worth that loss.
 _LARGEST_CHANGE = 10  # One review sees too little to justify a larger factor.
 _PENALTY_RANGE = 1e-4, 1e8
-_LEAST_TRAVEL = 100  # Roundings. Less than that says nothing about the penalty.
-_LEAST_OFFSET = 16  # Roundings.
-# A drift covers this share of the residual in each step, and may last this long.
+# Iterates that move by fewer roundings than this say nothing about the penalty.
+_LEAST_TRAVEL = 100
+_LEAST_OFFSET = 16  # Points within so many roundings of x coincide with it.
+# The iterates drift if they move by this share of the residual in each step. A drifting
+# run may take so many steps without progress.
 _DRIFT, _DRIFT_PATIENCE = 0.25, 100
-_HARMLESS_PENALTY = 4.0  # It does not lift those to the tolerance.
+# Up to this penalty, such an offset leaves the residual below the tolerance.
+_HARMLESS_PENALTY = 4.0
 
 
 class ADMMState(NamedTuple):
@@ -38,8 +42,8 @@ class ADMMState(NamedTuple):
 class ADMM(Accelerated):
     """The alternating direction method of multipliers, with Anderson acceleration.
 
-    It fits every intersection of sets, and is the method for weights and least squares.
-    Its penalty adapts, so it also suits an input that is very far from the constraints.
+    It fits every intersection of sets, with any weights, and least squares. Its penalty
+    adapts, so it also suits an input that is very far from the constraints.
 
     Args:
         memory: How many earlier steps to extrapolate from; 0 for plain ADMM.
@@ -94,7 +98,7 @@ class DouglasRachford(Splitting):
         return self._review(state)
 
     def _review(self, state: ADMMState) -> ADMMState:
-        """Now and then, move the penalty toward the ratio of dual to primal travel.
+        """Move the penalty toward the change in the multipliers over that in x.
 
         The rule is that of PDLP (Applegate and others, 2021).
         """
@@ -114,8 +118,8 @@ class DouglasRachford(Splitting):
         )
         changes = is_due & (jnp.abs(jnp.log(factor)) > _LEAST_LOG_CHANGE)
         changes &= travel[0] + state.penalty * travel[1] > rounding
-        # The residual is the penalty times an offset. Once that is rounding, it can
-        # fall only with the penalty.
+        # The residual is the penalty times the offset of the points from x. Once that
+        # offset is rounding error, only a lower penalty can reduce it.
         offset = divide_or_zero(norm(points - x[None]), norm(x))
         is_too_high = (offset < _LEAST_OFFSET * epsilon(x)) & (
             state.penalty > _HARMLESS_PENALTY
@@ -147,7 +151,7 @@ class DouglasRachford(Splitting):
         )
 
     def patience_at(self, state: ADMMState) -> Array:
-        """A flat residual is rounding only if the steps do not add up to a drift."""
+        """Wait longer while the iterates drift, as the residual may yet fall."""
         (x, points, _), residual = state.splitting.cycle, state.splitting.residual
         travel = norm(points[: len(state.reviewed[0])] - state.reviewed[0])
         steps = (state.steps - state.last_review).astype(x.dtype)
@@ -167,7 +171,7 @@ DOUGLAS_RACHFORD = Method(ADMM(), DouglasRachford)
 
 
 def splitting_methods(sets: Sequence[Set], metric: Metric | None) -> list[Method]:
-    """Those that fit any intersection, fastest first."""
+    """The methods that fit any intersection, fastest first."""
     if metric is not None:
         return [DOUGLAS_RACHFORD]
     if len(sets) == 1:

@@ -22,8 +22,8 @@ from .acceleration import Accelerator
 from .intersection import Intersection
 
 _MEMORY = 5  # The search is short, and a longer memory would not fill.
-# The multiplier is tried at this many times the length of x, so that an error in x
-# hardly matters. So long a normal carries the projections' errors into the separation.
+# The multiplier is scaled to this many times ‖x‖, so that an error in x hardly matters.
+# That magnifies the projections' rounding errors, which are allowed for.
 _MULTIPLIER_LENGTH, _MULTIPLIER_ROUNDINGS = 1000, 4
 _MOST_REFINEMENTS = 100
 
@@ -45,7 +45,7 @@ def is_infeasible(problem: Intersection, solution: Solution, max_steps: Count) -
     bound = jnp.maximum(jnp.abs(lower), jnp.abs(upper))
     matters = problem.contested_entries(bound)
     bound, x = jnp.where(matters, bound, 0), jnp.where(matters, solution.x, 0)
-    # Where the sets give no bound, the certificate reaches as far as precision allows.
+    # In an unbounded entry, the certificate covers the points within size/√eps.
     is_bounded, horizon = jnp.isfinite(bound), size / eps**0.5
     sets = [each._without_barrier() for each in problem.sets]
     is_pair = len(sets) == 2

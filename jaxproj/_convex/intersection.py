@@ -26,7 +26,7 @@ class Intersection(Problem):
 
     @property
     def trusted_input(self) -> Point:
-        """The input, without what the objective hardly sees."""
+        """The input, scaled down in the directions of small weight."""
         return self.a if self.metric is None else self.metric.trusted_part()
 
     def cold_start(self) -> Array:

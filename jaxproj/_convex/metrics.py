@@ -47,7 +47,7 @@ class Metric(eqx.Module):
         return scaled_norm(jnp.sqrt(self.curvature) * (self.to_basis(x) - self.target))
 
     def trusted_part(self) -> Point:
-        """The minimiser without the directions that the objective hardly sees."""
+        """The minimiser, scaled down in the directions of small curvature."""
         return self.target * jnp.minimum(self.curvature, 1)
 
     def sensitivity(self) -> Scalar:

@@ -32,7 +32,7 @@ def equations(
     penalty: ArrayLike,
     inverse: Inverse,
 ) -> Optimality:
-    """Any barriers of `sets` are divided by the `penalty` already."""
+    """The barriers of `sets` must have been divided by `penalty` already."""
     a, metric = problem.a, problem.metric
 
     def conditions(unknowns: Array) -> Array:
@@ -52,7 +52,7 @@ def inverse(
     penalty: ArrayLike,
     jacobian_bound: Scalar | float = 1.0,
 ) -> Inverse:
-    """Invert the Jacobian of the conditions. The bound is on that of the first set."""
+    """Invert the conditions' Jacobian. `jacobian_bound` bounds the first set's."""
     jacobians = [s._jacobian(y) for s, y in zip(sets, root[1:], strict=True)]
     is_polyhedral = sets[-1]._is_polyhedral
     if metric is not None:
@@ -65,16 +65,17 @@ def inverse(
 
 
 def idle_multiplier(problem: Intersection) -> Scalar:
-    """Relative to x. A smaller one moves x by less than the promised error."""
+    """The multiplier, relative to x, that moves x by the promised error."""
     return tolerances.IDLE_MULTIPLIER.of(problem.a) / jnp.asarray(problem.sensitivity())
 
 
 def balancing_penalty(
     problem: Intersection, x: Point, normals: PerSet
 ) -> Scalar | float:
-    """The geometric mean of the objective's typical curvature, one, and the sets'.
+    """The geometric mean of the curvatures of the objective and of the sets.
 
-    A set's is about ‖z‖/‖x‖. This keeps both clear of rounding in x + z/ρ.
+    The objective's is one, and a set's is about ‖z‖/‖x‖. With this ρ, neither is lost
+    to rounding in x + z/ρ.
     """
     pairs = zip(problem.sets, normals, strict=True)
     curved = [z for each, z in pairs if not each._is_polyhedral]

@@ -1,4 +1,4 @@
-"""What follows a run of the solver on sets that may not meet."""
+"""Deciding, after each run of a solver, whether to go on or report failure."""
 
 import jax.numpy as jnp
 
@@ -14,7 +14,7 @@ _CYCLES_PER_STEP, _MAX_CYCLES = 2, 2000
 
 
 def idle_limit(earlier: Progress) -> Count:
-    """It grows with the run, so that fruitless searches stay a part of the cost."""
+    """Grow with the run, so that failed searches stay a fraction of the cost."""
     return _FIRST_STALL + earlier.steps
 
 

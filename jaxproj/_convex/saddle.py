@@ -24,7 +24,8 @@ from .._linalg.krylov import Operator, conjugate_gradients, minimal_residual
 from .._linalg.loops import counter, while_loop
 from .metrics import Metric
 
-_FLAT_PASSES = 3  # Each removes the curved part of what the last one left.
+# Each pass removes the part in the range that the last one left by rounding.
+_FLAT_PASSES = 3
 
 
 def invert_pair(
@@ -152,5 +153,6 @@ def _flat_part(metric: Metric, jacobians: list[Operator], x: Point) -> Point:
 
     v = metric.multiply(x, is_ignored)
     v, image, _ = while_loop(proceed, remove, (v, resistance(v), counter()))
-    # What is in doubt stays in the system, whose residual then decides.
+    # A part that is not clearly flat stays in the system, whose residual then judges
+    # it.
     return jnp.where(is_flat(v, image), v, 0)

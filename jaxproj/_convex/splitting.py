@@ -136,7 +136,7 @@ DYKSTRA, ANDERSON = Method(Dykstra(), Cycles), Method(Anderson(), Cycles)
 
 
 def warn_unless_splitting(solver: Solver, option: str) -> None:
-    """For an option of a set's own projection."""
+    """Warn if `solver` ignores this option of a set's projection."""
     if not isinstance(solver, Accelerated):
         warnings.warn(
             f"`{option}` has no effect, since {type(solver).__name__}() does not "

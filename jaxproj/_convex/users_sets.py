@@ -1,4 +1,4 @@
-"""From what a user lists among the sets to a `Set` whose hooks can be trusted."""
+"""Wrapping a user's functions and subclasses as sets with no assumed structure."""
 
 from typing import Any
 

@@ -166,7 +166,7 @@ class DenseDominance(Dominance):
     def shortcut(self) -> tuple[Solution, Flag]:
         """Rows with no slack may make a dominant input singular, as in a Laplacian.
 
-        Zero has no scale by which to mend that, and stays.
+        The zero matrix has no scale by which to raise its diagonal, and stays as it is.
         """
         guess, is_valid = super().shortcut()
         pivots, edges = self.layout.split(self.a)

@@ -62,10 +62,10 @@ def nearest_dd(
 
     Args:
         a: Shape `(..., n, n)`. Neither it nor the result need be symmetric.
-        sign: Of the diagonal: "positive", "negative" or "any". With "any" each row
-            takes the nearer sign, and a zero takes the positive one. That set is not
-            convex, so the result jumps where a diagonal entry changes sign, and there
-            is no duality gap.
+        sign: "positive", "negative" or "any". It is the sign that the diagonal must
+            have. With "any" each row takes the nearer sign, and a zero takes the
+            positive one. That set is not convex, so the result jumps where a diagonal
+            entry changes sign, and there is no duality gap.
         margin: At least 0; a scalar or one value per row.
         **controls: The controls that all projections share.
 

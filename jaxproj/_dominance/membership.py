@@ -15,7 +15,7 @@ def is_sdd(
 ) -> Verdicts:
     """Whether `a` is finite, symmetric and diagonally dominant by at least `margin`.
 
-    `tol` is relative to each row's diagonal entry. The sums have no error to speak of,
+    `tol` is relative to each row's diagonal entry. The rows are summed almost exactly,
     so `tol=0` is meaningful. A complex matrix must be Hermitian.
     """
     matrices, slack = with_tolerance(a, tol)

@@ -125,7 +125,7 @@ class _SoftRowDual(RowDual):
         return slack - soften(slack - n * multipliers, self.problem.softness * n**0.5)
 
     def direction(self, point: DualPoint, tol: Scalar) -> Vector:
-        """The barrier's curvature is the secant to where each row alone would go."""
+        """The barrier's curvature is replaced by a secant to each row's own root."""
         multipliers, slack = point.multipliers, point.cache
         pivots, _ = hessian = self.problem.split_hessian(multipliers)
         softness = self.problem.softness * jnp.sqrt(pivots)

@@ -22,9 +22,10 @@ from .._linalg.loops import while_loop
 from . import tolerances
 
 MAX_STEPS = 20_000
-_SOURCE_ROUNDINGS = 8  # What the few products that make a right-hand side may lose.
+# Roundings of error in a right-hand side, which is made by a few matrix products.
+_SOURCE_ROUNDINGS = 8
 _LIMIT_FACTOR = 8  # A solve that ends this far above that error has failed.
-# In units of the residual at which a solve has failed.
+# The damping is measured in units of `BACKWARD_LIMIT`.
 _LEAST_DAMPING, _DAMPING_GROWTH, _MOST_DAMPING = 0.05, 5, 10
 
 
@@ -62,8 +63,9 @@ def least_damped(
 ) -> Point:
     """Solve with no damping, and after each failure with more.
 
-    It is for missing entries. A direction that is flat but for a trace defeats the
-    solve. The solver could not settle it either, so it may stay where it is.
+    With missing entries the system can have eigenvalues that are tiny but not zero, and
+    those defeat the solve. The solver could not resolve their directions either, so
+    damping holds the result still along them.
     """
     limit = tolerances.BACKWARD_LIMIT.of(like)
     most = jnp.where(may_damp, _MOST_DAMPING * limit, jnp.zeros((), like.dtype))

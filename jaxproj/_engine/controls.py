@@ -16,7 +16,7 @@ from .solver import Solver
 
 
 class Controls(TypedDict, total=False):
-    """The controls of every projection. The manual's API page explains them."""
+    """The controls of every projection, which docs/controls.md explains."""
 
     solver: Solver | None
     tol: ArrayLike | None

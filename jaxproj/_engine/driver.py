@@ -11,8 +11,10 @@ from .._linalg.loops import counter, while_loop
 from . import tolerances
 from .solver import Formulation, Method, Solution
 
-_CLEAR_PROGRESS = 0.9  # A residual must fall to this share of the best, to count.
-_STEPS_PER_PATIENCE = 8  # A long run earns one idle step for every so many steps.
+# A step counts as progress if its residual is below this share of the best so far.
+_CLEAR_PROGRESS = 0.9
+# A run may take one more step without progress for every so many steps that it has run.
+_STEPS_PER_PATIENCE = 8
 _MOST_PATIENCE = 8  # The largest factor by which a large error extends the wait.
 
 
@@ -59,7 +61,8 @@ class _Carry(NamedTuple):
     idle: Count  # Steps since then.
     history: History | None
     converged: Flag
-    goal: Scalar  # For the next step; infinite if there is none.
+    # The residual that the next step aims at, or infinity if the run has ended.
+    goal: Scalar
 
 
 class Search(NamedTuple):
@@ -85,7 +88,8 @@ class Search(NamedTuple):
             least = formulation.tolerance_factor.of(tol)
             magnification = jnp.maximum(sensitivity, least) * slowness
             goal = jnp.maximum(tol / magnification, jnp.minimum(tol, epsilon(tol)))
-            # The larger the error may still be, the longer it is worth waiting.
+            # A run whose estimated error is still large gets more steps without
+            # progress.
             excess = jnp.clip(residual * magnification / limit, 1, _MOST_PATIENCE)
             patience = formulation.patience_at(state) * excess
             is_idle = idle.astype(tol.dtype) >= patience + count / _STEPS_PER_PATIENCE

@@ -48,7 +48,7 @@ def _is_finite(tree: Any) -> Flag:
 
 def mark(result: Any, info: Info, on_failure: str) -> tuple[Any, Info]:
     """Fill a failed result with NaN, as far as the policy asks."""
-    # The last line of defence: an overflow must not pass for a result.
+    # A result that has overflowed must not be reported as converged.
     overflowed = info.converged & ~_is_finite(result)
     status = jnp.where(overflowed, Status.INVALID_INPUT.value, info.status)
     is_kept = converged = status == Status.CONVERGED.value
@@ -60,7 +60,7 @@ def mark(result: Any, info: Info, on_failure: str) -> tuple[Any, Info]:
 
 @jax.jit
 def overrule(result: Any, info: Info, is_sound: Flag) -> tuple[Any, Info]:
-    """A converged result that is not sound shows that the input was not as assumed."""
+    """Report `INVALID_INPUT` for a converged result that fails its final check."""
     is_refuted = info.converged & ~is_sound
     status = jnp.where(is_refuted, Status.INVALID_INPUT.value, info.status)
     info = info._replace(status=status, converged=info.converged & is_sound)
@@ -114,7 +114,7 @@ def _backward(function: Any, raises: bool, saved: Any, cotangent: Any) -> Any:
     is_spoilt = ~converged & ~_all(lambda x: x == 0, cotangent)
 
     def spoil(gradient: Array, x: Array) -> Array:
-        """NaN, and with a derivative of NaN."""
+        """Make the gradient NaN if `is_spoilt`, and its own derivative too."""
         factor = jnp.where(is_spoilt, jnp.nan, jnp.zeros((), x.dtype))
         return with_value(gradient + factor * x, gradient + factor)
 

@@ -1,4 +1,4 @@
-"""An error in place of a wrong second derivative, on releases of JAX with this fault.
+"""Raises an error where an older JAX would give a wrong second derivative.
 
 After differentiating a `scan`, JAX 0.9 inlines each `custom_jvp` in its body and
 forgets the rule. A second derivative then misses terms, silently. So one rule hides a

@@ -34,7 +34,7 @@ class Posed(NamedTuple):
 
     @staticmethod
     def solved(result: Any) -> "Posed":
-        """For input without entries or without constraints."""
+        """The trivial problem of an input that has no entries or no constraints."""
         return Posed(None, lambda _, info: (result, info))
 
 

@@ -12,10 +12,12 @@ from .._linalg.loops import counter
 from .._linalg.ranking import position_of_max
 from .solver import INNER_MARGIN, Formulation, Solution, Solver
 
-_SETTLED = 1e-4  # A rival with a residual below this has shown what it can reach.
-_RIVAL_STEPS = 60, 5  # Rivals get the first number of steps, and the second per rank.
-# Levenberg and Marquardt's damping falls after progress and rises faster without. A
-# step that was merely no better needs less of it than one that was worse.
+# A start whose residual is below this is near its local minimum, and is not waited for.
+_SETTLED = 1e-4
+# The other starts are waited for during 60 steps, plus 5 for each unit of rank.
+_RIVAL_STEPS = 60, 5
+# The Levenberg–Marquardt damping falls after a better step, and rises after any other.
+# It is capped lower while the steps are still accepted.
 _FIRST_DAMPING, _DAMPING_FALL, _DAMPING_RISE = 1e-2, 4, 8
 _MOST_DAMPING_IF_KEPT, _MOST_DAMPING = 0.1, 1e4
 
@@ -82,7 +84,8 @@ class DampedNewton(Formulation):
         improve = jax.vmap(_improve, (None, 0, 0, None))
         candidates, damping = improve(problem, state.candidates, state.damping, goal)
         values, rounding_error, residuals, _ = candidates
-        # In a tie the first that has converged leads, so rounding decides nothing.
+        # Among equal values the first converged start leads, so that rounding does not
+        # choose.
         is_best = values <= jnp.min(values + rounding_error)
         leader = position_of_max(
             jnp.where(is_best, -jnp.maximum(residuals, goal), -jnp.inf)
@@ -107,7 +110,7 @@ def _improve(
     is_kept = (rise <= current.rounding_error) & (
         current.residual > goal / INNER_MARGIN
     )
-    # Near the solution the value drowns in rounding, and the residual decides.
+    # Near the solution the change in value is below rounding, so the residual decides.
     is_better = is_kept & (
         (rise < -current.rounding_error) | (trial.residual < current.residual)
     )

@@ -13,7 +13,8 @@ from .solver import INNER_MARGIN, Formulation, Solution, Solver
 _ARMIJO = 1e-4  # The usual sufficient-decrease constant.
 _BACKTRACKING = 0.1, 0.5  # The usual range of the factor that shortens a step.
 _SHORTEST = 1e-6  # Below this step length, Newton's direction is given up.
-_LOOSEST_SOLVE = 0.05  # Any rougher, and a direction is not worth its evaluation.
+# The loosest relative tolerance of a direction. A rougher one wastes a decomposition.
+_LOOSEST_SOLVE = 0.05
 
 
 class Newton(Solver):
@@ -45,7 +46,8 @@ class DualPoint(NamedTuple):
 class NewtonState(NamedTuple):
     point: DualPoint
     direction: Array
-    length: Scalar  # Of the next trial. At one a new direction is due.
+    # The step length of the next trial. A length of 1 calls for a new direction.
+    length: Scalar
 
     @property
     def is_evaluated(self) -> Flag:
@@ -88,7 +90,8 @@ class SmoothDual(Formulation):
         rise, rounding = trial.value - point.value, point.rounding_error
         if (slope_error := self.gradient_rounding(point)) is None:
             return rise, rounding
-        # Where the values drown in rounding, the mean of the two slopes does not.
+        # If the change is below rounding, it is estimated from the gradients by the
+        # trapezoidal rule.
         change = trial.multipliers - point.multipliers
         by_slopes = (
             inner(point.gradient + trial.gradient, change) / 2,
@@ -124,14 +127,16 @@ class SmoothDual(Formulation):
         is_due = (length == 1) & (goal < jnp.inf)
         tol = jnp.where(is_due, jnp.minimum(needed, _LOOSEST_SOLVE), jnp.inf)
         direction = when(is_due, lambda _: self.direction(point, tol), state.direction)
-        # The last resort is a gradient step: for a correlation matrix, Dykstra's.
+        # The last resort is a gradient step. For a correlation matrix that is Dykstra's
+        # cycle.
         is_fallback = state.is_evaluated & (length < _SHORTEST)
         change = jnp.where(is_fallback, -point.gradient, length * direction)
         trial = self.evaluate(point.multipliers + change, point, goal)
 
         slope = jnp.minimum(inner(point.gradient, change), 0)
         rise, rounding = self.rise(point, trial)
-        # Near the solution the value drowns in rounding, and the residual decides.
+        # Near the solution the change in value is below rounding, so the residual
+        # decides.
         accepted = (rise < _ARMIJO * slope - rounding) | (
             (rise <= rounding) & ((trial.residual < point.residual) | is_fallback)
         )

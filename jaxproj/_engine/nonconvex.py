@@ -1,4 +1,4 @@
-"""What a problem with several local minima owes to the search from many starts."""
+"""The interface between a low-rank problem and the search from many starts."""
 
 import abc
 from collections.abc import Callable

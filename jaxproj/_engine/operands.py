@@ -28,7 +28,8 @@ class Rule(NamedTuple):
         is_data: A breach by data gives `INVALID_INPUT`. So does one by a traced
             parameter, but a concrete parameter raises.
         name_obstacle: From the concrete arguments to the cause of `INFEASIBLE`.
-        name_flaw: From them to the cause of `INVALID_INPUT`, if no entry breaks a rule.
+        name_flaw: From the same to the cause of `INVALID_INPUT`, for a fault that lies
+            in no single entry.
     """
 
     wording: str
@@ -48,7 +49,7 @@ class Operand(NamedTuple):
     value: Any
     core: tuple[int, ...]
     rule: Rule | None = None
-    dtype: Any = None  # If not the floating-point type of the computation.
+    dtype: Any = None  # By default, the floating-point type of the computation.
     may_be_complex: bool = False
 
 

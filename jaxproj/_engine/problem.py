@@ -1,4 +1,4 @@
-"""What a problem owes to the search for its solution, and to the derivative."""
+"""The interface between a problem, its solver and its derivative."""
 
 import abc
 import dataclasses
@@ -58,7 +58,8 @@ class Problem(eqx.Module):
 
     a: Point
     offset: Scalar
-    is_rescaled: ClassVar[bool] = True  # If not, the solver sees it as it is.
+    # Whether the solver sees it divided by `unit()`.
+    is_rescaled: ClassVar[bool] = True
 
     @abc.abstractmethod
     def methods(self) -> list[Method]:
@@ -107,7 +108,7 @@ class Problem(eqx.Module):
         return 1.0
 
     def is_empty(self) -> Flag:
-        """Whether the constraints contradict each other on their face."""
+        """Whether the constraints plainly contradict, as crossed bounds do."""
         return jnp.zeros((), bool)
 
     def blank_saved(self) -> Any:

@@ -47,7 +47,7 @@ def run(
     value is `None` is left out. `shared` arguments are pytrees, the same for the whole
     batch, whose leaves other than arrays are static. `find_facts` looks at the checked
     operands on the host, and `pose` gets its result as the static argument `facts`.
-    `confirm` has the last word on a result, from outside the compiled program.
+    `confirm` checks the result outside the compiled program, and may reject it.
     """
     operands = {name: x for name, x in operands.items() if x.value is not None}
     rules = {name: x.rule for name, x in operands.items() if x.rule is not None}
@@ -78,7 +78,7 @@ def run(
     asked = dataclasses.replace(settings, return_info=has_report)
     is_small = not batch and all(math.prod(core) <= _SMALL for _, core in cores)
     if is_eager and is_small and backend.is_cpu():
-        # It also serves a keyword as a scalar and as an array.
+        # After broadcasting, one program serves a keyword as a scalar and as an array.
         whole = {
             name: x if x.shape == core else np.broadcast_to(x, core)
             for x, (name, core) in zip(values.values(), cores, strict=True)

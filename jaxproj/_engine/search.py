@@ -13,7 +13,7 @@ from .driver import Outcome, Progress, Search, Tolerance, blank_history, status_
 from .problem import Problem
 from .solver import Solution, choose_method
 
-# Multipliers this many times larger than the problem would drown it in their rounding.
+# A warm start this many times larger than the problem would swamp it in rounding error.
 _LARGEST_WARM_START = 1e4
 
 

@@ -36,7 +36,7 @@ class Formulation(eqx.Module):
 
     # After this many steps without progress, rounding is taken to have ended it.
     patience: ClassVar[int]
-    # By how much to undercut the tolerance, whatever the problem.
+    # The method aims this factor below the tolerance, on every problem.
     tolerance_factor: ClassVar[ByPrecision] = ByPrecision(single=1.0, double=1.0)
     # Steps that only evaluate the start, and are not counted. Doing that in the loop
     # compiles the evaluation once.
@@ -62,7 +62,7 @@ class Formulation(eqx.Module):
         return self.start(dual)
 
     def patience_at(self, state: Any) -> ArrayLike:
-        """`patience`, if that depends on the state."""
+        """The `patience` in this state. Override it if that varies."""
         return self.patience
 
     def is_stalled(self, state: Any) -> Flag | bool:
@@ -86,7 +86,7 @@ class Method(NamedTuple):
 
     solver: Solver
     formulate: Callable[[Any, Any], Formulation]
-    default_steps: int | None = None  # If not the solver's.
+    default_steps: int | None = None  # By default, the solver's own.
 
 
 def choose_method(methods: list[Method], solver: Solver | None) -> Method:

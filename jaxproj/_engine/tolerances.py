@@ -19,27 +19,27 @@ STALL_FACTOR = 10
 # Splitting methods go this far below the tolerance. On degenerate problems their error
 # has been seen at 350 times the residual.
 SPLITTING_FACTOR = ByPrecision(single=4.0, double=20.0)
-# Slow convergence betrays a problem whose small residuals hide larger errors. From this
-# many steps on, the tolerance falls in proportion to the steps.
+# Slow convergence shows that a small residual may hide a larger error. From this many
+# steps on, the tolerance is divided by the steps over this number.
 SLOW_AFTER_STEPS = 50
 # Without an interior the error is estimated from the duality gap, and may be this many
 # times the residual that counts as converged.
 NO_INTERIOR_FACTOR = 5
 
-# How far the repair may move a large matrix before it mends the spectrum first.
+# If the repair would move a large matrix further, its eigenvalues are clipped first.
 REPAIR_BUDGET = ByPrecision(single=3e-5, double=3e-9)
-# How far it may move toward a mere guess at the interior, at the default `tol`.
+# How far the repair may move toward a point that is not known to be interior.
 GUESS_BUDGET = ByPrecision(single=2e-5, double=2e-9)
 # A repair whose first step is this long goes on in finer steps, so as not to overshoot.
 COSTLY_REPAIR = 1e-5
-# The most that a floor must be cleared by, as a share of the diagonal.
+# The largest margin above the floor that is required, as a share of the diagonal.
 FLOOR_CLEARANCE = 1e-5
-# A point this near to a cone's apex is the apex. It takes the place of the repair.
+# A point this near to a cone's apex is replaced by the apex, and needs no repair.
 APEX = ByPrecision(single=1e-5, double=1e-9)
 
 # A multiplier that moves the result by less than this share counts as zero.
 IDLE_MULTIPLIER = ByPrecision(single=1e-4, double=1e-8)
-# A direction with no more curvature than this is one in which a result is not unique.
+# A result is not unique along a direction whose curvature is at most so many roundings.
 FLAT_ROUNDINGS = 64
 # The derivative's linear solve: the residual to reach, and the one that means failure.
 BACKWARD_TOL = ByPrecision(single=2e-5, double=1e-9)

@@ -55,7 +55,8 @@ class Barrier(Formulation):
         residual = jnp.maximum(move, miss / _INVERSE_FACTOR)
         # A NaN ends the run. The last iterate is still worth returning.
         iterate = select(jnp.isnan(residual), state.iterate, iterate)
-        # What a solve leaves undone stays in the precision, even once x has settled.
+        # A solve's residual stays in the precision, so the solves tighten once x has
+        # converged.
         tol = jnp.clip(divide_or_zero(move, residual), _TIGHTEST_SOLVE, _LOOSEST_SOLVE)
         return BarrierState(iterate, residual, self._excludes_definite(iterate.z), tol)
 
@@ -66,7 +67,7 @@ class Barrier(Formulation):
         return inner(z, jnp.where(z == 0, 0, corner))
 
     def _excludes_definite(self, z: Matrix) -> Flag:
-        """Any definite z bounds λmin(x) by ⟨z, x⟩ / trace z. Is that mere rounding?"""
+        """Whether z proves λmin(x) ≤ ⟨z, x⟩ / trace z to be below rounding."""
         z = jnp.where(self.problem.box.upper < jnp.inf, z, 0)
         spare = -self._support(z, cholesky_margin(z)) / len(z)
         return when(spare > 0, lambda _: is_definite(add_diagonal(z, spare)), spare > 0)

@@ -18,7 +18,8 @@ from .._linalg.eigen import decompose
 
 Loadings = Float[Array, "n rank"]
 
-_DISTINCT = 100  # Roundings. Between axes any nearer in length, the angle is arbitrary.
+# Axes whose lengths are within so many roundings have no definite angle.
+_DISTINCT = 100
 
 
 def principal_axes(loadings: Loadings) -> Loadings:

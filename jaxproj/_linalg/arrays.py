@@ -53,7 +53,7 @@ def computed_once(tree: _Result) -> _Result:
 
 
 def shared_kernels(fn: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """For a function that one program calls at many places.
+    """Let all the calls of `fn` in one program share their compiled kernels.
 
     XLA compiles equal kernels once, but fusing each call with its neighbours makes them
     all differ.
@@ -97,7 +97,7 @@ def on_diagonal(x: Matrix) -> Bool[Array, "n n"]:
 
 
 def diagonal(x: Matrix) -> Vector:
-    """A large one is taken by a mask, which shards where a gather does not."""
+    """Return the diagonal. A large matrix is masked, since a gather would not shard."""
     if 0 < (n := len(x)) <= _SMALL_ORDER:
         return jax.lax.slice(x.ravel(), (0,), (n * n,), (n + 1,))
     return jnp.sum(jnp.where(on_diagonal(x), x, 0), axis=-1)
@@ -173,7 +173,7 @@ def select(condition: Flag, chosen: _Result, otherwise: _Result) -> _Result:
 
 @jax.custom_jvp
 def with_value(differentiable: Array, value: Array) -> Array:
-    """Return `value`, with the derivatives of `differentiable`: a rounding repair."""
+    """Return the repaired `value`, with the derivatives of `differentiable`."""
     return value
 
 

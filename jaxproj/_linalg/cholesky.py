@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
 
 from .arrays import Flag, Matrix, add_diagonal, diagonal, epsilon, precise, symmetrize
 from .loops import while_loop
@@ -14,7 +15,7 @@ _Step = TypeVar("_Step")
 
 
 def cholesky_margin(x: Matrix) -> float:
-    """Relative to the diagonal: what a Cholesky routine other than ours may lose."""
+    """The rounding error of any Cholesky routine, relative to the diagonal."""
     return (4 + x.shape[0] ** 0.5) * epsilon(x)
 
 
@@ -22,6 +23,10 @@ def is_definite(x: Matrix) -> Flag:
     # A failure at any pivot reaches the last, as NaN.
     # The transpose is the layout that LAPACK wants.
     return cholesky(x.T)[-1, -1] > 0
+
+
+def all_definite(stack: Float[Array, "k n n"]) -> Flag:
+    return jnp.all(jax.vmap(is_definite)(stack))
 
 
 def cholesky(x: Matrix) -> Matrix:
@@ -52,7 +57,7 @@ def first_valid(
 
 
 def inverse(x: Matrix) -> Matrix:
-    """Of a definite matrix. It is exactly symmetric."""
+    """Invert a definite matrix. The result is exactly symmetric."""
     root = solve_triangular(cholesky(x), jnp.eye(len(x), dtype=x.dtype), lower=True)
     return symmetrize(root.T @ root)
 

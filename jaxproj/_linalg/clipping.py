@@ -133,7 +133,8 @@ def _positive_part_jvp(x: Matrix, dx: Matrix, spectrum: Spectrum) -> Matrix:
 def modulus_tangent(modulus: Matrix, dsquare: Matrix, spectrum: Spectrum) -> Matrix:
     """The tangent of a semidefinite matrix of this `spectrum`, from its square's."""
     total = spectrum.values[:, None] + spectrum.values[None, :]
-    total = jnp.where(total > 2 * spectrum.rounding(), total, 0)  # A true kink.
+    # At a kink there is no tangent, and zero is used.
+    total = jnp.where(total > 2 * spectrum.rounding(), total, 0)
     return jax.lax.custom_linear_solve(
         lambda d: modulus @ d + d @ modulus,
         dsquare,
@@ -165,7 +166,7 @@ def _projector(x: Matrix, spectrum: Spectrum, mask: Mask, side: int) -> Matrix:
 @_projector.defjvp
 @precise
 def _projector_jvp(side: int, primals: Any, tangents: Any) -> Any:
-    """Raising a floor that lies in the gap adds the projector, so that is its slope."""
+    """The projector is the derivative of clipping in a floor that lies in the gap."""
     x, spectrum, mask = primals
     values = side * spectrum.values
     # Any level between the two groups will do; the middle is furthest from a kink.

@@ -26,9 +26,10 @@ from .eigen import Spectrum, eigenvalue_rounding
 from .softening import soften
 from .spectral_maps import Interval, SpectralMap, finite_level, floor_map, level_pair
 
-_NO_BOUND = 1.25  # From this power of 1/eps on, a bound acts like an infinite one.
+_NO_BOUND = 1.25  # A bound above this power of 1/eps acts like an infinite one.
 _SECULAR_STEPS = 8  # Enough for float64, and for the derivative of the iteration.
-_CLEARLY_APART = 1e3  # Roundings. Nearer eigenvalues have no eigenvectors to speak of.
+# Eigenvalues within so many roundings of each other have ill-defined eigenvectors.
+_CLEARLY_APART = 1e3
 
 
 class _Balance(NamedTuple):
@@ -63,7 +64,7 @@ class ConditionBound(Interval):
         shares = jnp.where(self._within_bounds(level)[2] & jnp.any(high), shares, 0)
         if self.softness is None:
             return divide_or_zero(shares, norm(shares))
-        # The barrier's curvature at each end resists the move.
+        # The barrier adds curvature at both ends, so the level moves less.
         ends = jnp.where(low, level, level * self._ratio) - self.floor
         stiffened = shares * jnp.hypot(1, divide_or_zero(self.softness, ends))
         return divide_or_zero(shares, norm(stiffened))
@@ -86,7 +87,7 @@ class ConditionBound(Interval):
         return self._placed(with_value(smooth, level), high, spectrum)
 
     def _within_bounds(self, level: Scalar) -> tuple[Scalar, Scalar, Flag]:
-        """The two ends for the best `level`, and whether no other bound moved them."""
+        """The interval for `level`, and whether the floor and ceiling allow it."""
         floor, ceiling, ratio = self.floor, self.ceiling, self._ratio
         is_capped = level * ratio > ceiling
         bottom = jnp.where(is_capped, jnp.where(is_capped, ceiling, 0) / ratio, level)
@@ -145,8 +146,9 @@ def _balance(bound: ConditionBound, spectrum: Spectrum) -> _Balance:
     # The Jacobian is symmetric only if the level follows just the eigenvalues that the
     # clipping counts as beyond it, which leaves out those within rounding.
     low, top = values < level - rounding, level * condition
-    # At a large condition the top ones move by mere rounding. One alone still sets the
-    # level; tied ones leave it still, which is off by one part in the condition.
+    # Under a large bound the top eigenvalues are clipped by less than rounding. If the
+    # largest is simple, the level still follows it. If it is tied, the level is held
+    # constant, which makes a relative error of 1/condition.
     is_lone_top = values > jnp.max(values[:-1], initial=0) + _CLEARLY_APART * rounding
     high = jnp.where(
         values[-1] > top + 4 * rounding,

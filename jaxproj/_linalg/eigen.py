@@ -62,7 +62,8 @@ class Spectrum(NamedTuple):
         self, x: Matrix, values: Vector, afresh: ArrayLike = False
     ) -> Matrix:
         """Give `x`, whose spectrum this is, new eigenvalues. `afresh` ignores `x`."""
-        # Rounding grows with what is composed: the change or the result, if smaller.
+        # Rounding error is proportional to what is composed, so compose the change in x
+        # if that is smaller than the result.
         change = values - self.values
         is_small = (largest(change) < largest(values)) & jnp.logical_not(afresh)
         composed = self.compose(jnp.where(is_small, change, values))
@@ -90,7 +91,7 @@ class SavedSpectrum(NamedTuple):
     def of(self, x: Matrix, unit: Scalar | float) -> Spectrum:
         """The spectrum of `x`, which the solver saw divided by `unit`."""
         scaled = jax.lax.stop_gradient(x / unit)
-        # Stacked blocks are a small part of their derivative, and not worth tuning.
+        # Stacked blocks go straight to `eigh`, since they are a small part of the work.
         afresh = decompose if x.ndim == 2 else lambda x: Spectrum(*_library(x))
         values, vectors = when(~self.exists, lambda _: afresh(scaled), self.spectrum)
         return Spectrum(values * unit, vectors)
@@ -104,7 +105,7 @@ def decompose(x: Matrix, nearby: Spectrum | None = None) -> Spectrum:
 
 
 def decompose_any_scale(x: Matrix, is_embedding: bool = False) -> Spectrum:
-    """For a matrix in the user's units. Some eigensolvers square its entries."""
+    """Scale to order one first, since some eigensolvers square the entries."""
     unit = unit_of(largest(x))
     x = unfused(jax.lax.stop_gradient(x) / unit)
     if not is_embedding or not backend.is_cpu():
@@ -115,7 +116,7 @@ def decompose_any_scale(x: Matrix, is_embedding: bool = False) -> Spectrum:
 
 
 def decompose_complex(x: Complex[Array, "n n"]) -> Eigenpairs:
-    """Of a Hermitian matrix. CUDA's complex `eigh` can be wrong without a warning."""
+    """Decompose a Hermitian matrix. CUDA's complex `eigh` can be silently wrong."""
     x = jax.lax.stop_gradient(x)
     if backend.is_cpu():
         return _library(x.T)
@@ -128,7 +129,7 @@ def decompose_complex(x: Complex[Array, "n n"]) -> Eigenpairs:
 
 
 def eigenvalues(x: Matrix) -> Vector:
-    """For checks, which should see what a user's `eigvalsh` sees."""
+    """The eigenvalues as a user's `eigvalsh` computes them, for checking a result."""
     unit = unit_of(largest(x))
     return _library(unfused(jax.lax.stop_gradient(x) / unit))[0] * unit
 

@@ -29,20 +29,20 @@ from .loops import when, while_loop
 
 Mask = Bool[Array, "n n"]
 
-_NULL_ROUNDINGS = 4  # An eigenvalue within so many of zero counts as zero,
-_NEGATIVE_ROUNDINGS = 32  # and one this far below it as negative.
+_NULL_ROUNDINGS = 4  # An eigenvalue within so many roundings of zero is zero.
+_NEGATIVE_ROUNDINGS = 32  # One so many roundings below zero is negative.
 
 
 class Face(NamedTuple):
     onto: Matrix  # The projector onto the complement of the null space.
     is_singular: Flag
-    is_indefinite: Flag  # Whether a fixed block is.
+    is_indefinite: Flag  # Whether some fixed block is indefinite.
 
 
 def face_of(lower: Matrix, upper: Matrix) -> Face:
     """Examine the fixed pairs, and a greedy clique of them at each variable."""
     lower, upper = jax.lax.stop_gradient((lower, upper))
-    # No entry exceeds the root of the product of its variances, which may fix it too.
+    # Since |xᵢⱼ| ≤ √(xᵢᵢxⱼⱼ), a bound at that value fixes the entry too.
     deviations = jnp.sqrt(jnp.maximum(diagonal(upper), 0))
     largest_entry = deviations[:, None] * deviations[None, :]
     is_at_top, is_at_bottom = lower >= largest_entry, upper <= -largest_entry
@@ -75,19 +75,19 @@ def face_of(lower: Matrix, upper: Matrix) -> Face:
 
 
 class _Cliques(NamedTuple):
-    """Row i lists the members of one that holds variable i. An empty one has size 0."""
+    """Row i lists a clique that holds variable i. A dropped clique has size 0."""
 
     members: Int[Array, "n n"]
     sizes: Int[Array, " n"]
 
 
 def _is_clearly_definite(blocks: Matrix) -> Flag:
-    """For a block diagonal matrix whose blocks have norm one."""
+    """Test a block diagonal matrix whose blocks have norm one."""
     return is_definite(add_diagonal(blocks, -2 * _NULL_ROUNDINGS * epsilon(blocks)))
 
 
 def _cliques(is_edge: Mask) -> _Cliques:
-    """Of three or more variables, and none within another."""
+    """Grow a maximal clique from each variable. Keep those of three or more."""
     n = len(is_edge)
     index = jnp.arange(n, dtype=jnp.int32)
     # Trying the next variables first finds every window of a band.

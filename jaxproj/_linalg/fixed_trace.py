@@ -17,12 +17,13 @@ from .arrays import (
 from .eigen import Spectrum
 from .spectral_maps import Floor, SpectralMap
 
-# Beyond the bits of the dtype, for a spread that dwarfs the trace.
+# The bisection takes this many turns more than the dtype has bits, since the spread of
+# the eigenvalues may far exceed the trace.
 _EXTRA_BISECTIONS = 8
 
 
 class FixedTrace(SpectralMap):
-    """`pivot` times the identity is the matrix that `inner` gives this `trace`."""
+    """The map `inner` at a fixed `trace`. `inner` gives `pivot`·I that trace."""
 
     inner: SpectralMap
     trace: Scalar
@@ -30,7 +31,8 @@ class FixedTrace(SpectralMap):
 
     def _shifted(self, spectrum: Spectrum) -> tuple[Spectrum, Scalar]:
         frozen, top = jax.lax.stop_gradient(self), spectrum.values[-1]
-        # Measured from the largest, the eigenvalues that survive keep their digits.
+        # Subtracting the largest eigenvalue keeps the digits of those that are not
+        # clipped.
         below = spectrum.values - top
         if type(plain := frozen.inner) is Floor:
             lowered = spectrum._replace(values=below)

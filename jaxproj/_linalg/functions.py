@@ -32,7 +32,7 @@ from .loops import when
 
 Elementwise = Callable[[Array], Array]
 
-_ROUNDINGS = 4  # What the evaluation of a function may lose.
+_ROUNDINGS = 4  # The rounding error in one evaluation of a function.
 
 
 @precise
@@ -79,7 +79,8 @@ def with_exact_zeros(x: Matrix, spectrum: Spectrum, is_semidefinite: Flag) -> Sp
         rotated = spectrum.to_basis(scaled)
         quotients, coupling = diagonal(rotated), off_diagonal(rotated)
         sizes = jnp.abs(quotients)
-        # A quotient errs by the entries' rounding, and by its share of larger ones.
+        # A Rayleigh quotient's error comes from rounding the entries, and from its
+        # coupling to larger eigenvalues.
         entries = jnp.sqrt(jnp.sum(vectors**2 * (scaled**2 @ vectors**2), axis=0))
         larger = jnp.where(sizes[None, :] >= sizes[:, None], sizes[None, :], 0)
         leaked = jnp.sum(coupling * divide_or_zero(coupling, larger), axis=1)
@@ -98,7 +99,8 @@ def _slope(fn: Elementwise) -> Elementwise:
 def _finite_at_zero(derivative: Elementwise, values: Vector) -> Vector:
     """The `derivative` at `values`, but zero at an eigenvalue of zero that has none.
 
-    A root has no slope there. A change that keeps the rank does not depend on it.
+    The square root has no derivative at zero, but a change that keeps the rank does not
+    need one.
     """
     is_cusp = (values == 0) & ~jnp.isfinite(jax.lax.stop_gradient(derivative(values)))
     # Evaluating there would also spoil the gradients of what the function closes over.
@@ -107,7 +109,7 @@ def _finite_at_zero(derivative: Elementwise, values: Vector) -> Vector:
 
 
 def _divided_differences(values: Vector, fn: Elementwise) -> Matrix:
-    """Across a narrow gap the quotient cancels, and Simpson's rule on fn′ is exact."""
+    """Use Simpson's rule on fn′ across a narrow gap, where the quotient cancels."""
     eps, images = epsilon(values), fn(values)
     slopes = _finite_at_zero(_slope(fn), values)
     gaps = values[:, None] - values[None, :]

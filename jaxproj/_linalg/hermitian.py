@@ -32,7 +32,7 @@ def nearest_embedding(x: Embedded) -> Embedded:
 
 
 def doubled(x: Shaped[Array, "..."]) -> Shaped[Array, "..."]:
-    """What was given for each entry or variable, for those of the embedding."""
+    """Repeat a value for each entry or variable, to fit the embedding."""
     for axis in range(x.ndim):
         x = jnp.repeat(x, 2, axis)
     return x

@@ -32,7 +32,7 @@ class _Sweeps(NamedTuple):
 
 
 def tangent(half_gap: Array, coupling: Array) -> Array:
-    """Of the smaller angle that decouples two eigenvalues."""
+    """The tangent of the smaller angle that decouples two eigenvalues."""
     length = jnp.abs(half_gap) + jnp.sqrt(half_gap**2 + coupling**2)
     return divide_or_zero(jnp.where(half_gap < 0, -coupling, coupling), length)
 
@@ -74,7 +74,8 @@ def _orthogonalise(rows: Rows) -> Rows:
             lambda _, pairs: _rotate(*pairs),
             (top, bottom, zero, zero),
         )
-        # What a sweep leaves is the product of the overlaps and the angles that it met.
+        # The coupling left after a sweep is about the largest overlap times the largest
+        # angle.
         left = jnp.max(overlap, axis=0) * jnp.max(angle, axis=0)
         turned = jnp.concatenate([top, bottom])
         return _Sweeps(
@@ -110,7 +111,7 @@ def _rotate(
 
 
 def _dot(x: Rows, y: Rows) -> Float[Array, "rows *batch"]:
-    """Row by row. Written out, the sum fuses with its neighbours."""
+    """The inner products of the rows. XLA fuses the sum only if it is unrolled."""
     if x.shape[1] > LARGEST_ORDER:
         return jnp.sum(x * y, axis=1)
     return functools.reduce(jnp.add, (x[:, k] * y[:, k] for k in range(x.shape[1])))

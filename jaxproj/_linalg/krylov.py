@@ -26,9 +26,11 @@ from .loops import counter, while_loop
 
 Operator = Callable[[Point], Point]
 
-# A residual may rise for a while. It gets as many steps as its best took, plus these.
+# The residual of conjugate gradients may rise for a while. The solve ends at twice the
+# step of its best residual, plus this many.
 _PATIENCE = 100
-_STRIDE = 8  # About what a Newton direction takes.
+# Turns between two tests off the CPU. A Newton direction takes about this many.
+_STRIDE = 8
 _LEAST_GAIN = 2  # A restart of MINRES that gains less has met the rounding error.
 
 

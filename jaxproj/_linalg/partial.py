@@ -56,7 +56,8 @@ def lowest_below(
     The spectrum of a `nearby` matrix speeds that up. Its lowest pairs are not read.
     """
     values, vectors, converged = _lowest(x, floor, start, nearby)
-    # None was missed if, with those found out of the way, all lie above the floor.
+    # Raise the eigenvalues that were found. If the matrix then lies above the floor,
+    # none was missed.
     lifts = jnp.where(values < floor, floor - values + norm(x), 0)
     aside = x + (vectors * lifts[None, :]) @ vectors.T
     return values, Block(vectors, converged & is_definite(add_diagonal(aside, -floor)))

@@ -119,7 +119,7 @@ class SoftFloor(Floor):
         return jnp.sum(log_barrier(self.excess(spectrum.values), self.softness))
 
     def shift_for_trace(self, spectrum: Spectrum, trace: Scalar) -> Scalar:
-        """Nearly: from above, since the trace is convex in the shift."""
+        """An upper estimate of the shift, by Newton steps on the convex trace."""
         excess, s = spectrum.values - self.level, self.softness
         mean = trace / excess.size - self.level
         by_jensen = mean - s * divide_or_zero(s, mean) - jnp.mean(excess)
@@ -211,7 +211,7 @@ class Interval(SpectralMap):
 
 
 def finite_level(ceiling: Scalar) -> Scalar:
-    """Low enough that sums of a few of it do not overflow."""
+    """Cap an infinite ceiling, so that a sum of a few such levels stays finite."""
     return jnp.minimum(ceiling, float(jnp.finfo(ceiling.dtype).max) / 8)
 
 

@@ -30,7 +30,8 @@ from .system import System
 
 Pair = tuple[Unknowns, Stack]
 
-# Ω is zero where a constraint binds. It is raised to this, and refinement undoes that.
+# Ω is zero where a constraint binds. It is raised to this, and iterative refinement
+# removes the resulting error.
 _LEAST_SHARE = ByPrecision(single=1e-6, double=1e-13)
 _REFINEMENTS = 5
 

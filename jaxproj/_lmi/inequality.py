@@ -25,7 +25,7 @@ from .._linalg.arrays import (
     largest,
     norm,
 )
-from .._linalg.cholesky import is_definite
+from .._linalg.cholesky import all_definite
 from .blocks import (
     Diagonals,
     SideBySide,
@@ -130,7 +130,7 @@ class Inequality(Problem):
         return adjoint(self.slopes, z)
 
     def adjoint_rounding(self, z: Stack) -> Scalar:
-        """Of F*(Z), for a Z that is known by a factor."""
+        """The rounding error of F*(Z), for a Z that is stored as a factor."""
         sizes = outer(jnp.sqrt(diagonals(z)))
         return epsilon(z) * norm(adjoint(self.magnitudes, sizes))
 
@@ -140,7 +140,7 @@ class Inequality(Problem):
 
     @staticmethod
     def clears(value: Stack, margin: Diagonals) -> Flag:
-        return jnp.all(jax.vmap(is_definite)(jax.vmap(add_diagonal)(value, -margin)))
+        return all_definite(jax.vmap(add_diagonal)(value, -margin))
 
     def split(self, dual: Array) -> tuple[Unknowns, Stack]:
         return dual[: self.a.size], dual[self.a.size :].reshape(self.constant.shape)
@@ -159,17 +159,17 @@ class Inequality(Problem):
         return jnp.any(diagonals(is_constant & (self.constant <= 0)))
 
     def shortcut(self) -> tuple[Solution, Flag]:
-        """A result clears half of its margin, and so comes back as it is."""
+        """A result clears half its margin, so projecting it again changes nothing."""
         margin = self.margin(self.a)
         is_valid = self.clears(self.value(self.a), margin / 4)
         return super().shortcut()[0], is_valid & (self.softness == 0)
 
     def solve(self, search: Search, start: Outcome) -> Outcome:
-        """An ill-conditioned problem may converge, yet to no accuracy worth having."""
+        """Report `MAX_STEPS` if the margin and rounding exceed the promised error."""
         end, scaled = super().solve(search, start), search.scaled
         progress = end.progress
-        doubt = scaled._unresolved(*scaled.split(progress.solution.dual))
-        residual = doubt / ERROR_FACTOR.of(doubt)
+        error_bound = scaled._unresolved(*scaled.split(progress.solution.dual))
+        residual = error_bound / ERROR_FACTOR.of(error_bound)
         is_lost = progress.converged & (residual > search.tolerance.limit)
         residual = jnp.where(is_lost, residual, progress.residual)
         return end._replace(

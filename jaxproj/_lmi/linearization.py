@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from .._engine.operands import as_array
 from .._linalg.arrays import Flag, epsilon, precise, symmetrize
-from .._linalg.cholesky import is_definite
+from .._linalg.cholesky import all_definite
 from .blocks import Slopes, Stack, Unknowns
 from .rounding import Probed
 
@@ -18,7 +18,8 @@ Orders = tuple[int, ...]
 Entries = Float[Array, "*rows entries"]  # Of all the matrices, end to end.
 
 _PROBE_PAIRS = 3
-# A departure from C + Σ xᵢ Fᵢ of so many times √eps of its terms is not rounding.
+# `fn` is not affine if it departs from C + Σ xᵢ Fᵢ by this multiple of √eps times its
+# terms.
 _CURVED = 3
 
 
@@ -93,8 +94,7 @@ def _stacked(entries: Entries, orders: Orders, filler: float) -> Array:
 
 
 def are_definite(entries: Entries, orders: Orders) -> Flag:
-    blocks = _stacked(jax.lax.stop_gradient(entries), orders, 1)
-    return jnp.all(jax.vmap(is_definite)(blocks))
+    return all_definite(_stacked(jax.lax.stop_gradient(entries), orders, 1))
 
 
 class Linearization(NamedTuple):

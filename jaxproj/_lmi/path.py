@@ -24,9 +24,11 @@ from .._linalg.softening import soften
 from .blocks import Diagonals, Unknowns, from_diagonals, side_by_side
 from .step import Direction, Iterate, advance, find_direction
 
-# A residual is the error over this. The largest that passes is then 0.6 of the promise.
+# The residual is the error bound divided by this. The largest residual that counts as
+# converged then stands for 0.6 of the promised error.
 ERROR_FACTOR = ByPrecision(single=60.0, double=6.0)
-# In roundings of F*(Z): the least √μ that a step resolves, and what counts as zero.
+# Both are in units of the rounding error of F*(Z): the least √μ that a step aims at,
+# and the ‖F*(Z)‖ that counts as zero in a certificate.
 _LEAST_ROOT, _FLAT = 0.5, ByPrecision(single=64.0, double=4096.0)
 
 
@@ -96,8 +98,10 @@ class CentralPath(Formulation):
 
         # The offset is measured afresh, until the rounding of F(x) would swamp a step.
         measured = basis.mT @ (value - from_diagonals(margin) - iterate.s) @ basis
-        noise = jnp.sum(margin[:, :, None] * basis**2, axis=(1, 2), keepdims=True)
-        is_swamped = (noise**2 * values.size > gap) & has_offset
+        value_rounding = jnp.sum(
+            margin[:, :, None] * basis**2, axis=(1, 2), keepdims=True
+        )
+        is_swamped = (value_rounding**2 * values.size > gap) & has_offset
         offset = jnp.where(is_swamped, offset, symmetrize(measured))
 
         # The objective is strongly convex, so the root of the gap bounds the error.

@@ -16,8 +16,9 @@ from .blocks import Diagonals, Stack, diagonals, outer
 
 Probed = Float[Array, "probes k n n"]
 
-_UNSEEN = 1.5  # A dozen probes need not meet the largest error.
-_FACTORISATION = 4  # What a Cholesky routine may lose, in errors of the diagonal.
+# The measured error is raised by this, since a dozen probes may miss the largest.
+_UNSEEN = 1.5
+_FACTORISATION = 4  # A Cholesky routine's own error, as a multiple of the diagonal's.
 
 
 def _largest_in_rows(terms: Stack) -> Stack:

@@ -60,7 +60,7 @@ class Direction(NamedTuple):
     z: Stack
     tau: Scalar
     kappa: Scalar
-    share: Scalar  # Of the residuals, that a full step removes.
+    share: Scalar  # The share of the residuals that a full step removes.
 
     @staticmethod
     def none(like: Iterate) -> "Direction":

@@ -9,7 +9,7 @@ from .blocks import Packed, Unknowns, dot_rows, sum_rows
 
 
 class System(NamedTuple):
-    """The Q of [G; I] = QR, whose lower part is R⁻¹. GᵀG would round the I away."""
+    """The Q of [G; I] = QR, whose lower part is R⁻¹. In GᵀG + I the I would be lost."""
 
     q_t: Float[Array, "m entries+m"]
 

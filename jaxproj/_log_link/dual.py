@@ -1,7 +1,8 @@
 """The convex function of the logarithm whose minimum gives the log link.
 
 It is tr exp(s), plus a softplus for each bounded entry. Newton's model of exp holds
-only nearby, so a large input is approached through doubling shares of it.
+only nearby, so a large input is reached by continuation: a share of it is solved for
+first, and that share is doubled in stages.
 """
 
 from typing import Any, NamedTuple
@@ -27,9 +28,11 @@ from .._linalg.arrays import (
 from .._linalg.eigen import Spectrum, decompose
 from .._linalg.krylov import Operator, conjugate_gradients
 
-_EASY_SIZE = 4.0  # Of the logarithm's eigenvalues. Up to here, no shares are needed.
+# No continuation is needed while the logarithm's eigenvalues are of this size.
+_EASY_SIZE = 4.0
 _NEAR = 0.01  # The relative residual at which the share doubles.
-_RIDGE = 0.1  # Times the gradient. It keeps a step short where exp is flat.
+# The ridge is this times the gradient. It keeps a step short where exp is flat.
+_RIDGE = 0.1
 _MAX_PRODUCTS = 100  # In one direction's conjugate gradients.
 _ROUNDINGS = 25  # A residual below so many is the eigendecomposition's own noise.
 
@@ -92,8 +95,8 @@ class LinkDual(SmoothDual):
 
     def direction(self, point: DualPoint, tol: Scalar) -> Matrix:
         spectrum, _, share, _ = point.cache
-        reach = jnp.maximum(largest(spectrum.values) / _EASY_SIZE, 1)
-        ridge = _RIDGE * largest(point.gradient) / reach
+        relative_size = jnp.maximum(largest(spectrum.values) / _EASY_SIZE, 1)
+        ridge = _RIDGE * largest(point.gradient) / relative_size
 
         def method(operator: Operator, rhs: Matrix, **options: Any) -> Matrix:
             return conjugate_gradients(

@@ -35,7 +35,7 @@ class Intervals(NamedTuple):
         return jnp.where(self.is_constrained, x, 0)
 
     def entries(self, y: Matrix) -> Matrix:
-        """Measured from the nearer bound, so that nothing cancels beside it."""
+        """The entries, measured from the nearer bound so that nothing cancels."""
         is_high = y > 0
         share = jax.nn.sigmoid(jnp.where(is_high, -y, y) / KAPPA)
         slack = self.widths * share
@@ -46,7 +46,7 @@ class Intervals(NamedTuple):
         return self.widths * share * (1 - share) / KAPPA
 
     def potentials(self, a: Matrix, s: Matrix) -> Matrix:
-        """Their slopes in s are minus the `entries`. A large a leaves s its digits."""
+        """The terms whose slopes in s are −`entries`, accurate also for a large a."""
         hinge = jnp.maximum(jnp.minimum(a, 0) - s, -jnp.maximum(a, 0))
         softplus = hinge + KAPPA * jnp.log1p(jnp.exp(-jnp.abs(a - s) / KAPPA))
         return self.masked(self.widths * softplus - self.lower * s)
@@ -63,7 +63,7 @@ class Intervals(NamedTuple):
         return KAPPA * (jnp.log(above) - jnp.log(below))
 
     def strictly_inside(self, x: Matrix) -> Matrix:
-        """A rounding away from the bounds, so that the inverse is finite."""
+        """Keep x one rounding inside its bounds, so that the inverse is finite."""
         eps, tiny = epsilon(x), float(jnp.finfo(x.dtype).tiny) ** 0.5
         half = self.widths / 2
         lower = self.lower + jnp.minimum(eps * jnp.abs(self.lower) + tiny, half)

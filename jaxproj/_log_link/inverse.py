@@ -82,7 +82,7 @@ def log_det_at_matrix(x: Matrix, region: Region) -> Scalar:
 @functools.partial(jnp.vectorize, excluded={2}, signature="(size),(n,n)->()")
 @precise
 def log_det_at_logarithm(u: Float[Array, " size"], s: Matrix, region: Region) -> Scalar:
-    """It stays accurate where rounding has cost x its least eigenvalue or a slack."""
+    """The log-determinant from s, accurate even where x has rounded to the boundary."""
     a = jnp.zeros_like(s).at[region.pairs].set(u)
     return _log_det(s, a + a.T - s, region)
 

@@ -74,7 +74,7 @@ class LogLink(Problem):
         return add_diagonal(self.intervals.entries(self.a - s), -self.floor)
 
     def guess(self) -> Matrix:
-        """From the origin, as if each entry of exp(s) moved as far as that of s."""
+        """Estimate s from `origin`, with the Jacobian of exp taken as the identity."""
         entries, slopes = self.intervals.entries, self.intervals.slopes
         s, base = self.origin, entries(-self.origin)
         for _ in range(2):
@@ -92,7 +92,7 @@ class LogLink(Problem):
     ) -> Matrix:
         """Invert the Jacobian of exp(s) − targets, by a Krylov `method`."""
         differences = EXPONENTIAL.divided_differences(spectrum)
-        # Below a rounding, curvature means nothing.
+        # A curvature below one rounding is raised to it.
         slopes = self.intervals.slopes(self.a - s) + ridge + epsilon(s)
         into, out_of, masked = (
             spectrum.to_basis,

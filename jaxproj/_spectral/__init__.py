@@ -1,1 +1,1 @@
-"""Bounds on the spectrum with constraints on the entries: correlation and its kin."""
+"""Bounds on the eigenvalues with constraints on the entries, as for a correlation."""

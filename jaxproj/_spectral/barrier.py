@@ -2,7 +2,7 @@
 
 It works on x less the floor, scaled to a unit diagonal. The weight μ of the
 log-determinant falls to the squared softness, or until the result is accurate. So the
-entries that nothing else settles tend to those of largest determinant.
+missing entries tend to the completion of largest determinant.
 """
 
 from typing import ClassVar, NamedTuple
@@ -27,10 +27,11 @@ from .._linalg.arrays import (
 from .._linalg.cholesky import inverse
 
 _SOLVE_TOL, _EFFORT = 0.1, 100
-_GAP_FACTOR = 3  # For the solves' errors.
-_KINK = 0.3  # An error of this share of the least eigenvalue leaves it in doubt.
+_GAP_FACTOR = 3  # The error bound is widened by this, as the solves are inexact.
+# If the error exceeds this share of the least eigenvalue, the result may be singular.
+_KINK = 0.3
 _SHORTEST = 1e-3
-_ROUNDINGS = 4  # The least eigenvalue must stay above so many.
+_ROUNDINGS = 4  # The run ends when the least eigenvalue is so few roundings.
 
 
 class BarrierState(NamedTuple):
@@ -69,7 +70,7 @@ class Barrier(Formulation):
         return Path(lower, upper, self._misfit)
 
     def start(self, dual: Array) -> BarrierState:
-        """Always at the identity: a point near the end of the path is no good start."""
+        """Start at the identity. A warm start near the boundary would be slower."""
         problem, zero = self.problem, jnp.zeros_like(self._room)
         eye, face = jnp.eye(len(problem.a), dtype=zero.dtype), problem.spectrum.face
         is_singular = (self._room <= 0) | (face is not None and face.is_singular)
@@ -78,7 +79,8 @@ class Barrier(Formulation):
         return BarrierState(iterate, eye, zero + jnp.inf, zero, no, no, is_singular)
 
     def step(self, state: BarrierState, goal: Scalar) -> BarrierState:
-        # The stiff directions fill the right-hand side, and would hide the others.
+        # The directions of large curvature dominate the right-hand side. The tolerance
+        # is tightened so that the others are solved too.
         tol = _SOLVE_TOL / jnp.sqrt(jnp.maximum(state.stiffness, 1))
         tol = jnp.where(goal < jnp.inf, tol, jnp.inf)
         iterate, newton_step, is_solved = self._path.step(
@@ -89,13 +91,15 @@ class Barrier(Formulation):
         stiffness, gap = jnp.max(pivots(p, z)), inner(x, z)
         is_at_end = gap < 2 * len(x) * last_weight
 
-        # No feasible point is further from the result than from the input.
-        # Nor is it further than the gap's root, once the step shows that z is feasible.
+        # The error is at most the distance to the input, since x is nearly feasible. It
+        # is also at most the root of the duality gap, once the step shows that Z is
+        # feasible.
         gap += inner(iterate.slacks, iterate.multipliers)
         gap += inner(weights * newton_step, newton_step)
         squared = jnp.minimum(inner(weights * (x - a), x - a), _GAP_FACTOR**2 * gap)
         given = jnp.sqrt(self.problem.sensitivity() * squared) + norm(iterate.offset)
-        # At a kink the missing entries settle too slowly to be waited for.
+        # Near a singular result the missing entries converge slowly, so their step is
+        # ignored.
         is_at_kink = (given * norm(p) > _KINK) & ~is_at_end
         filled = jnp.where(is_at_kink, 0, norm(newton_step))
         error = jnp.maximum(jnp.where(is_at_end, 0, given), filled)
@@ -110,7 +114,7 @@ class Barrier(Formulation):
         return select(residual < jnp.inf, latest, failed)
 
     def is_stalled(self, state: BarrierState) -> Flag:
-        """At a kink the eigenvalues fall with the error, and soon meet rounding."""
+        """Near a singular result, the least eigenvalue soon falls to rounding."""
         return state.is_at_kink
 
     def solution(self, state: BarrierState) -> Solution:
@@ -119,9 +123,9 @@ class Barrier(Formulation):
         weight = inner(iterate.x, iterate.z) / len(x)
         weight = jnp.where(state.is_at_end, self._misfit.last_weight, weight)
         curvature = problem.weights + pivots(iterate.z / weight, iterate.z)
-        is_held = jnp.sum(iterate.multipliers / iterate.slacks, axis=0) > curvature
+        is_active = jnp.sum(iterate.multipliers / iterate.slacks, axis=0) > curvature
         normal = problem.weights * (problem.a - x) - cone
-        normal = jnp.where(is_held | ~self._path.is_free, normal, 0)
+        normal = jnp.where(is_active | ~self._path.is_free, normal, 0)
         dual = problem.pack(x, jnp.stack([cone, normal]))
         saved = problem.blank_saved()._replace(barrier_weight=weight)
         return Solution(x, dual, problem.relative_gap(inner(cone, x), x), saved)

@@ -1,6 +1,7 @@
 """The conditions of a result that the barrier method found: w (x − a) = μ x⁻¹.
 
-Its missing entries maximise the determinant, and their derivative must say so.
+Its missing entries maximise the determinant, so their derivative is that of the
+completion of largest determinant.
 """
 
 from typing import Any
@@ -70,7 +71,8 @@ class BarrierConditions(ReducedConditions):
         assert frozen.entries.diagonal is not None
         room = frozen.entries.diagonal - frozen.spectrum.floor
         weight = frozen_weight = solution.saved.barrier_weight * room**2
-        # Without a softness, the least weight on a missing entry would make it jump.
+        # Without a softness, any positive weight would make a missing entry jump to the
+        # input. So the derivative ignores that weight.
         is_smooth = frozen.weights > 0
         if (softness := problem.spectrum.softness) is not None:
             softness = jnp.where(is_central, softness, 0)
@@ -83,8 +85,10 @@ class BarrierConditions(ReducedConditions):
         def conditions(unknowns: Matrix) -> Matrix:
             x = primal(unknowns)
             slope = jnp.where(is_smooth, problem.weights * (x - problem.a), 0)
-            pull = weight * known_inverse(add_diagonal(x, -problem.spectrum.floor), p)
-            return jnp.where(is_free, slope - pull, 0)
+            barrier_slope = weight * known_inverse(
+                add_diagonal(x, -problem.spectrum.floor), p
+            )
+            return jnp.where(is_free, slope - barrier_slope, 0)
 
         def solve(rhs: Matrix) -> Matrix:
             def damped(damping: Scalar) -> Matrix:
@@ -99,7 +103,7 @@ class BarrierConditions(ReducedConditions):
 
 
 def _solve(system: System, rhs: Matrix) -> Matrix:
-    """A missing entry's equation may be μ times the others, and both must be solved."""
+    """Scale the residual, as a missing entry's equation is μ times the others."""
     rhs = jnp.where(system.is_free, symmetrize(rhs), 0)
     scales = divide_or_zero(scaled_norm(rhs), scaled_norm(system.jacobi * rhs))
     scales = jnp.maximum(scales * system.jacobi, 1)

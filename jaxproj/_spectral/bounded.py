@@ -27,7 +27,7 @@ class ReducedConditions(SaddleConditions):
         return jnp.min(self.problem.weights) >= SMALL_WEIGHT
 
     def penalty(self, x: Matrix, normals: PerSet) -> ArrayLike:
-        """For the reduced system, the least weight: it leaves no weight below one."""
+        """The reduced system takes the least weight, so no scaled one is below 1."""
         least = jnp.min(self.problem.weights)
         if not self.problem.constraints.has_small_weights:
             return least
@@ -41,7 +41,8 @@ class ReducedConditions(SaddleConditions):
         unclipped, m = symmetrize(root[2]), jnp.maximum(weights - 1, 0)
         is_free = (unclipped >= lower) & (unclipped <= upper) & (lower < upper)
         hessian = Hessian.build(near.bounds.map_of(m), near.spectrum, is_free, m)
-        # The equation of an entry at its bound is as small as V, and must be solved.
+        # A softness shrinks the Jacobian V, and with it the equations of the entries at
+        # a bound. The residual is scaled so that those are solved too.
         gain = near.bounds.jacobian_bound(root[0])
 
         def reduced(rhs: Array, is_wanted: Flag | bool = True) -> Array:

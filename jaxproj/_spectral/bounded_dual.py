@@ -32,12 +32,14 @@ from .._linalg.krylov import conjugate_gradients
 from .._linalg.spectral_maps import SpectralMap
 from .hessian import Hessian
 
-# Far from the solution a rough direction will do. Near it, only an exact one gains.
+# Far from the solution a rough direction will do. Near it, more steps of conjugate
+# gradients are needed for progress.
 _ROUGH_CG_STEPS, _EXACT_CG_STEPS, _NEAR = 30, ByPrecision(single=80, double=500), 1e-4
-# The Hessian, of norm one, may be singular. It gets this many errors as a ridge.
+# The Hessian has norm one and may be singular. Its ridge is this multiple of the
+# residual.
 _DAMPING, _LARGEST_RIDGE = 0.01, 1e-2
-# Rounding grows with what is decomposed. From this many times the problem's size on, so
-# does the residual's unit, up to the given factor.
+# Rounding error is proportional to ‖b + y‖. Where that is over 4 times the problem's
+# size, the residual is scaled down to match, by at most 8.
 _HARMLESS_SIZE, _MOST_ROUNDING = 4, 8
 
 
@@ -47,7 +49,7 @@ class _Cache(NamedTuple):
 
 
 class BoundedDual(SmoothDual):
-    """For one penalty and one centre."""
+    """The dual for a fixed penalty and a fixed proximal centre."""
 
     penalty: Scalar
     centre: Matrix
@@ -58,12 +60,12 @@ class BoundedDual(SmoothDual):
 
     @property
     def _excess_weights(self) -> Matrix:
-        """m."""
+        """The m of the module's docstring."""
         return jnp.maximum(self.problem.weights - self.penalty, 0) * (1 / self.penalty)
 
     @property
     def _target(self) -> Matrix:
-        """b."""
+        """The b of the module's docstring."""
         weights, inverse = self.problem.weights, 1 / self.penalty
         share = jnp.where(weights < self.penalty, weights * inverse, 1)
         return share * self.problem.a + self.proximal_weights * inverse * self.centre
@@ -75,7 +77,7 @@ class BoundedDual(SmoothDual):
     def multipliers(self, dual: Array) -> Matrix:
         """Here `dual` is the multiplier of the entry constraints alone."""
         (lower, upper), m = self.problem.entry_bounds, self._excess_weights
-        # With no multiplier to go by, the spectral map is best given the centre itself.
+        # A cold start chooses y so that b + y is the centre.
         is_cold = jnp.all(dual == 0) & ((m > 0) | (lower == upper))
         warm = m * (self.problem.a - self.centre) - dual * (1 / self.penalty)
         return jnp.where(is_cold, self.centre - self._target, warm)
@@ -89,7 +91,7 @@ class BoundedDual(SmoothDual):
         return (image + m * self.problem.a - y) / (1 + m)
 
     def _admissible(self, y: Matrix, last: DualPoint) -> Matrix:
-        """A bound's multiplier stops at zero, where it would change its sign."""
+        """Clip each bound's multiplier at zero, so that it keeps its sign."""
         (lower, upper), m = self.problem.entry_bounds, self._excess_weights
         is_unbounded = jnp.where(y > 0, lower == -jnp.inf, upper == jnp.inf)
         y = jnp.where((m == 0) & is_unbounded, 0, y)

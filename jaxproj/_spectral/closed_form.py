@@ -1,6 +1,7 @@
 """Bounds on the spectrum alone, which one eigendecomposition meets.
 
-Under weights wᵢwⱼ a floor is met that way too, in the entries √(wᵢwⱼ) xᵢⱼ.
+That also holds for a floor under weights wᵢwⱼ, since the problem is unweighted in W^½ x
+W^½.
 """
 
 import warnings

@@ -11,7 +11,8 @@ from ..sets import Set
 from ..sets._entries import Entries
 from .spectral_bounds import SpectralBounds
 
-SMALL_WEIGHT = 0.02  # Beside a typical one. A smaller one makes the dual too stiff.
+# A weight below this share of the geometric mean makes the dual ill-conditioned.
+SMALL_WEIGHT = 0.02
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,7 +1,8 @@
 """Continuation in the diagonal of a correlation matrix.
 
-Where the entries of the input dwarf the diagonal, the dual is a narrow curved valley.
-So Newton's method aims at a larger diagonal first, and lowers it in stages.
+Where the entries of the input are far larger than the diagonal, the dual is very
+ill-conditioned, and Newton's steps are short. So the method first aims at a larger
+diagonal, and lowers that target in stages.
 """
 
 import jax.numpy as jnp
@@ -9,8 +10,9 @@ import jax.numpy as jnp
 from .._linalg.arrays import Scalar, Vector, epsilon, largest
 from .._linalg.eigen import Spectrum
 
-_FAR = 64  # Diagonals. Up to this shift of the spectrum, plain Newton steps are faster.
-_FIRST_SHARE = 1 / 8  # Of that shift: a target at which the valley is wide.
+# Plain Newton steps are faster while the spectrum needs a shift of fewer diagonals.
+_FAR = 64
+_FIRST_SHARE = 1 / 8  # The first target, as a share of that shift.
 _LOWERING = 4  # A stage of this factor takes about two steps.
 _NEAR = 0.2  # A stage ends when no entry misses the target by more than this share.
 
@@ -26,7 +28,7 @@ def next_target(
     target: Scalar, final: Scalar, gradient: Vector, spectrum: Spectrum
 ) -> Scalar:
     """Lower the target once the accepted point is close to it."""
-    # The narrower the valley, the further off a small gradient may leave the point.
+    # The worse the conditioning, the smaller the gradient must be to count as near.
     radius = largest(spectrum.values)
     close = target * jnp.minimum(_NEAR, jnp.sqrt(target / radius))
     is_near = largest(gradient) < close + 8 * epsilon(gradient) * radius

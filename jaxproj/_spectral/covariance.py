@@ -21,7 +21,7 @@ from .._linalg.cholesky import first_valid, is_definite
 from ..sets import Set
 from .validity import LARGE_ORDER
 
-_GROWTH = 1.25  # Of the shrinkage, in fine steps: it counts toward the promised error.
+_GROWTH = 1.25  # The shrinkage grows slowly, since it counts toward the promised error.
 
 
 class Covariance(NamedTuple):
@@ -67,7 +67,7 @@ class Covariance(NamedTuple):
         """Shrink the correlations until the covariance itself can be factorised.
 
         Near rank one a factorisation loses up to n roundings. Equal entries round
-        alike, so that the correlations may pass where the covariance does not.
+        alike, so the correlations may have a factor where the covariance has none.
         """
         eps, n, variances = epsilon(correlation), len(correlation), diagonal(self.a)
 

@@ -37,7 +37,7 @@ class DiagonalConditions(Conditions):
 
     @property
     def shares(self) -> Vector | float:
-        """w."""
+        """The variables' weights w, or 1 if there are none."""
         problem = self.problem
         return 1.0 if problem.metric is None else jnp.sqrt(diagonal(problem.weights))
 
@@ -61,7 +61,7 @@ class DiagonalConditions(Conditions):
         return SavedSpectrum.blank(self.problem.a)
 
     def optimality(self, solution: Solution) -> Optimality:
-        # It is saved relative to the diagonal, which is one in the user's units.
+        # The spectrum was saved for a unit diagonal, so it needs no rescaling.
         spectrum = solution.saved.of(self.shifted(solution.dual), 1.0)
         floor, target = self.problem.positive_part, self.excess_diagonal
         system = diagonal_hessian(jax.lax.stop_gradient(floor), spectrum).with_ridge()

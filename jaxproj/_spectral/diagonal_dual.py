@@ -42,12 +42,14 @@ from .tracking import (
 )
 
 _MAX_CG_STEPS = 200
-_RIDGE = 0.1  # Times the error of a row, for one that has no curvature yet.
-_NARROW = 8  # A spectrum this much more negative than positive makes a narrow valley.
-# A Newton step leaves about n/10 times the square of the error. Ask for a little
-# better, and always for two digits.
+# A row's ridge is this times its error, since it may have no curvature yet.
+_RIDGE = 0.1
+_NARROW = 8  # The dual is ill-conditioned if −λmin is over this multiple of λmax.
+# A Newton step leaves an error of about n/10 times the square of the last. The
+# eigenpairs must be a little more accurate than that, and gain at least two digits.
 _ERROR_PER_ORDER, _LEAST_GAIN = 1 / 16, 0.01
-_SECULAR_RANGE = 0.25, 4  # Of a diagonal entry over its target, where the model holds.
+# The ratios of a diagonal entry to its target within which the secular scaling is used.
+_SECULAR_RANGE = 0.25, 4
 
 
 class _Cache(NamedTuple):
@@ -114,7 +116,7 @@ class DiagonalDual(SmoothDual):
         return when(~worked, in_full, trial)
 
     def _with_trace_met(self, y: Vector, target: Scalar, found: Tracked) -> DualPoint:
-        """Add the constant to y that mends the trace. That keeps the eigenvectors."""
+        """Add the constant to y that meets the trace. It keeps the eigenvectors."""
         spectrum, final = found.spectrum, self._form.excess_diagonal
         floor, total = self.problem.positive_part, self._total(jnp.ones_like(y))
         first = continuation.first_target(
@@ -130,7 +132,7 @@ class DiagonalDual(SmoothDual):
         (spectrum, error_bound, _), target = cache
         (values, vectors), final = spectrum, self._form.excess_diagonal
         kept = self.problem.positive_part.values(spectrum)
-        # Rounding grows with the part of the spectrum that is summed.
+        # Sum over the smaller side of the spectrum, which has less rounding error.
         is_mostly_kept = -values[0] < values[-1]
         summed = jnp.where(is_mostly_kept, kept - values, kept)
         shares = self._form.shares
@@ -165,7 +167,8 @@ class DiagonalDual(SmoothDual):
         hessian = diagonal_hessian(self.problem.positive_part, spectrum)
         targets = target * self._form.shares
         error = jnp.minimum(jnp.abs(gradient), targets) / largest(values)
-        # In a narrow valley the rows move together, and only the plain step descends.
+        # Where the dual is ill-conditioned the rows are coupled, and a scaled step may
+        # not descend.
         is_narrow = target > self._form.excess_diagonal
         is_narrow |= -values[0] > _NARROW * values[-1]
         excess = jnp.where(is_narrow, 0, divide_or_zero(gradient, targets))
@@ -181,7 +184,8 @@ class DiagonalDual(SmoothDual):
         problem, y = self.problem, point.multipliers
         (spectrum, _, is_whole), final = point.cache.tracked, self._form.excess_diagonal
         kept = self.problem.positive_part.values(spectrum)
-        # Composed afresh, it is semidefinite whatever the errors of the decomposition.
+        # Composed from its clipped eigenvalues, x is semidefinite even if they are
+        # inexact.
         raw = spectrum.replace_values(self._form.shifted(y), kept, afresh=is_whole)
         x = set_diagonal(rescale_diagonal(raw, final), problem.entries.diagonal)
         gap = problem.relative_gap(

@@ -23,7 +23,7 @@ from .._linalg.spectral_maps import Floor, SoftFloor
 
 Columns = Float[Array, "n half"]
 
-_BLOCK = 32  # Columns. Narrower products run well below full speed.
+_BLOCK = 32  # A product with fewer columns than this runs well below full speed.
 
 
 class DiagonalHessian(eqx.Module):

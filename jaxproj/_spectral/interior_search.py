@@ -5,8 +5,9 @@ multiple of the identity, the problem is solved again, roughly and with its spec
 bounds moved inward, for an interior point to repair it with. Both kinds of run go
 through one call of the solver, so that it is compiled once.
 
-Where the input dwarfs the constraints, the solver cannot resolve their interior. So the
-last round takes no steps, and allows a longer step toward the identity.
+If the input is far larger than the constraints, the solver cannot resolve their
+interior. So the last round takes no steps, and allows a longer step toward the
+identity.
 """
 
 import jax.numpy as jnp
@@ -24,17 +25,20 @@ _FIRST_MARGIN = 2e-3  # As a share of a typical eigenvalue.
 # Each attempt divides the margin by this, so that the last is near the promised error.
 _THINNING = ByPrecision(single=6.0, double=100.0)
 _ROUGHNESS = 4  # An interior point is needed only to this fraction of its margin.
-_LEAST_STEPS = 50  # What an attempt gets, beyond a share of the steps so far.
-_IDLE_DIVISOR = 8  # An attempt may idle for the steps so far over this.
+_LEAST_STEPS = 50  # An attempt gets so many steps, plus a share of those taken so far.
+# An attempt may go without progress for the steps so far, divided by this.
+_IDLE_DIVISOR = 8
 _GUESS_TOLS = 20  # At a loose `tol` the repair may move the result by this many of it.
-_LAST_BUDGETS = 5  # That of the last round, which is about the promised error.
+# The last round may move the result by so many budgets, which is about the promised
+# error.
+_LAST_BUDGETS = 5
 
 
 def solve_with_interior_search(
     problem: Spectral, search: Search, start: Outcome
 ) -> Outcome:
     constraints, face = problem.constraints, problem.spectrum.face
-    # A result that must be singular is not mended.
+    # A result that must be singular is not repaired.
     is_definite = jnp.logical_not(face is not None and face.is_singular)
 
     def one_round(last: Outcome, attempts: Count) -> tuple[Outcome, Count]:
@@ -53,7 +57,8 @@ def solve_with_interior_search(
         solved = earlier._replace(steps=latest.steps, history=latest.history)
         progress = select(seeks_interior, solved, latest)
 
-        # A true interior point costs no more than the bounds do, so it has no budget.
+        # A step toward a true interior point is as short as the bounds allow, so it
+        # needs no budget.
         budget = _guess_budget(search, progress)
         allowance = jnp.where(seeks_interior, jnp.inf, budget)
         allowance = jnp.where(latest.converged, allowance, 0)
@@ -112,7 +117,8 @@ def _guess_budget(search: Search, progress: Progress) -> Scalar:
 def _is_accurate(search: Search, progress: Progress) -> Flag:
     """Without an interior, the spectral bounds hold to the tolerance only.
 
-    If the multipliers diverge as well, the error is not the residual but this quotient.
+    If the multipliers diverge too, the residual understates the error. The duality gap
+    over the distance moved estimates it.
     """
     (x, _, gap, _), limit = progress.solution, search.tolerance.limit
     moved = search.scaled.distance(x) / search.scaled.size(x) + limit

@@ -1,9 +1,9 @@
 """The barrier method for a correlation matrix with missing entries.
 
-Where the given entries fit, or nearly, it finishes by itself. Where the cone binds, its
-systems grow stiff and Newton's method is tried from its point. If that only creeps, the
-completion is nearly not unique. Then the barrier goes on as far as rounding allows, and
-Newton's method has little left to do.
+If the given entries have a semidefinite completion, or nearly so, the barrier method
+finishes by itself. Otherwise its systems become ill-conditioned, and Newton's method is
+tried from its point. If that converges slowly, the completion is nearly not unique. The
+barrier method then goes on as far as rounding allows, and Newton's method finishes.
 """
 
 from typing import ClassVar, NamedTuple
@@ -18,9 +18,15 @@ from .._linalg.loops import counter, when
 from .barrier import Barrier, BarrierState
 from .proximal import SUBLINEAR_STEPS, ProximalNewton, ProximalState
 
-_STIFF = 100  # Beside a typical weight. The products in a solve grow with its root.
-_TRIAL_STEPS, _TRIAL_STREAK = 25, 2  # Either shows that Newton's method creeps.
-_STRONG_MULTIPLIER = 1e-2  # As a share of x. Such a warm start needs no barrier.
+# Newton's method is tried once the barrier's curvature is this many typical weights.
+# The cost of a solve grows with its square root.
+_STIFF = 100
+# Newton's method counts as slow after so many steps, or so many moves of its centre in
+# one direction.
+_TRIAL_STEPS, _TRIAL_STREAK = 25, 2
+# A warm start whose multiplier exceeds this share of x goes straight to Newton's
+# method.
+_STRONG_MULTIPLIER = 1e-2
 
 
 class _State(NamedTuple):
@@ -56,8 +62,8 @@ class BarrierThenNewton(Formulation):
 
     def step(self, state: _State, goal: Scalar) -> _State:
         barrier, newton, used_newton, tried = state
-        creeps = (newton.streak >= _TRIAL_STREAK) | (tried >= _TRIAL_STEPS)
-        uses_newton = barrier.is_spent | (barrier.stiffness > _STIFF) & ~creeps
+        is_slow = (newton.streak >= _TRIAL_STREAK) | (tried >= _TRIAL_STEPS)
+        uses_newton = barrier.is_spent | (barrier.stiffness > _STIFF) & ~is_slow
         goals = jnp.where(jnp.stack([~uses_newton, uses_newton]), goal, jnp.inf)
 
         def newton_step(last: ProximalState) -> ProximalState:

@@ -193,7 +193,7 @@ class Spectral(Intersection):
         return rows[:, None] & rows[None, :]
 
     def shortcut(self) -> tuple[Solution, Flag]:
-        """Often the entry constraints are all that the input violates, if any."""
+        """Accept the projection onto the entry constraints, if it is valid already."""
         if self.constraints.others or self.constraints.facts.is_soft:
             return super().shortcut()
         if self._meets_entries:
@@ -221,7 +221,7 @@ class Spectral(Intersection):
     ) -> tuple[Matrix, Flag]:
         """Make `x` valid by moving it at most `allowance`, and say if that worked."""
         spectrum, entries = self.spectrum, self.entries
-        if entries.diagonal is not None:  # It bounds every entry, but not their errors.
+        if entries.diagonal is not None:  # A valid entry cannot exceed the diagonal.
             x = jnp.clip(x, -entries.diagonal, entries.diagonal)
         x = unfused(entries.project(spectrum.with_equalities(x)))
         anchor = central(x, spectrum, entries, self.trusted_input)
@@ -240,5 +240,5 @@ class Spectral(Intersection):
         return self.replace(constraints=constraints)
 
     def _stays_zero(self, x: Matrix) -> Flag:
-        """Zero has no scale by which to move it inside, so it counts as valid."""
+        """The zero matrix has no scale for a step inward, so it counts as valid."""
         return largest(self.a) + largest(x) + self.spectrum._magnitude(x) == 0

@@ -26,24 +26,27 @@ from .._linalg.arrays import (
 )
 from .bounded_dual import BoundedDual
 
-SUBLINEAR_STEPS = 300  # From here on, missing entries have nothing left to gain.
-_FIRST_PENALTY = 0.03  # Beside a typical weight, if the least is smaller still.
+# After so many steps with missing entries, a residual within the limit is accepted.
+SUBLINEAR_STEPS = 300
+_FIRST_PENALTY = 0.03  # The least first penalty, relative to a typical weight.
 _LOWERING = 4
 _STEADY = 0.9  # A penalty that keeps this share has stopped falling.
-# Bounds on ‖z‖/(penalty ‖x‖), for the spectral multiplier z. It starts small, so that
-# the dual is no narrow valley, and a large one would drown x in rounding.
+# The ratio ‖z‖/(penalty ‖x‖), for the spectral multiplier z, starts small so that the
+# dual is well conditioned. It is capped so that x is not lost to rounding in x +
+# z/penalty.
 _FIRST_RATIO, _LARGEST_RATIO = 4, ByPrecision(single=100.0, double=1e4)
-# A missing entry has no weight with which to resist that rounding.
+# The cap is lower with missing entries, which no weight holds against that rounding.
 _MISSING_RATIO = ByPrecision(single=40.0, double=1e4)
-_NEAR = 0.5  # The centre moves at a residual of this share of the proximal term,
-# or if a step fails at so many roundings. A move sets the residual back, so this must
-# be less than what counts as converged.
+# The centre moves once the residual is below this share of the proximal term.
+_NEAR = 0.5
+# It also moves if a step fails at a residual of so many roundings. A move raises the
+# residual, so this must be less than what counts as converged.
 _ROUNDINGS = 64
-# Under missing entries, a multiplier below this share of x tightens the tolerance on
-# the proximal term, by a power of their ratio and up to the given factor. The filled
-# values need the first power, and their derivatives more.
+# Missing entries are determined by the spectral multiplier alone. If that is below this
+# share of x, the tolerance on the proximal term is tightened by a power of their ratio,
+# up to the given factor. The values need the first power, and the derivatives more.
 _WEAK_MULTIPLIER, _TIGHTENING, _MOST_TIGHTENING = 0.1, 1.3, 10_000
-# A multiplier this many times x is a hundred times what the dtype can resolve.
+# A multiplier this many times x has diverged beyond what the dtype can resolve.
 _DIVERGED = ByPrecision(single=1e5, double=1e10)
 
 
@@ -88,7 +91,8 @@ class ProximalNewton(Formulation):
     def _recentred(self, state: ProximalState) -> ProximalState:
         dual = self._dual(state)
         x, _, normal = dual.primal(state.newton.point)
-        # At the least penalty missing entries may creep. Nesterov's momentum helps.
+        # At the least penalty, missing entries may converge slowly. Nesterov's momentum
+        # helps.
         travel = x - state.previous
         goes_on = inner(dual.proximal_weights * (x - state.centre), travel) > 0
         goes_on &= self.problem.has_missing
@@ -119,10 +123,11 @@ class ProximalNewton(Formulation):
             residual = jnp.maximum(
                 residual, jnp.where(binds, factor * proximal_norm, 0)
             )
-            # The term on a missing entry may be borne by the entry of least weight.
-            borne = norm(jnp.where(problem.weights == 0, proximal, 0))
-            borne = problem.sensitivity() * divide_or_zero(borne, size)
-            residual = jnp.maximum(residual, borne)
+            # The proximal term of a missing entry may displace the entry of least
+            # weight.
+            displacement = norm(jnp.where(problem.weights == 0, proximal, 0))
+            displacement = problem.sensitivity() * divide_or_zero(displacement, size)
+            residual = jnp.maximum(residual, displacement)
 
         is_stuck = (newton.length < 1) & (point.residual < _ROUNDINGS * epsilon(x))
         is_near = (point.residual <= _NEAR * proximal_norm) | is_stuck

@@ -70,7 +70,7 @@ def update(x: Matrix, accuracy: Scalar, last: Spectrum, change: Vector) -> Estim
 
 
 def _widest_angle(n: int) -> float:
-    """Worth mending: a pass costs a sixth of `eigh` at n = 30, and a third at 500."""
+    """The widest angle worth refining. A pass costs 1/6 to 1/3 of an `eigh`."""
     return min(max((30 / n) ** 2, 10 / n), 1)
 
 

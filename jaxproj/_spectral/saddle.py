@@ -45,7 +45,7 @@ class Saved(NamedTuple):
 
 
 class DecomposedBounds(Set):
-    """It projects only the point whose `spectrum` it holds, to any order."""
+    """The bounds at one point of known `spectrum`, with derivatives of any order."""
 
     bounds: SpectralBounds
     spectrum: Spectrum
@@ -66,7 +66,8 @@ class SaddleConditions(Conditions):
     def warm_start(self, dual: Array) -> Array:
         """The multiplier of a known diagonal follows from the other ones.
 
-        A saved layer's may answer to the input's own diagonal, which `a` has lost.
+        In a saved layer it may have been computed from the input's own diagonal, which
+        `a` no longer holds.
         """
         problem = self.problem
         if (known := problem.entries.diagonal) is None:
@@ -101,9 +102,10 @@ class SaddleConditions(Conditions):
         return optimality.inverse(sets, self.problem.metric, root, penalty, bound)
 
     def _barrier_scale(self, x: Matrix) -> ArrayLike:
-        """One, with a derivative that moves that in s from the barrier to the distance.
+        """Return 1, as (s/s₀)² with s₀ the frozen softness, where s is large.
 
-        Where the barrier is the larger term, its own derivative would cancel.
+        Dividing the objective by it moves the derivative in s from the barrier to the
+        distance. Where the barrier is the larger term, its own derivative would cancel.
         """
         if (softness := self.problem.spectrum.softness) is None:
             return 1.0
@@ -114,10 +116,10 @@ class SaddleConditions(Conditions):
     def _spectrum(
         self, bounds: SpectralBounds, y: Matrix, solution: Solution, penalty: ArrayLike
     ) -> Spectrum:
-        """That of y = x + z/penalty, without the multipliers that are only error.
+        """The spectrum of y = x + z/penalty, with negligible multipliers set to zero.
 
-        Missing entries that fit leave the result on the bounds, with such a multiplier.
-        It must not pass for a constraint that binds.
+        Missing entries that have a completion can leave the result on a bound with such
+        a multiplier. The derivative must not treat that bound as active.
         """
         bounds, (_, vectors, has_vectors, _) = (
             jax.lax.stop_gradient(bounds),

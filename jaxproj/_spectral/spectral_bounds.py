@@ -94,7 +94,7 @@ class SpectralBounds(Set):
         return nearest_embedding(x) if self.is_hermitian else x
 
     def decompose(self, x: Matrix) -> Spectrum:
-        """Of a restricted `x`. The eigenvectors outside the face are zero."""
+        """Decompose a restricted `x`. The eigenvectors outside the face are zero."""
         values, vectors = decompose_any_scale(x, self.is_hermitian)
         return Spectrum(values, vectors if self._onto is None else self._onto @ vectors)
 
@@ -117,7 +117,7 @@ class SpectralBounds(Set):
         return miss <= _TRACE_ROUNDINGS * epsilon(x) * self.trace
 
     def with_equalities(self, x: Matrix) -> Matrix:
-        """Mend what a solver left of any trace and any Hermitian structure."""
+        """Restore any trace and Hermitian structure, which a solver meets to `tol`."""
         if self.is_hermitian:
             x = nearest_embedding(x)
         if self.trace is None:

@@ -11,7 +11,9 @@ from .refinement import update
 
 # From this order on, up to half a block of negative eigenvalues are tracked alone.
 PARTIAL_ORDER, _BLOCK = 512, 16
-_LEAST_GAIN = 16  # Of a Newton step. Less shows that the other eigenpairs are stale.
+# A Newton step that cuts the residual by less shows that the other eigenpairs are
+# stale.
+_LEAST_GAIN = 16
 
 
 class Tracked(NamedTuple):

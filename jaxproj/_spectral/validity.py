@@ -1,7 +1,7 @@
-"""From nearly valid to valid: spectral bounds that hold in the result's own dtype.
+"""Repairing a result so that its spectral bounds hold in its own dtype.
 
-A converged iterate meets its entry constraints exactly and its spectral bounds only
-nearly. Moving it a little toward a matrix that is strictly inside both mends that.
+A converged iterate meets its entry constraints exactly, but its spectral bounds only to
+the tolerance. A short step toward a matrix that is strictly inside both makes it valid.
 """
 
 from typing import Any, NamedTuple
@@ -36,10 +36,14 @@ from ..sets._entries import Entries
 from .spectral_bounds import SpectralBounds
 
 LARGE_ORDER = 32  # From here on, errors of n roundings matter.
-# An eigenvalue's error, in roundings of the largest: a TPU's, plus a user's check.
+# The error allowed for in an eigenvalue, in roundings of the largest. It covers a TPU's
+# `eigh`, and a user's own check.
 _EIGH_ROUNDINGS = 10
-_LEAST_LIFT = 16  # Smallest normal numbers. A factorisation flushes what is below one.
-# How each step of the repair outgrows the last: slowly, where overshooting is costly.
+# The least lift, in smallest normal numbers. A factorisation flushes subnormal ones to
+# zero.
+_LEAST_LIFT = 16
+# Each step of the repair is this much longer than the last, or less where that is
+# costly.
 _GROWTH, _FINE_GROWTH = 2, 1.2
 _LIMIT_GROWTH = 8
 
@@ -72,11 +76,11 @@ def _sharper_floor(
 ) -> Scalar:
     """A factorisation resolves a small eigenvalue that `eigvalsh` loses under λmax."""
     variances = diagonal(x)
-    spare = tolerances.FLOOR_CLEARANCE * jnp.mean(variances)
-    lowered = add_diagonal(x, -needed - spare - cholesky_margin(x) * variances)
+    clearance = tolerances.FLOOR_CLEARANCE * jnp.mean(variances)
+    lowered = add_diagonal(x, -needed - clearance - cholesky_margin(x) * variances)
     return when(
-        (error_bound > spare) & (known < needed),
-        lambda known: jnp.where(is_definite(lowered), needed + spare, known),
+        (error_bound > clearance) & (known < needed),
+        lambda known: jnp.where(is_definite(lowered), needed + clearance, known),
         known,
     )
 
@@ -127,7 +131,7 @@ def move_inside(
     """Make `x` valid by moving it at most `allowance`, and say if that worked.
 
     With a fixed diagonal, a step that lifts the eigenvalues by δ moves x by δ‖x‖, which
-    may be nδ. Where that is too far, the spectrum can be mended first.
+    may be nδ. Where that is too far, the eigenvalues can be clipped first.
     """
     if not mends_spectrum:
         return _step_inside(x, interior, bounds, entries, allowance)
@@ -146,7 +150,8 @@ def move_inside(
 
 
 def _mend_spectrum(x: Matrix, bounds: SpectralBounds, entries: Entries) -> Matrix:
-    # Composed afresh, the errors of the decomposition cannot cross a bound.
+    # Composed from its clipped eigenvalues, x meets the bounds even if they are
+    # inexact.
     spectrum = bounds.decompose(bounds.restrict(x))
     values = bounds._without_barrier().map_of(x).values(spectrum)
     x = symmetrize(spectrum.compose(values))
@@ -166,7 +171,8 @@ def _step_inside(
     n, eps, (anchor, room) = x.shape[0], epsilon(x), interior
     # Float64 can afford to clear the rounding of `eigvalsh` too, which grows with λmax.
     roundings = ByPrecision(single=4 / n**0.5, double=8.0).of(x)
-    if bounds.has_top and n < LARGE_ORDER:  # Its check wants this much, so start there.
+    # The check of the top eigenvalue needs this margin.
+    if bounds.has_top and n < LARGE_ORDER:
         roundings = _EIGH_ROUNDINGS
     if entries.diagonal is None:
         variance, size, span = jnp.mean(diagonal(x)), *map(scaled_norm, (x, anchor - x))
@@ -201,7 +207,8 @@ def _step_inside(
         trial = entries.project(trial)
         is_inside = is_strictly_inside(trial, bounds)
         if n >= LARGE_ORDER and x.dtype == jnp.float32:
-            # Near rank one a factorisation loses more than the margin, and by chance.
+            # Near rank one a factorisation can lose more than the margin, so x itself
+            # is factorised too.
             is_inside = when(is_inside, lambda _: is_definite(trial), is_inside)
         following = jnp.where(is_limited, share, growth * share), limits
         return trial, is_inside, following, is_limited | (share < longest)

@@ -8,7 +8,8 @@ import numpy as np
 from .grid import Grid, Range
 from .spelling import Kind
 
-# Without one of these labels, a full line of numbers may be a variable's.
+# A full line of numbers is left out only if it has one of these labels. Any other may
+# be a variable's.
 _STATISTIC = re.compile(
     r"^\W*[mnpαμσ]\W*$|\b(s\.?[de]|st\.? ?dev|std|sig|p.values?|obs\w*|avg|average"
     r"|means?|median|min|max|m..imum|sum|total|count|sample|deviation|vol|volatility"

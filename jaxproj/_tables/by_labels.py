@@ -34,7 +34,7 @@ def restore_corners(grid: Grid) -> None:
 
 
 def by_labels(grid: Grid, is_certain: bool) -> list[Block]:
-    """If it `is_certain` that both axes have labels, any numbers may be those."""
+    """Find such blocks. With `is_certain`, numbers may be labels without a check."""
     flipped, seeds = grid.transposed(), []
     keys = functools.cache(lambda j: [_key(x or "") for x in grid.cells[:, j]])
     key_set = functools.cache(lambda j: set(keys(j)) - {""})
@@ -68,7 +68,7 @@ def by_labels(grid: Grid, is_certain: bool) -> list[Block]:
 
 @functools.lru_cache(2**14)
 def _key(label: str) -> str:
-    """What stays of a label as R rewrites it, or as a journal numbers its variables."""
+    """A key under which a label matches R's rewriting, or a journal's numbering."""
     if numbered := re.match(r"\(?(\d+)(?:[.)]\s+\S|\)$|\.$)", label):
         return numbered[1]
     label = unicodedata.normalize("NFC", label).casefold()
@@ -76,7 +76,7 @@ def _key(label: str) -> str:
 
 
 def _label_lines(grid: Grid) -> list[int]:
-    """Rows with a word that is no row's label, and those at which numbers begin."""
+    """The rows that may be headers: those with inner words, or where numbers begin."""
     is_word, is_number = np.isin(grid.kinds, WORDS), grid.kinds == Kind.NUMBER
     counts, gaps = is_number.sum(axis=1), np.diff(grid.lines, prepend=0) > 1
     is_inner = np.cumsum(grid.kinds > 0, axis=1, dtype=np.int32) > 1
@@ -99,7 +99,10 @@ def _use(unused: Counter[str], key: str) -> bool:
 
 
 def _are_labels(grid: Grid, seed: Block, is_certain: bool) -> bool:
-    """Of numbers. The first row and column of a symmetric matrix match too."""
+    """Whether a matching first row and column of numbers are labels.
+
+    Those of a symmetric matrix without labels match too.
+    """
     (top, *rows), (left, *columns) = seed.extent
     corner = grid.kinds[top, left]
     down, across = seed.rows.labels(grid) or [], seed.columns.labels(grid.transposed())
@@ -122,7 +125,7 @@ def _are_labels(grid: Grid, seed: Block, is_certain: bool) -> bool:
 
 
 def _without_summaries(grid: Grid, block: Block) -> Block:
-    """A row and a column named Mean are no variable if they have no common entry."""
+    """Drop a row and a column named like a statistic, if their shared cell is blank."""
     rows, columns = block
     down, across = rows.labels(grid) or [], columns.labels(grid.transposed()) or []
     partners = dict(zip(map(_key, across), columns.lines, strict=True))
@@ -140,7 +143,7 @@ def _without_summaries(grid: Grid, block: Block) -> Block:
 
 
 def _grown(grid: Grid, rows: Axis, columns: Axis) -> Axis:
-    """With the rows among or right beside them that could hold entries too."""
+    """Add the rows, among these or directly below, that hold entries too."""
     (first, *_, last), top = rows.lines, columns.labels_at or 0
     counts = np.isin(grid.kinds[:, columns.lines], ENTRIES).sum(axis=1)
     is_full, steps = 2 * counts > len(columns.lines), np.diff(grid.lines)
@@ -154,7 +157,7 @@ def _grown(grid: Grid, rows: Axis, columns: Axis) -> Axis:
 
 
 def _squared(grid: Grid, rows: Axis, columns: Axis) -> Axis:
-    """A triangle's first or last row is too short to tell. The other axis shows it."""
+    """Add nearby rows until the block is square, for a triangle's short end rows."""
     spare = range((columns.labels_at or 0) + 1, len(grid.lines))
     near = [
         *range(rows.lines[0] - 1, spare.start - 1, -1),

@@ -14,7 +14,7 @@ from .spelling import ENTRIES, WORDS, Kind
 def by_numbers(
     grid: Grid, is_free: Bool[np.ndarray, "r c"], labels: str | None
 ) -> Iterator[Block]:
-    """Among the cells that `is_free` marks. Blank lines divide only equal squares."""
+    """Search the `is_free` cells. Blank lines split a block only into squares."""
     if Kind.NUMBER not in grid.kinds[is_free]:
         return
     from scipy.ndimage import find_objects, label  # It is slow to import.
@@ -50,7 +50,7 @@ def _runs(lines: Sequence[int], places: np.ndarray) -> list[list[int]]:
 def _with_labels(
     grid: Grid, rows: list[int], columns: list[int], labels: str | None
 ) -> Block:
-    """Labels that are numbers, or the name NA, touch the block and are split off it."""
+    """Find a block's labels, and split off those that look like entries, as NA does."""
     flipped, firsts = grid.transposed(), grid.kinds[rows, columns[0]]
     left = _labels_before(flipped, columns[0], rows, len(rows) // 2 + 1)
     numbers = grid.cells[rows, columns[0]][np.isin(firsts, ENTRIES)].tolist()
@@ -118,7 +118,7 @@ def _labels_before(
 
 
 def _is_prose(grid: Grid, i: int, neighbour: int, columns: list[int]) -> bool:
-    """Words and a few numbers, which are not the tip of a triangle."""
+    """Whether row `i` is a note with a few numbers, and not the tip of a triangle."""
     kinds = grid.kinds[np.ix_([i, neighbour], columns)]
     own, other = np.isin(kinds, ENTRIES).sum(axis=1)
     is_tip = other == own + 1 and Kind.TEXT not in kinds[1]

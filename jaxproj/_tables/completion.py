@@ -24,7 +24,7 @@ _NOT_FOUND = "No definite completion was found"
 def start_completion(a: Values, kind: str) -> tuple[Values, Any]:
     """Fill the gaps that have an evident answer. Return a mask of the others too."""
     a = np.where(np.isnan(a), a.T, a)
-    if kind == "sdd":  # Zero asks least of the diagonal.
+    if kind == "sdd":  # A zero needs the least from the diagonal.
         a = np.nan_to_num(a)
     if kind == "correlation":
         a = np.where(np.isnan(a) & np.eye(len(a), dtype=bool), 1, a)
@@ -42,7 +42,8 @@ def complete(
     with warnings.catch_warnings(action="ignore", category=ProjectionWarning):
         largest, found = _largest_determinant(a, is_known, kind, tied)
     if found.converged:
-        # It stands if the projection, with all its keywords, leaves it in place.
+        # The completion is kept if the projection, with all its keywords, does not move
+        # it.
         trusted = np.where(is_known, weights, np.max(weights))
         x, info = nearest(np.where(is_known, a, largest), weights=trusted)
         deviations = np.sqrt(np.diagonal(largest))

@@ -21,7 +21,7 @@ from .table import Order, Table, Values, from_array, match_axes
 from .text import decode, read_text
 from .workbooks import read_sheet
 
-_LARGEST_CORRELATION = 2  # An estimate may pass one, but not by so much.
+_LARGEST_CORRELATION = 2  # An estimated correlation may exceed 1, but not this.
 # Spreadsheets run a cell that starts like this, unless an apostrophe comes first.
 FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
@@ -211,7 +211,7 @@ def _mirrored(values: Values, triangle: str | None, notes: list[str]) -> Values:
 
 
 def _refuse_percentages(values: Values) -> None:
-    """Without a diagonal to show their units, the entries must."""
+    """Refuse correlations that seem to be percentages without percent signs."""
     diagonal = values.diagonal()[~np.isnan(values.diagonal())]
     largest = np.abs(np.nan_to_num(values)).max()
     if np.all(diagonal == 100) and largest > _LARGEST_CORRELATION:
@@ -224,7 +224,7 @@ def _refuse_percentages(values: Values) -> None:
 
 
 def _settle_diagonal(values: Values, is_bare_triangle: bool, notes: list[str]) -> None:
-    """Supply the ones of a correlation matrix, and refuse what hides a misreading."""
+    """Fill a blank diagonal with ones, and refuse one that suggests a misreading."""
     diagonal = values.diagonal()
     if np.isnan(diagonal).all():
         np.fill_diagonal(values, 1)

@@ -47,7 +47,7 @@ def read_keyword(
         return np.where(np.isnan(values), default, values)
     except ValueError as error:
         message = str(error).replace("with --sheet", f"as {path}:SHEET")
-        # Those two options are the input's alone.
+        # `--range` and `--value` apply to the input only, so they are no remedy here.
         message = re.sub(
             r"(?<=\. )[^.]*--(range|value).*", "Keep one table in it.", message
         )

@@ -42,7 +42,7 @@ def format_table(table: Table, suffix: str) -> bytes:
 
 
 def report_fields(result: Any, notes: list[str]) -> dict[str, Any]:
-    """Those of a `Repair` for JSON, which has no NaN."""
+    """The attributes of a `Repair` for JSON, which has no NaN."""
     before = result.min_eigenvalue_before
     return {
         "distance": result.distance,

@@ -98,7 +98,7 @@ def repair(
     may_complete = missing == "complete"
 
     with jax.enable_x64(True), jax.default_device(_host()):
-        # Whoever holds a sparse matrix has imported SciPy.
+        # If `table` is sparse, SciPy is imported already.
         if (scipy := sys.modules.get("scipy.sparse")) and scipy.issparse(table):
             return _repair_sparse(table, kind, may_complete, keywords)
         if not is_pandas(table):
@@ -115,7 +115,7 @@ def repair(
 
 
 def _host() -> Any:
-    """A CPU, unless `JAX_PLATFORMS` rules it out. A GPU's memory is better spent."""
+    """Choose a CPU unless `JAX_PLATFORMS` rules it out, to spare a GPU's memory."""
     platforms = jax.config.jax_platforms  # pyright: ignore[reportAttributeAccessIssue]
     return "cpu" if not platforms or "cpu" in platforms else None
 

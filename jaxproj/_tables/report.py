@@ -59,7 +59,7 @@ class Repair:
 
 
 def _change(before: float, after: float) -> str:
-    """With enough digits to show it."""
+    """Format a change with enough digits to show it."""
     digits = next(
         (k for k in range(6, 17) if f"{before:.{k}g}" != f"{after:.{k}g}"), 17
     )

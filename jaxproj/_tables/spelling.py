@@ -59,7 +59,7 @@ def is_text(cell: str) -> bool:
 
 
 def value_of(cell: str) -> float:
-    """That of a number on its own, with a decimal point if it can have one."""
+    """The value of one cell, read with a decimal point if that is possible."""
     return next(x for mark in ".," if (x := _read(cell, mark)) is not None)
 
 

@@ -69,7 +69,7 @@ def match_axes(
 
 
 def _is_numbered(labels: list[str]) -> bool:
-    """As pandas and R do to an axis that has no labels."""
+    """Whether these are the default labels of pandas or R."""
     styles = [("", 0), ("", 1), ("V", 1)]
     return any(labels == [f"{p}{k + i}" for i in range(len(labels))] for p, k in styles)
 
@@ -105,7 +105,7 @@ def _fold(label: str) -> str:
 
 
 def is_pandas(value: Any, kind: str = "DataFrame") -> bool:
-    """Whoever holds a pandas object has imported pandas, so this never has to."""
+    """Test for a pandas type without importing pandas."""
     return isinstance(value, getattr(sys.modules.get("pandas"), kind, ()))
 
 

@@ -87,7 +87,7 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
 
 
 def _with_comments_as_prose(rows: list[Row]) -> list[Row]:
-    """But `numpy.savetxt` writes its header as the last comment above the numbers."""
+    """Drop comments, but keep a header that `numpy.savetxt` wrote as the last one."""
     kept = []
     for row, below in itertools.zip_longest(rows, rows[1:]):
         if row.cells[0].startswith("# "):

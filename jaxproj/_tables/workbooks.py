@@ -36,7 +36,8 @@ def read_sheet(data: bytes, name: str | None, area: Range | None, decimal: str) 
     load = require_openpyxl().load_workbook
     with _naming_damage():
         book = load(io.BytesIO(data), read_only=True)
-        # Its writer computed no formula. openpyxl reports that flag as set if absent.
+        # This flag says that the writer computed no formula. It is read from the XML,
+        # since openpyxl reports it as set when it is absent.
         parts = (
             archive.read(x) for x in archive.namelist() if x.endswith("workbook.xml")
         )
@@ -74,7 +75,8 @@ def _choose_sheet(book: Any, name: str | None, decimal: str) -> Any:
 @contextlib.contextmanager
 def _naming_damage() -> Iterator[None]:
     try:
-        with warnings.catch_warnings(action="ignore"):  # Of styles and extensions.
+        # It warns of styles and extensions.
+        with warnings.catch_warnings(action="ignore"):
             yield
     except MemoryError:
         raise
@@ -83,7 +85,7 @@ def _naming_damage() -> Iterator[None]:
 
 
 def _rows(sheet: Any, decimal: str, is_uncomputed: bool = False) -> Iterator[Row]:
-    """By openpyxl's own parser. Its `iter_rows` pads each row, and hides formulas."""
+    """Read by openpyxl's parser, since `iter_rows` pads rows and hides formulas."""
     from openpyxl.worksheet._reader import FORMULA_TAG, WorkSheetParser
 
     class Parser(WorkSheetParser):

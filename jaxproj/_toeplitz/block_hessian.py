@@ -15,7 +15,7 @@ from .._linalg.spectral_maps import Floor, SoftFloor
 from .frames import Blocks
 from .span import Span
 
-# Stands in for zero in V, no smaller than the dtype can factorise.
+# This replaces the zeros of V, so that the preconditioner can be factorised.
 _LEAST_CURVATURE = ByPrecision(single=3e-3, double=1e-6)
 
 

@@ -62,7 +62,7 @@ class BlockConditions(Conditions):
         return Solution(x, jnp.stack([y - change, -y]), gap, saved)
 
     def optimality(self, solution: Solution) -> Optimality:
-        """Those of any two sets, in blocks."""
+        """The optimality conditions of two sets, written in blocks."""
         frozen, frame, span = jax.lax.stop_gradient(self), self.frame, self.span
         # In `shard_map`, what a linear solve closes over must vary as its data does.
         span = jax.tree.map(

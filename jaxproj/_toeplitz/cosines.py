@@ -124,7 +124,7 @@ def quadrature(
     exists = values > rounding
     whitened = vectors * jnp.where(exists, jax.lax.rsqrt(values), 0)[None, :]
     jacobi = symmetrize(whitened.T @ _gram(_times_cosine(column), size) @ whitened)
-    # Nodes that do not exist are parked far outside [-1, 1].
+    # Absent nodes are moved far outside [-1, 1].
     nodes = decompose(add_diagonal(jacobi, 8 * (~exists).astype(column.dtype))).values
     return jnp.arccos(jnp.clip(nodes, -1, 1)), nodes < 4
 

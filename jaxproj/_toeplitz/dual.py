@@ -27,8 +27,9 @@ from .blocks import BlockConditions
 from .frames import Blocks
 
 _MAX_CG_STEPS = 50
-# The multiplier is far from unique, so the Hessian, of norm one, is singular. It gets a
-# ridge of so many residuals. A smaller one lets rounding push the multiplier.
+# The multiplier is not unique, so the Hessian is singular. Its norm is one, and its
+# ridge is this multiple of the residual. With a smaller ridge, rounding makes the
+# multiplier drift.
 _DAMPING, _LEAST_RIDGE, _LARGEST_RIDGE = 100, ByPrecision(3e-3, 1e-15), 1e-2
 
 

@@ -16,7 +16,7 @@ _LARGEST_TINY = 16
 
 def are_definite(x: Blocks) -> Flag:
     if x.shape[1] > _LARGEST_TINY:
-        return jnp.all(jax.vmap(cholesky.is_definite)(x))
+        return cholesky.all_definite(x)
     return jnp.all(jnp.isfinite(_sweep(x)[:, 0, 0]))
 
 
@@ -27,7 +27,7 @@ def invert(x: Blocks) -> Blocks:
 
 
 def _sweep(x: Blocks) -> Blocks:
-    """Gauss and Jordan's method gives −x⁻¹, or NaN if a pivot is not positive."""
+    """Gauss–Jordan elimination gives −x⁻¹, or NaN if a pivot is not positive."""
     index = jnp.arange(x.shape[1], dtype=jnp.int32)[None]
 
     def eliminate(k: Count, x: Blocks) -> Blocks:

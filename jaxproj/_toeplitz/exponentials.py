@@ -112,7 +112,8 @@ class LowRankHermitian(LowRankToeplitz):
         """Estimate the frequencies, exactly for so many tones, and say which exist.
 
         On the whitened signal space, a shift by one lag is unitary. Its Cayley
-        transform is Hermitian, with a pole that is turned to where the signal is least.
+        transform is Hermitian, so `eigh` can decompose it. The transform's pole is
+        placed at the frequency where the signal is weakest.
         """
         h, count = _hermitian(self.a), min(self.rank, len(self.a) - 1)
         if count == 0:
@@ -126,7 +127,7 @@ class LowRankHermitian(LowRankToeplitz):
         turned = shift * jnp.exp(-1j * pole.astype(h.dtype))
         identity = jnp.eye(count, dtype=h.dtype)
         cayley = 1j * jnp.linalg.solve(1.001 * identity - turned, identity + turned)
-        # Those that do not exist are parked apart.
+        # Absent modes get a large eigenvalue, so that they do not mix with the others.
         parked = jnp.diag(1e4 * (~exists).astype(h.dtype))
         modes = decompose_complex(cayley + cayley.conj().T + parked)[1]
         roots = jnp.sum(modes.conj() * (shift @ modes), axis=0)
@@ -140,6 +141,6 @@ def _hermitian(x: Matrix) -> Hermitian:
 
 
 def _wrapped(angles: Array) -> Array:
-    """In (−π, π]."""
+    """Wrap the angles into (−π, π]."""
     angles -= 2 * np.pi * jnp.round(angles / (2 * np.pi))
     return jnp.where(angles > -np.pi, jnp.minimum(angles, np.pi), np.pi)

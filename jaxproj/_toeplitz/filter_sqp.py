@@ -29,7 +29,8 @@ from .schur import Complement, Rank, complement
 _MAX_STEPS = 30  # A search that takes longer is at the wrong rank.
 _FIRST_RADIUS, _LEAST_RADIUS = 0.1, 1e-7  # Of the trust region, relative to the target.
 _LEAST_EIGENVALUE = 1e-4  # Of the leading block at the start.
-_LEAST_PIVOT = 100  # Roundings. With less, the Schur complement has no digits.
+# With a pivot of fewer roundings, the Schur complement has no correct digits.
+_LEAST_PIVOT = 100
 # The usual constants of a filter and a trust region.
 _FILTER_MARGIN, _FILTER_SLOPE, _SUFFICIENT_GAIN, _RESTORING_SHARE = 0.99, 1e-4, 0.1, 0.8
 _LOCAL = 1e-2  # Below this residual, convergence is expected to be quadratic.
@@ -89,7 +90,8 @@ def advance(target: Vector, state: FilterState) -> FilterState:
     passes = (new[0] < _FILTER_MARGIN * earlier[:, 0]) | (
         new[1] < earlier[:, 1] - _FILTER_SLOPE * new[0]
     )
-    # A step that was meant to gain distance must gain some of what it promised.
+    # A step that is meant to lower the distance must achieve a share of the predicted
+    # fall.
     is_for_distance = saving > (old[0] * size) ** 2
     gained = -inner(step, miss + step / 2)
     accepted = jnp.all(passes) & (

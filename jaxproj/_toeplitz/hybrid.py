@@ -1,4 +1,4 @@
-"""Al-Homidan's ways to the convex Toeplitz optimum through SQP at a fixed rank.
+"""Al-Homidan's hybrids, which reach the convex optimum by SQP at a fixed rank.
 
 They are in their safe form: the projection method never restarts from an SQP result,
 and such a result counts only with the certificate of convex optimality.
@@ -38,7 +38,8 @@ from .schur import Rank
 
 _WINDOW = 5  # The default of `window`.
 _FIRST_DELAY = 5  # Projection steps after a failed SQP. Each failure doubles them.
-_RANK_CUTOFF = 0.03  # Times the root of the residual, which is how eigenvalues vanish.
+# An eigenvalue below this times √residual is taken to be converging to zero.
+_RANK_CUTOFF = 0.03
 
 
 class _Estimate(NamedTuple):
@@ -168,7 +169,7 @@ class ProjectionThenSQP(Formulation):
         size = problem.size(problem.a + change)
         goal = jnp.maximum(best.residual, epsilon(x)) * size
         z, miss = central_multiplier(x, best.rank, problem.excess, goal)
-        # A wrong multiplier would give a wrong gradient, where NaN gives none.
+        # An inaccurate multiplier becomes NaN, so that it cannot give a wrong gradient.
         z = jnp.where(miss <= goal + tolerances.BACKWARD_LIMIT.of(x) * size, z, jnp.nan)
         gap = problem.relative_gap(inner(x, change), problem.a + change)
         dual = jnp.stack([-z, z - change])

@@ -36,17 +36,20 @@ from .frames import Blocks
 from .span import Span
 
 _WARM = 1e-3  # A start with a smaller residual may need only Newton's steps.
-# They go on while each gains this factor, or ends within this multiple of the goal.
+# Those steps go on while each cuts the residual by this factor, or ends within this
+# multiple of the goal.
 _LEAST_GAIN, _NEARLY_THERE = 2, 3
-# The path has done its part once the gap is this small beside the squared distance,
-# or once a step leaves more than `_STALLED` of it.
+# The path is left once the gap is this small relative to the squared distance, or once
+# a step leaves more than `_STALLED` of the gap.
 _SMALL_GAP, _STALLED = ByPrecision(single=1e-5, double=1e-9), 0.95
-_NEAR_END = 1.0  # Or this many s² from the path's end, where Newton's method is safe.
-# The share of the way to the boundary: the first number, plus the second times the
-# length, since a long step shows that the point is well centred.
+# It is also left at a gap of this many s², where Newton's method is safe.
+_NEAR_END = 1.0
+# A step goes this share of the way to the boundary: the first number, plus the second
+# times the step length. A long step shows that the point is well centred.
 _TO_BOUNDARY = 0.9, 0.08
-_LIFT = 1.5, 0.01  # Of the path's start, in gradients and as a share of the point.
-_ROUNDINGS = 25  # Below so many, the finish has nothing to wait for.
+# The path starts inside the cone by these multiples of ‖gradient‖ and of ‖x‖.
+_LIFT = 1.5, 0.01
+_ROUNDINGS = 25  # Newton's steps end at a residual of so many roundings.
 _BISECTIONS = 5  # They find a step length to 3%.
 _STEPS_BEFORE_ADMM = 60
 
@@ -63,7 +66,7 @@ class _Pair(NamedTuple):
         return self.x.shape[0] * self.x.shape[1]
 
     def gap(self, end: Scalar | float) -> Scalar:
-        """What is left of it, on the way to μ = `end`."""
+        """The duality gap, less its value at μ = `end`."""
         return inner(self.x, self.z) - self.order * end
 
     def moved(self, change: "_Pair", length: Scalar) -> "_Pair":
@@ -105,7 +108,7 @@ class CentralPath(Formulation):
         return InteriorState(_Pair(a, a), newton.point.residual, phase, newton)
 
     def _interior(self, point: DualPoint) -> _Pair:
-        """Near Newton's point, whose Toeplitz part is a gradient from the cone."""
+        """An interior start near Newton's point, which is ‖gradient‖ from the cone."""
         problem, change = self.problem, point.cache[1]
         identity = jnp.eye(change.shape[1], dtype=change.dtype)[None]
         lift = _LIFT[0] * norm(point.gradient) + _LIFT[1] * norm(
@@ -141,12 +144,12 @@ class CentralPath(Formulation):
         wanted = jnp.where(state.phase == _PATH, jnp.inf, goal)
         newton = self._dual.step(state.newton, wanted)
         residual = newton.point.residual
-        hoped_for = jnp.where(
+        required = jnp.where(
             state.newton.is_evaluated,
             jnp.maximum(state.residual / _LEAST_GAIN, _NEARLY_THERE * goal),
             jnp.maximum(_WARM, goal),
         )
-        is_slow = residual > hoped_for
+        is_slow = residual > required
         phase = jnp.where((state.phase == _WARM_NEWTON) & is_slow, _PATH, state.phase)
         pair = select(
             state.phase == _WARM_NEWTON, self._interior(newton.point), state.pair
@@ -171,7 +174,7 @@ class CentralPath(Formulation):
 
 
 class PathThenADMM(ThenADMM):
-    """Where the input dwarfs a known diagonal, the finish can stall in float32."""
+    """Newton's steps can stall in float32 if `a` is far larger than its diagonal."""
 
     @property
     def first(self) -> CentralPath:

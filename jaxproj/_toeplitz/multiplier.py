@@ -68,7 +68,7 @@ def central_multiplier(
         is_alive = jnp.all(jnp.isfinite(last.column)) & (last.steps < _MAX_STEPS)
         return is_alive & (last.residual > goal)
 
-    # The start has the right trace, and z = 0 is the one to beat.
+    # The start has the right trace. Until a step does better, the best z is zero.
     first = identity[0] * (n - rank).astype(x.dtype) / sums[0]
     start = _Centre(first, jnp.zeros_like(x), norm(x - a), counter())
     return while_loop(proceed, advance, start)[1:3]

@@ -1,8 +1,8 @@
 """The nearest semidefinite Toeplitz matrix of bounded rank, as a sum of tones.
 
 Its first column is Σ pⱼ cos(ωⱼ k) with powers pⱼ ≥ 0. A tone adds two to the rank, or
-one if its frequency is at an end of [0, π]. So a rank can be spent in two ways: an odd
-one pins a tone at one end or the other, and an even one at both ends or at neither.
+one if its frequency is 0 or π. So each rank has two cases. An odd rank has a tone
+pinned at 0 or at π, and an even one has tones pinned at both or at neither.
 """
 
 from typing import NamedTuple, Self
@@ -49,7 +49,7 @@ class ToeplitzFactors(NamedTuple):
 
 
 class Tones(NamedTuple):
-    """Slots for tones, the pinned ones first. One that is neither kind stays empty."""
+    """Slots for tones, pinned first. One neither pinned nor movable stays empty."""
 
     frequencies: PerTone
     powers: PerTone
@@ -135,7 +135,7 @@ class LowRankToeplitz(LowRank):
         return jnp.zeros_like(self.a, shape=(3, self.slots))
 
     def shortcut(self) -> tuple[Solution, Flag]:
-        """Zero gives no scale to measure a residual against."""
+        """A zero input is its own solution, and has no scale for a residual."""
         gap = jnp.full_like(self.offset, jnp.nan)
         return Solution(self.a, self.cold_start(), gap), jnp.all(self.a == 0)
 
@@ -227,7 +227,8 @@ class LowRankToeplitz(LowRank):
         by_frequency = jnp.maximum(by_frequency - n * eps * size, 0)
         slope = jnp.hypot(norm(by_power), norm(by_frequency))
 
-        # Unless the rank is spent, a stationary point gains from no further tone.
+        # While a slot is vacant, a point is stationary only if no new tone would
+        # improve it.
         frequencies, gains = self.peaks(unexplained, self.slots)
         gain = jnp.where(jnp.any(tones.is_vacant), jnp.max(gains), 0)
         slot = position_of_max(tones.is_vacant)

@@ -16,7 +16,7 @@ from .frames import Blocks, Frame
 Powers = Float[Array, " atoms"]
 System = Float[Array, "atoms atoms"]
 
-_MOST_DENSE = 2**16  # Entries.
+_MOST_DENSE = 2**16  # Atoms of up to so many entries in all are stored densely.
 
 
 class Span(NamedTuple):

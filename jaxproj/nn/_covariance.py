@@ -220,7 +220,8 @@ def _covariance(
     """Project the correlations, and scale them by the deviations, if there are any."""
     if logs is None:
         return project(correlations)
-    # A deviation that is no number spoils its row, so that the projection reports it.
+    # A deviation that is not finite makes its row NaN, so that the projection reports
+    # it.
     is_number = jnp.isfinite(logs)
     result = project(jnp.where(is_number[..., None], correlations, logs[..., None]))
     logs = jnp.where(is_number, logs, 0)

@@ -26,7 +26,7 @@ def link_function(link: Link) -> Callable[..., Any]:
 
 
 def warn_of_misuse(function: Callable[..., Any], keywords: Mapping[str, Any]) -> None:
-    """The projection accepts these, but in a head they do not do what they seem to."""
+    """Warn of keywords that the projection accepts, but that mislead in a head."""
     if function is not nearest_correlation:
         return
     messages = [

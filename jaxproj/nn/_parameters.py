@@ -1,4 +1,4 @@
-"""How a layer stores its keywords: out of an optimiser's reach, or always in range."""
+"""How a layer stores its keywords: as constants, or learned within their range."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -55,7 +55,7 @@ class Ties(eqx.Module):
             )
 
     def embedded(self, n: int) -> "Ties":
-        """Those of a Hermitian matrix's embedding. Labels tie its upper triangle."""
+        """The ties of a Hermitian matrix's embedding. Labels tie the upper triangle."""
         if self.name in (None, "toeplitz"):
             return Ties(self.name, channels=2 * self.channels)
         labels, lag = self._labels(n), np.arange(n) - np.arange(n)[:, None]
@@ -73,7 +73,8 @@ class Ties(eqx.Module):
     def mean(self, x: Matrix) -> Matrix:
         """Average each group, exactly if its entries are equal already."""
         if self.name is None:
-            return symmetrize(unfused(x))  # Fused, two mirrors might round apart.
+            # If fused, an entry and its mirror might be rounded differently.
+            return symmetrize(unfused(x))
         if self.name == "toeplitz":
             p = self.channels
             return toeplitz(lag_means(x)) if p == 1 else block_means(x, p)

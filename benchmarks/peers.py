@@ -3,6 +3,7 @@
 import functools
 import importlib.util
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -106,6 +107,11 @@ def numpy_newton(a: np.ndarray, accuracy: float) -> Iterable[Run]:
 def _in_r(solve: str, a: np.ndarray, accuracy: float, repeats: int) -> Iterable[Run]:
     if shutil.which("Rscript") is None:
         raise Missing("Rscript")
+    package = re.findall(r"(\w+)::", solve)[0]
+    if subprocess.call(
+        ["Rscript", "-e", f"loadNamespace('{package}')"], stdout=subprocess.DEVNULL
+    ):
+        raise Missing(f"R's {package}")
     program = _R_PROGRAM.format(solve=solve, repeats=repeats).strip()
     command = ["Rscript", "-e", program.replace("\n  ", " ").replace("\n", ";")]
     return (_in_subprocess(command, a, tol) for tol in tolerances(accuracy))

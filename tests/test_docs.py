@@ -75,10 +75,21 @@ def test_the_flax_example(default_promotion):
     assert "Forecaster" in run_page(ROOT / "docs/frameworks.md", leaving_out="numpyro")
 
 
+def anchors_of(page):
+    """As GitHub makes them from the headings, with a number on a repeated one."""
+    anchors = []
+    for heading in re.findall(r"^#+ (.*)", text_of(page), re.M):
+        anchor = re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-")
+        anchors.append(f"{anchor}-1" if anchor in anchors else anchor)
+    return anchors
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", text_of(page))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)", text_of(page)):
+        target = page.parent / path if path else page
+        assert target.exists()
+        assert not anchor or anchor in anchors_of(target), f"{path}#{anchor}"
 
 
 def test_api_page_is_current():

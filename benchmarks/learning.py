@@ -200,8 +200,8 @@ validation data chose for the first seed. The first call is tracing and compilin
 
 {table(["Head", "First call", "Step, untrained", "Step, trained"], costs)}
 
-**Regularisers.** One covariance from {ROWS} rows. Jitter's one number, and `radius` and
-`ridge`, each get {TUNING_STEPS} Adam steps on {ROWS} validation rows. Ledoit–Wolf needs
-none, so it is also shown with those rows added to its sample.
+**Regularisers.** One covariance from {ROWS} rows. Jitter adds εI to the sample's. That
+ε, and `radius` and `ridge`, each get {TUNING_STEPS} Adam steps on {ROWS} validation
+rows. Ledoit–Wolf needs none, so it is also shown with those rows added to its sample.
 
 {table(["Data", "`max_entropy`", *rivals], few)}"""

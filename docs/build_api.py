@@ -24,7 +24,8 @@ Matrices have shape `(..., n, n)`. A projection's numeric parameters may be trac
 have gradients. Each broadcasts, aligned from the right, against the batch shape plus
 its core shape: `()` for spectral bounds, `softness` and `trace`; `(n,)` for `margin`,
 `ridge` and `variable_weights`; and `(n, n)` for `lower`, `upper`, `fixed`, `weights`,
-`radius` and `target`. `**controls` are the [shared controls](controls.md).
+`radius` and `target`. `**controls` are the [shared controls](controls.md), and
+[Choosing](choosing.md#solvers) says which solver fits which function.
 """
 
 
@@ -58,6 +59,15 @@ def markdown(docstring: str) -> str:
     return "\n\n".join(paragraphs)
 
 
+def methods(member: Any) -> Iterator[str]:
+    """Those that a class documents itself. An inherited one stands under its base."""
+    for name, method in vars(member).items() if isinstance(member, type) else ():
+        is_public = name == "__call__" or not name.startswith("_")
+        if is_public and inspect.isfunction(method) and method.__doc__:
+            text = " ".join(method.__doc__.split())
+            yield f"**`{name}{signature(method)}`** {text}\n"
+
+
 def sections(module: ModuleType, prefix: str) -> Iterator[str]:
     members = {name: getattr(module, name) for name in module.__all__}
     yield f"## `{prefix}`\n\n{inspect.getdoc(module)}\n"
@@ -67,6 +77,7 @@ def sections(module: ModuleType, prefix: str) -> Iterator[str]:
                 f"```text\n{name}{text}\n```\n\n" if (text := signature(member)) else ""
             )
             yield f"### `{prefix}.{name}`\n\n{call}{markdown(inspect.getdoc(member))}\n"
+            yield from methods(member)
     for name, member in members.items():
         if isinstance(member, ModuleType):
             yield from sections(member, f"{prefix}.{name}")

@@ -6,10 +6,6 @@ from .._engine.solver import Solver
 
 
 class InteriorPoint(Solver):
-    """A primal-dual method that follows the central path of a logarithmic barrier.
-
-    It fits `max_entropy`, `project_lmi`, correlation matrices with missing entries, and
-    Toeplitz matrices with an eigenvalue floor.
-    """
+    """A primal-dual method that follows the central path of a logarithmic barrier."""
 
     default_steps: ClassVar[int] = 500

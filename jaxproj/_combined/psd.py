@@ -29,7 +29,8 @@ def nearest_psd(
 
     The result has a Cholesky factor in its own dtype, unless `a` is zero. The keywords
     are those of `nearest_correlation`, but here they apply to the diagonal too, the
-    floor may exceed 1, and `max_eigenvalue` is a ceiling over the eigenvalues.
+    floor may exceed 1, and `max_eigenvalue` is a ceiling over the eigenvalues. Missing
+    entries get some nearest completion, not that of largest determinant.
 
     `trace` fixes the sum of the eigenvalues: `trace=1` gives the nearest density
     matrix. It holds to rounding, or to `tol` beside bounds on the diagonal.

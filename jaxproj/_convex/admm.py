@@ -42,8 +42,8 @@ class ADMMState(NamedTuple):
 class ADMM(Accelerated):
     """The alternating direction method of multipliers, with Anderson acceleration.
 
-    It fits every intersection of sets, with any weights, and least squares. Its penalty
-    adapts, so it also suits an input that is very far from the constraints.
+    It takes any weights, and least squares. Its penalty adapts, so it also suits an
+    input that is very far from the constraints.
 
     Args:
         memory: How many earlier steps to extrapolate from; 0 for plain ADMM.

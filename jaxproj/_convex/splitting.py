@@ -50,7 +50,7 @@ class Accelerated(Solver):
 class Dykstra(Accelerated):
     """Dykstra's algorithm: project onto each set in turn, with a correction for each.
 
-    It fits every unweighted convex projection. A step is one cycle over the sets.
+    A step is one cycle over the sets. It takes no weights.
     """
 
     memory: int = eqx.field(static=True, default=0, init=False, repr=False)

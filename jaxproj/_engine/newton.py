@@ -20,7 +20,6 @@ _LOOSEST_SOLVE = 0.05
 class Newton(Solver):
     """Newton's method on the multipliers, with conjugate gradients inside.
 
-    It fits SDD, and PSD, correlation and covariance matrices without a `pattern`.
     A step is one trial point, so the line search counts toward `max_steps`.
     """
 

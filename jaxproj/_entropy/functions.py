@@ -56,8 +56,8 @@ def max_entropy(
         return_factors: Return the named tuple `(matrix, precision)`, both
             differentiable. The precision is the inverse of the matrix, and exactly
             zero wherever the bound does not bind.
-        **controls: The controls that all projections share. The solver is
-            `InteriorPoint()`.
+        **controls: The controls that all projections share. The solvers that fit are
+            `InteriorPoint()` and `ADMM()`.
 
     Example:
         >>> a = jnp.array([[1.0, 0.8, 0.5], [0.8, 1.0, 0.7], [0.5, 0.7, 1.0]])

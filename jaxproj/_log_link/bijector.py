@@ -22,9 +22,7 @@ class CorrelationBijector(eqx.Module):
     bounded entry in its interval. So no coordinate is ever without effect. The keywords
     must be concrete, and bounds that leave no interior are an error.
 
-    `b(u, **controls)` maps `(..., b.size)` to matrices, with one coordinate for each
-    unknown pair i < j, row by row. `b.inverse(x)` returns `u`, and
-    `b.log_det_jacobian(x)` is log det(∂x/∂u) there.
+    A vector has `b.size` coordinates: one for each unknown pair i < j, row by row.
 
     Args:
         n: The order of the matrices.

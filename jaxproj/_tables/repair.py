@@ -66,8 +66,9 @@ def repair(
             that is the result. Otherwise the others move as little as they can.
         min_variance: For "covariance": smaller variances are first raised to this.
         shrink: `True`, or a target matrix. Apply `jaxproj.shrink` instead.
-        **keywords: Keywords and controls of that function. Those given as frames or
-            series are aligned with a frame by label.
+        **keywords: Keywords and controls of that function, except `on_failure` and
+            `return_info`. Those given as frames or series are aligned with a frame by
+            label.
 
     Raises:
         ValueError: The input is malformed. The message names the labels at fault.

@@ -70,9 +70,9 @@ class HybridState(NamedTuple):
 class Hybrid(Solver):
     """The projection method finds the rank, and SQP converges fast at that rank.
 
-    It fits `nearest_toeplitz` with at most an eigenvalue floor. An SQP result that
-    fails the optimality certificate is followed by 5, 10, 20, ... more projection
-    steps. A step is one of either method.
+    It fits `nearest_toeplitz` for real input of one channel, with at most an eigenvalue
+    floor. An SQP result that fails the optimality certificate is followed by 5, 10, 20,
+    ... more projection steps. A step is one of either method.
 
     Args:
         rank: A guess at which SQP starts at once: the paper's second hybrid. `None`

@@ -36,7 +36,7 @@ def nearest_low_rank_toeplitz(
             differentiable. The frequencies rise, in radians per sample, and zeros pad
             both to length `rank // 2 + 1`.
         **controls: The controls that all projections share. The solvers that fit are
-            `MultiStart()` and the local `SQP()`.
+            `MultiStart()` and, for real input, the local `SQP()`.
 
     Example:
         >>> a = jax.scipy.linalg.toeplitz(2 * jnp.cos(0.7 * jnp.arange(8.0)))

@@ -25,10 +25,10 @@ class SQPState(NamedTuple):
 class SQP(Solver):
     """Filter SQP on the Schur complement that vanishes at a given rank.
 
-    For `nearest_low_rank_toeplitz` it is a local method. Newton steps on the tones of
-    its answer finish it, and make the rank exact. For `nearest_toeplitz` with at most
-    an eigenvalue floor, it raises the rank by one until the answer is certified. That
-    often fails beyond n = 10, where `Hybrid()` does not.
+    It takes real input only. For `nearest_low_rank_toeplitz` it is a local method.
+    Newton steps on the tones of its answer finish it, and make the rank exact. For
+    `nearest_toeplitz` it fits where `Hybrid()` does, and raises the rank by one until
+    the answer is certified. That often fails beyond n = 10, where `Hybrid()` does not.
     """
 
     default_steps: ClassVar[int] = 2000

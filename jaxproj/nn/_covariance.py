@@ -28,8 +28,8 @@ class CovarianceRegularizer(eqx.nn.StatefulLayer):
     `samples - 1`.
 
     Args:
-        fn: `max_entropy` with a `radius` and a `ridge` predicts best. Otherwise it
-            chooses the set: `nearest_psd` with `max_condition`, `nearest_sdd` or
+        fn: `max_entropy` with a `radius` and a `ridge` gives the graphical lasso. Any
+            other chooses a set: `nearest_psd` with `max_condition`, `nearest_sdd` or
             `nearest_toeplitz`. `nearest_covariance` bounds the correlations instead,
             and keeps the variances.
         **params: As for `Projection`. `warm_start` is the shape `(..., d, d)` of the
@@ -53,7 +53,7 @@ class CovarianceRegularizer(eqx.nn.StatefulLayer):
     def unprojected(
         self, features: Float[ArrayLike, "*batch samples d"]
     ) -> Float[Array, "*batch d d"]:
-        """The sample covariance."""
+        """The sample covariance, before it is projected."""
         x = _as_features(features, may_be_complex=True)
         if x.ndim < 2 or x.shape[-2] < 2:
             raise ValueError(

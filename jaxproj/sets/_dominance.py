@@ -23,8 +23,8 @@ class DiagonallyDominant(Set):
 
     Args:
         margin: At least zero; a scalar or one value per row.
-        method: How a row finds its threshold. Both give the same result. It serves
-            `Dykstra()`, `Anderson()` and `ADMM()`.
+        method: "sort-free" or "sort": how a row finds its threshold. Both give the same
+            result. It serves `Dykstra()`, `Anderson()` and `ADMM()`.
     """
 
     margin: Vector

@@ -29,6 +29,7 @@ def compare(
     reference = np.asarray(nearest(a, tol=1e-13, max_steps=300, on_failure="last"))
     work_with = peers.with_gradient(nearest) if has_gradient else nearest
     single = a.astype(np.complex64 if np.iscomplexobj(a) else np.float32)
+    jax.clear_caches()  # An earlier row of this shape would hide the first call.
     ours = {1e-4: compiled(work_with, single), 1e-8: compiled(work_with, a)}
     for accuracy, run in ours.items():
         assert peers.error(jax.tree.leaves(run.call())[0], reference, a) <= accuracy

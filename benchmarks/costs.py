@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxproj as jp
+from jaxproj._spectral.spectral_bounds import SpectralBounds
 
 from . import families
 from .peers import with_gradient
@@ -115,15 +116,14 @@ def set_projections(rng: np.random.Generator) -> Iterable[Row]:
     a = (basis * np.r_[-rng.uniform(0.1, 1, 5), rng.uniform(0.1, 2, n - 5)]) @ basis.T
     nearby = jnp.asarray(a + 1e-3 / n**0.5 * families.uniform(rng, n))
     psd = jp.sets.PSD(block_size=8)
-    full, again = eqx.filter_jit(psd.project), eqx.filter_jit(psd._project_again)
-    block = again(a, psd._memory(nearby))[1]
+    in_solver = SpectralBounds.of(psd)  # Only a solver has a last cycle to start from.
+    full, again = eqx.filter_jit(psd.project), eqx.filter_jit(in_solver._project_again)
+    block = again(a, in_solver._memory(nearby))[1]
+    assert block.is_usable
     assert np.linalg.norm(again(nearby, block)[0] - full(nearby)) < 1e-10
     gain = ratio(lambda: full(nearby), lambda: again(nearby, block))
     work = "Warm partial-spectrum projection, n = 1,000, 5 below the floor"
-    yield [
-        work,
-        f"{gain:.1f} times faster than the full one",
-    ]
+    yield [work, f"{gain:.1f} times faster than the full one"]
     for n in (100, 1000):
         a = jnp.asarray(families.asymmetric(rng, n))
         sort, free = (

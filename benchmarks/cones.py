@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 import numpy as np
 from scipy.optimize import nnls
 
@@ -73,8 +74,8 @@ def strategies(n: int) -> str:
     for name, points in families(n, 10).items():
         expected, cycles, times = by_nnls(points, generators), [], []
         for solver, normals in runs:
-            controls = {"solver": solver, "return_info": True}
-            project = functools.partial(jp.project_cone, normals=normals, **controls)
+            keywords = {"normals": normals, "solver": solver, "return_info": True}
+            project = jax.jit(functools.partial(jp.project_cone, **keywords))
             polars, infos = zip(*map(project, points), strict=True)
             checked_error(points - np.array(polars), expected, points)
             cycles.append(f"{np.mean([info.steps for info in infos]):.0f}")
@@ -92,9 +93,10 @@ def report() -> str:
             "A batch of 64 at 12 points, against a loop over `scipy.optimize.nnls`.",
             against_nnls(),
             "### Morillas' Algorithm 4.2 against 4.1",
-            "Means over 10 inputs at 8 points, one at a time, each within 1e-8 of "
-            "`nnls`, with the cuts listed by size. Below 1×, the strategies lose. The "
-            "last column has the cycles of 4.1 in the order of `project_cut_cone`.",
+            "Means over 10 inputs at 8 points, one at a time under `jit`, each within "
+            "1e-8 of `nnls`, with the cuts listed by size. Below 1×, the strategies "
+            "lose. The last column has the cycles of 4.1 in the order of "
+            "`project_cut_cone`.",
             strategies(8),
         ]
     )

@@ -3,6 +3,7 @@
 import functools
 import warnings
 
+import jax
 import numpy as np
 from statsmodels.datasets import fertility
 from statsmodels.stats.correlation_tools import corr_nearest_factor
@@ -26,7 +27,7 @@ def toeplitz_routes(n: int, count: int) -> str:
     optima, rows, times = None, [], []
     for name, solver in reversed(ROUTES.items()):
         controls = {"solver": solver, "on_failure": "last", "return_info": True}
-        project = functools.partial(jp.nearest_toeplitz, **controls)
+        project = jax.jit(functools.partial(jp.nearest_toeplitz, **controls))
         results, infos = zip(*map(project, problems), strict=True)
         optima = np.array(results) if optima is None else optima
         errors = np.linalg.norm(np.array(results) - optima, axis=(1, 2))
@@ -75,8 +76,8 @@ def report() -> str:
     return "\n\n".join(
         [
             "### Al-Homidan's methods for the nearest Toeplitz matrix",
-            "Matrices of order 20 with entries uniform on [0, 1], one at a time. "
-            "Solved means within 1e-8 of the interior-point answer. The "
+            "Matrices of order 20 with entries uniform on [0, 1], one at a time "
+            "under `jit`. Solved means within 1e-8 of the interior-point answer. The "
             "times include the failures.",
             routes,
             "### Factor correlation",

@@ -18,6 +18,10 @@ HEADER = ["Work", "Peer", "Faster in float32", "In float64"]
 HEADER += ["Our ms, float32 / 64", "Our first call, seconds"]
 
 
+def rounded(value: float) -> str:
+    return f"{value:,.{int(value < 10)}f}"
+
+
 def compare(
     work: str,
     nearest: Callable[..., Any],
@@ -45,11 +49,11 @@ def compare(
                 times.append(seconds(run.call))  # Just after: a machine's speed drifts.
                 gain = theirs.seconds / times[-1]
                 shortfall = f" (error {error:.0e})" * (error > accuracy)
-                gains.append(f"{gain:,.{int(gain < 10)}f}×{shortfall}")
+                gains.append(f"{rounded(gain)}×{shortfall}")
         except peers.Missing as missing:
             yield [work, name, f"missing {missing}", "", "", ""]
             continue
-        ms = " / ".join(f"{1e3 * time:,.0f}" for time in times)
+        ms = " / ".join(rounded(1e3 * time) for time in times)
         yield [work, name, *gains, ms, f"{ours[1e-4].wait:.0f}"]
 
 

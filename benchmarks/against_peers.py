@@ -164,6 +164,7 @@ Each peer runs at the loosest power of ten of its tolerance that brings its erro
 promise: 1e-4 of the input against float32, and 1e-8 against float64. Where it never got
 there, its error is shown. Unrolled Dykstra uses our dtype, and the others float64.
 skfolio has no tolerance, and solves to rounding. The NumPy version of Qi and Sun's
-Newton method is our own, in `benchmarks/qi_sun.py`.
+Newton method is our own, in `benchmarks/qi_sun.py`. cvxpy's time includes the building
+of its problem, and ours excludes the first call.
 
 {table(HEADER, [*single_matrices(rng), *batches(rng), *lassos(rng)])}"""

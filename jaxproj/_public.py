@@ -18,6 +18,7 @@ from ._dominance.sparse import nearest_sparse_sdd
 from ._engine.multistart import MultiStart
 from ._engine.newton import Newton
 from ._entropy.functions import max_entropy
+from ._estimation.functions import estimate_covariance
 from ._factors.functions import nearest_factor_correlation, nearest_low_rank_correlation
 from ._info import Info, ProjectionError, ProjectionWarning, Status
 from ._lmi.functions import project_lmi
@@ -49,6 +50,7 @@ __all__ = [
     "SQP",
     "Status",
     "constrained_lstsq",
+    "estimate_covariance",
     "is_correlation",
     "is_psd",
     "is_sdd",

@@ -16,7 +16,7 @@ LAYERS = [
     {"_tables", "optim", "_penalty", "linalg", "numpyro"},
     {"nn"},
     {"_combined"},
-    {"_toeplitz", "_entropy"},
+    {"_toeplitz", "_entropy", "_estimation"},
     {"_spectral", "_dominance", "_cones", "_factors", "_log_link", "_lmi"},
     {"_convex", "_barrier"},
     {"_engine"},

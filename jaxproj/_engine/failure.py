@@ -16,6 +16,7 @@ from jaxtyping import Array
 
 from .._info import Info, ProjectionError, ProjectionWarning, Status
 from .._linalg.arrays import Flag, select, with_value
+from .._linalg.linear_maps import evaluate_as
 from .controls import Settings
 from .explanation import explain
 from .lost_rules import unless_rules_are_lost
@@ -67,6 +68,33 @@ def overrule(result: Any, info: Info, is_sound: Flag) -> tuple[Any, Info]:
     return _poison(result, is_refuted), info
 
 
+def shield(arguments: Any, converged: Flag) -> Any:
+    """Keep the derivative of a failure from reaching its arguments."""
+    # Unlike a product, a selection stops NaN, at every order of derivative.
+    return select(converged, arguments, jax.lax.stop_gradient(arguments))
+
+
+def spoil(result: Any, arguments: Any, converged: Flag) -> Any:
+    """Give a shielded failure NaN tangents, and NaN gradients unless it is masked."""
+    floats = jax.tree.leaves(eqx.filter(arguments, eqx.is_inexact_array))
+    # A zero that depends on every argument, as its derivative does.
+    changes = [with_value(x, jnp.nan_to_num(x - x)).real for x in floats]
+    zero = sum(jnp.sum(x + x**2) for x in changes)
+
+    def spoilt(x: Array) -> Array:
+        nan = jnp.where(converged, jnp.zeros((), x.dtype), jnp.nan)
+        term = evaluate_as(
+            lambda _: jnp.full(x.shape, nan),
+            lambda cotangent: jnp.where(jnp.any(cotangent != 0), nan, 0),
+            lambda _: jnp.zeros(x.shape, x.dtype),
+            jnp.asarray(zero, x.dtype),
+            x.shape,
+        )
+        return with_value(x + term, x)
+
+    return jax.tree.map(spoilt, result)
+
+
 def attach_derivative(
     function: Callable[[Any, Any], Any],
     arguments: Any,
@@ -99,9 +127,7 @@ def _forward(function: Any, raises: bool, floats: Any, rest: Any) -> Any:
     converged = unless_rules_are_lost(converged, floats)
 
     def shielded(floats: Any) -> Any:
-        # Unlike a product, a selection stops NaN, at every order of derivative.
-        floats = select(converged, floats, jax.lax.stop_gradient(floats))
-        exact = function(eqx.combine(floats, others), found)
+        exact = function(eqx.combine(shield(floats, converged), others), found)
         return jax.tree.map(with_value, exact, result)
 
     result, pullback = jax.vjp(shielded, floats)

@@ -13,6 +13,7 @@ from . import failure
 from .controls import Settings
 from .driver import blank_history, status_of
 from .implicit import differentiable
+from .lost_rules import unless_rules_are_lost
 from .operands import Rule, Values
 from .problem import Problem
 from .search import find_solution
@@ -22,7 +23,7 @@ class Posed(NamedTuple):
     """What a family makes of one member's arguments.
 
     Attributes:
-        problem: The problem to solve, or `None` if there is nothing to solve.
+        problem: The problem to solve, or `None` if `present` is a closed form.
         present: From the problem's answer and report to the user's. It is
             differentiable, and does not change the status.
         is_valid: Whether the arguments pass the checks that no `Rule` can make.
@@ -53,19 +54,20 @@ def project_member(
         is_valid &= jnp.all(rule.holds(values[name], values))
     is_valid = jnp.asarray(is_valid)
     if problem is None:
-        solution = answer = None
         info = _report_without_solving(values[next(iter(rules))], settings, is_valid)
-    else:
-        solution, answer, info = find_solution(problem, settings, is_valid)
+        is_valid = unless_rules_are_lost(is_valid, arguments)
+        present = pose(failure.shield(arguments, is_valid)).present
+        result, info = failure.mark(*present(None, info), settings.on_failure)
+        return failure.spoil(result, arguments, info.converged), info
+    solution, answer, info = find_solution(problem, settings, is_valid)
     result, info = failure.mark(*present(answer, info), settings.on_failure)
 
     # The solver is traced once, above. Only this is traced for a derivative.
     @precise
     def exact_result(arguments: Any, found: Any) -> Any:
         (problem, present, _), (solution, answer, info) = pose(arguments), found
-        if problem is not None:
-            answer = differentiable(problem, solution, answer)
-        return present(answer, info)[0]
+        assert problem is not None
+        return present(differentiable(problem, solution, answer), info)[0]
 
     found = solution, answer, info
     return failure.attach_derivative(

@@ -56,9 +56,14 @@ def first_valid(
     return jnp.where(is_valid, x, fallback), is_valid
 
 
+def inverse_factor(x: Matrix) -> Matrix:
+    """The inverse of the lower Cholesky factor."""
+    return solve_triangular(cholesky(x), jnp.eye(len(x), dtype=x.dtype), lower=True)
+
+
 def inverse(x: Matrix) -> Matrix:
     """Invert a definite matrix. The result is exactly symmetric."""
-    root = solve_triangular(cholesky(x), jnp.eye(len(x), dtype=x.dtype), lower=True)
+    root = inverse_factor(x)
     return symmetrize(root.T @ root)
 
 

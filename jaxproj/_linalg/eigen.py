@@ -92,7 +92,7 @@ class SavedSpectrum(NamedTuple):
         """The spectrum of `x`, which the solver saw divided by `unit`."""
         scaled = jax.lax.stop_gradient(x / unit)
         # Stacked blocks go straight to `eigh`, since they are a small part of the work.
-        afresh = decompose if x.ndim == 2 else lambda x: Spectrum(*_library(x))
+        afresh = decompose if x.ndim == 2 else decompose_stack
         values, vectors = when(~self.exists, lambda _: afresh(scaled), self.spectrum)
         return Spectrum(values * unit, vectors)
 
@@ -102,6 +102,11 @@ def decompose(x: Matrix, nearby: Spectrum | None = None) -> Spectrum:
     x, guess = jax.lax.stop_gradient((x, None if nearby is None else nearby.vectors))
     is_tiny = 2 <= len(x) <= jacobi.LARGEST_ORDER
     return Spectrum(*(_tiny(x, guess) if is_tiny else _library(x)))
+
+
+def decompose_stack(x: Matrices) -> Spectrum:
+    """Decompose symmetric matrices with `eigh` alone, and so with no loop of ours."""
+    return Spectrum(*_library(jax.lax.stop_gradient(x)))
 
 
 def decompose_any_scale(x: Matrix, is_embedding: bool = False) -> Spectrum:

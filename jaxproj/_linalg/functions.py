@@ -39,7 +39,7 @@ _ROUNDINGS = 4  # The rounding error in one evaluation of a function.
 def apply_function(x: Matrix, spectrum: Spectrum, fn: Elementwise) -> Matrix:
     """Q fn(Λ) Qᵀ, differentiable in symmetric `x` and in what `fn` closes over."""
     differences = _divided_differences(spectrum.values, fn)
-    curvatures = _finite_at_zero(_slope(_slope(fn)), spectrum.values)
+    curvatures = _finite_at_zero(slope(slope(fn)), spectrum.values)
     return taylor_series(x, spectrum, fn(spectrum.values), differences, curvatures)
 
 
@@ -58,7 +58,7 @@ def taylor_series(
     frozen = jax.lax.stop_gradient(_Curvature(spectrum, differences, curvatures))
     value = symmetrize(spectrum.compose(images))
     linear = spectrum.multiplier(differences)(x - jax.lax.stop_gradient(x))
-    return with_value(value + linear + _quadratic(x, frozen), value)
+    return with_value(value + linear + quadratic_term(x, frozen, x), value)
 
 
 @precise
@@ -92,7 +92,7 @@ def with_exact_zeros(x: Matrix, spectrum: Spectrum, is_semidefinite: Flag) -> Sp
     return Spectrum(when(jnp.any(is_doubtful), settled, values), vectors)
 
 
-def _slope(fn: Elementwise) -> Elementwise:
+def slope(fn: Elementwise) -> Elementwise:
     return lambda x: jax.jvp(fn, (x,), (jnp.ones_like(x),))[1]
 
 
@@ -111,11 +111,11 @@ def _finite_at_zero(derivative: Elementwise, values: Vector) -> Vector:
 def _divided_differences(values: Vector, fn: Elementwise) -> Matrix:
     """Use Simpson's rule on fn′ across a narrow gap, where the quotient cancels."""
     eps, images = epsilon(values), fn(values)
-    slopes = _finite_at_zero(_slope(fn), values)
+    slopes = _finite_at_zero(slope(fn), values)
     gaps = values[:, None] - values[None, :]
     rises = images[:, None] - images[None, :]
     middle = (values[:, None] / 2 + values[None, :] / 2).ravel()
-    middle = _finite_at_zero(_slope(fn), middle).reshape(gaps.shape)
+    middle = _finite_at_zero(slope(fn), middle).reshape(gaps.shape)
     simpson = (slopes[:, None] + slopes[None, :]) / 6 + middle * (2 / 3)
     rounding = _ROUNDINGS * eps * (jnp.abs(images[:, None]) + jnp.abs(images[None, :]))
     agrees = jnp.abs(simpson * gaps - rises) <= rounding
@@ -149,22 +149,25 @@ class _Curvature(NamedTuple):
 
 
 @jax.custom_jvp
-def _quadratic(x: Matrix, curvature: _Curvature) -> Matrix:
-    """The second term of the Taylor series. It costs a first derivative nothing."""
-    return x - x  # A constant would not be batched like its tangent.
+def quadratic_term(x: Matrix, curvature: Any, like: Array) -> Array:
+    """The second term of a Taylor series. It costs a first derivative nothing.
+
+    `curvature` is a frozen pytree, which maps two directions to the second derivative.
+    """
+    return like - like  # A constant would not be batched like its tangent.
 
 
-@_quadratic.defjvp
+@quadratic_term.defjvp
 @precise
-def _quadratic_jvp(primals: Any, tangents: Any) -> tuple[Matrix, Matrix]:
-    x, curvature = primals
+def _quadratic_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    x, curvature, like = primals
     change = _increment(x)
-    return _quadratic(*primals), evaluate_as(
-        jnp.zeros_like,
-        jnp.zeros_like,
+    return quadratic_term(*primals), evaluate_as(
+        lambda dx: jnp.zeros_like(dx, shape=like.shape),
+        lambda dy: jnp.zeros_like(dy, shape=x.shape),
         lambda dx: curvature(change, dx),
         tangents[0],
-        x.shape,
+        like.shape,
     )
 
 
@@ -187,6 +190,7 @@ def _last_order(x: Matrix) -> Matrix:
 @_last_order.defjvp
 def _last_order_jvp(primals: Any, tangents: Any) -> Any:
     raise NotImplementedError(
-        "`jaxproj.linalg` and the log link have derivatives up to the second only. A "
-        "log-determinant of the link's Jacobian has the first only."
+        "`jaxproj.linalg`, cross-validated shrinkage and the log link have derivatives "
+        "up to the second only. A log-determinant of the link's Jacobian has the first "
+        "only."
     )

@@ -1,0 +1,1 @@
+"""Estimating a covariance from rows of data."""

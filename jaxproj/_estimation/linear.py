@@ -1,0 +1,33 @@
+"""Linear shrinkage of the correlations toward the identity."""
+
+import jax.numpy as jnp
+
+from .._linalg.arrays import (
+    Matrix,
+    Scalar,
+    add_diagonal,
+    divide_or_zero,
+    inner,
+    off_diagonal,
+    with_value,
+)
+from .sample import Sample, scatter
+
+
+def shrink_linearly(sample: Sample, share: Scalar | None) -> Matrix:
+    """Without a `share`, use Ledoit and Wolf's."""
+    x = scatter(sample.weights, sample.rows)
+    share = _ledoit_wolf_share(sample, x) if share is None else share
+    share = with_value(share, jnp.maximum(share, sample.rounding()))
+    return add_diagonal((1 - share) * x, share)
+
+
+def _ledoit_wolf_share(sample: Sample, x: Matrix) -> Scalar:
+    """The sampling variance of `x`, over its squared distance from the identity."""
+    # An embedding has each entry of a row, and of `x`, in `parts` places.
+    parts = sample.rows.shape[1]
+    lengths = sample.weights * jnp.sum(sample.rows[:, 0] ** 2, axis=1)
+    noise = jnp.maximum(
+        parts * inner(lengths, lengths) - inner(x, x) / sample.count(), 0
+    )
+    return divide_or_zero(noise, jnp.maximum(noise, jnp.sum(off_diagonal(x) ** 2)))

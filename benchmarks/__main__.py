@@ -13,6 +13,8 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"  # It is read when NumPy is first impor
 
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 SECTIONS = (
+    "estimation",
+    "pooling",
     "learning",
     "against_peers",
     "inequalities",

@@ -1,4 +1,4 @@
-"""Real data sets that load offline, each split three ways by a seed."""
+"""Real data sets that load offline, and the tasks that are made of them."""
 
 import importlib.util
 import os
@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from scipy.linalg import toeplitz
-from sklearn.datasets import load_breast_cancer, load_digits
+from sklearn.datasets import load_breast_cancer, load_digits, load_wine
 from statsmodels.datasets import co2, elnino, macrodata, sunspots
 from statsmodels.tsa.stattools import acf
 
@@ -76,40 +76,41 @@ def stocks(seed: int, count: int = 10) -> list[Part]:
     return _split(x, np.array([returns[t : t + 5] for t in days]), seed, block=13)
 
 
+def economic_growth() -> pd.DataFrame:
+    """Of eight US series, by quarter."""
+    names = "realgdp realcons realinv realgovt realdpi cpi m1 unemp"
+    return np.log(macrodata.load_pandas().data[names.split()]).diff().dropna()
+
+
 def economy(seed: int) -> list[Part]:
-    """A quarter's growth in eight US series, from the size of the last four."""
-    names = [
-        "realgdp",
-        "realcons",
-        "realinv",
-        "realgovt",
-        "realdpi",
-        "cpi",
-        "m1",
-        "unemp",
-    ]
-    growth = np.log(macrodata.load_pandas().data[names]).diff().dropna()
+    """A quarter's growth, from the size of the last four."""
+    growth = economic_growth()
     x = np.log((growth - growth.mean()).abs().rolling(4).mean()).to_numpy()[3:-1]
     return _split(x, growth.to_numpy()[4:, None], seed, block=4)
 
 
-def few_rows(name: str, seed: int, count: int) -> list[np.ndarray]:
-    """`count` rows to estimate from, as many to tune on, and up to 2,000 to score."""
-    rows = {
-        "Breast cancer": lambda: np.sqrt(load_breast_cancer().data),
-        "20 stocks": lambda: stock_returns().to_numpy(),
-        "Digits": lambda: load_digits().data,
-    }[name]()
-    rows = np.random.default_rng(seed).permutation(rows)[:2000]
-    rows = rows - rows[:count].mean(axis=0)
-    # Pixels share a unit, and some never vary.
-    rows = rows / rows[:count].std(axis=None if name == "Digits" else 0)
-    return np.split(rows, [count, 2 * count])
+def dithered_digits() -> np.ndarray:
+    """Noise within one grey level gives the pixels a density."""
+    pixels = load_digits().data
+    return pixels + np.random.default_rng(1).uniform(size=pixels.shape)
+
+
+# Each in its own units.
+ROWS = {
+    "Breast cancer": lambda: load_breast_cancer().data,
+    "20 stocks": lambda: stock_returns().to_numpy(),
+    "Digits, dithered": dithered_digits,
+    "Digits": lambda: load_digits().data,
+    "Wine": lambda: load_wine().data,
+    "US economy": lambda: economic_growth().to_numpy(),
+}
 
 
 def correlations(name: str, rows: int) -> np.ndarray:
-    """32 estimates, each from so many rows."""
-    return np.stack([np.corrcoef(few_rows(name, k, rows)[0].T) for k in range(32)])
+    """32 estimates, each from so many rows of the square roots."""
+    roots = np.sqrt(ROWS[name]())
+    draws = (np.random.default_rng(k).permutation(roots)[:rows] for k in range(32))
+    return np.stack([np.corrcoef(x.T) for x in draws])
 
 
 def autocorrelations(name: str, n: int) -> np.ndarray:

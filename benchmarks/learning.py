@@ -1,4 +1,4 @@
-"""Held-out Gaussian loss of the covariance layers, against what they would replace."""
+"""Held-out Gaussian loss of the covariance heads, against what they would replace."""
 
 import collections
 import functools
@@ -6,23 +6,18 @@ import itertools
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
-from sklearn.covariance import ledoit_wolf
 
 import jaxproj as jp
 
 from . import data, heads
 from .first_call import first_call
-from .heads import RATES, ROUNDS, SOFT_TRIALS, STEPS_PER_ROUND, Fit, best_fit, nll
+from .heads import RATES, ROUNDS, SOFT_TRIALS, STEPS_PER_ROUND, Fit, best_fit
 from .peers import Missing
-from .timing import progress, seconds, table
+from .timing import paired, progress, seconds, table
 
 SEEDS = range(5)
-ROWS, TUNING_STEPS = 40, 60
 FREE = {
     "Cholesky": (heads.cholesky, RATES),
     "Log link": (heads.log, RATES),
@@ -33,17 +28,6 @@ BOUNDED = {
     "Log link with the bounds": (heads.log_within_sectors, RATES),
     "Soft projection with the bounds": (heads.soft_within_sectors, SOFT_TRIALS),
 }
-
-
-def paired(losses: dict[str, list[float]]) -> list[str]:
-    """The first method's loss, then each difference from it."""
-    first, *others = map(np.array, losses.values())
-    errors = [np.std(x - first, ddof=1) / len(x) ** 0.5 for x in others]
-    pairs = zip(others, errors, strict=True)
-    return [
-        f"{first.mean():.2f}",
-        *(f"{np.mean(x - first):+.2f} ± {e:.2f}" for x, e in pairs),
-    ]
 
 
 def free_heads(load: Callable[[int], list[data.Part]]) -> list[str]:
@@ -107,44 +91,6 @@ def step_costs() -> list[list[str]]:
     ]
 
 
-class Jitter(eqx.Module):
-    log_size: jax.Array
-
-    def __call__(self, rows: Any) -> Any:
-        return jnp.cov(rows.T) + jnp.exp(self.log_size) * jnp.eye(rows.shape[1])
-
-
-@eqx.filter_jit
-def tuned(layer: Any, rows: Any, validation: Any) -> Any:
-    optimiser = optax.adam(0.2)
-
-    def step(carry: Any, _: None) -> Any:
-        gradient = jax.grad(lambda layer: nll(layer(rows), validation))(carry[0])
-        updates, state = optimiser.update(gradient, carry[1])
-        return (eqx.apply_updates(carry[0], updates), state), None
-
-    start = layer, optimiser.init(layer)
-    return jax.lax.scan(step, start, length=TUNING_STEPS)[0][0](rows)
-
-
-def regularisers(name: str) -> list[str]:
-    entropy = jp.nn.CovarianceRegularizer(
-        jp.max_entropy, radius=0.1, ridge=0.1, learn=("radius", "ridge")
-    )
-    losses: dict[str, list[float]] = {}
-    for seed in SEEDS:
-        rows, validation, test = data.few_rows(name, seed, ROWS)
-        estimates = [
-            tuned(entropy, rows, validation),
-            tuned(Jitter(jnp.log(0.1)), rows, validation),
-            ledoit_wolf(rows)[0],
-            ledoit_wolf(np.vstack([rows, validation]))[0],
-        ]
-        for index, estimate in enumerate(estimates):
-            losses.setdefault(str(index), []).append(float(nll(estimate, test)))
-    return paired(losses)
-
-
 def row(name: str, cells: Callable[[], list[str]]) -> list[str]:
     progress(name)
     try:
@@ -164,15 +110,10 @@ def report() -> str:
             row(name, functools.partial(free_heads, load))
             for name, load in tasks.items()
         ]
-        few = [
-            row(name, functools.partial(regularisers, name))
-            for name in ("Breast cancer", "20 stocks", "Digits")
-        ]
         try:
             bounded, costs = bounded_heads(), step_costs()
         except Missing as missing:
             bounded = costs = [[f"missing {missing}"]]
-    rivals = ["Jitter", "Ledoit–Wolf", "Ledoit–Wolf, twice the rows"]
     return f"""\
 ### Held-out loss
 
@@ -198,10 +139,4 @@ outputs start midway between their bounds. The log link needs no such start.
 multiple of Cholesky's. It is timed at the untrained weights, and at those that the
 validation data chose for the first seed. The first call is tracing and compiling.
 
-{table(["Head", "First call", "Step, untrained", "Step, trained"], costs)}
-
-**Regularisers.** One covariance from {ROWS} rows. Jitter adds εI to the sample's. That
-ε, and `radius` and `ridge`, each get {TUNING_STEPS} Adam steps on {ROWS} validation
-rows. Ledoit–Wolf needs none, so it is also shown with those rows added to its sample.
-
-{table(["Data", "`max_entropy`", *rivals], few)}"""
+{table(["Head", "First call", "Step, untrained", "Step, trained"], costs)}"""

@@ -82,6 +82,17 @@ def turned(rng: np.random.Generator, a: np.ndarray) -> Any:
     return hermitian(rng, a), {}
 
 
+def as_rows(rng: np.random.Generator, a: np.ndarray) -> Any:
+    """The square root keeps the variances within float32."""
+    return a / (np.abs(a).max() or 1) ** 0.5, {}
+
+
+def weighted_rows(rng: np.random.Generator, a: np.ndarray) -> Any:
+    """Weights over four decades. From the fourth row on, half of them are zero."""
+    is_kept = (np.arange(len(a)) < 3) | (rng.random(len(a)) < 0.5)
+    return as_rows(rng, a)[0], {"weights": is_kept * 10 ** rng.uniform(-2, 2, len(a))}
+
+
 def least_squares(b: Any, design: Any, **controls: Any) -> Any:
     return jp.constrained_lstsq(design, b, **controls)
 
@@ -160,6 +171,9 @@ PROJECTORS: dict[str, tuple[Callable[..., Any], Draw]] = {
     "Toeplitz, block": (block_toeplitz, plain),
     "Least squares": (least_squares, design),
     "Maximum entropy": (jp.max_entropy, covariance),
+    "`CovarianceRegularizer`": (jp.nn.CovarianceRegularizer(), as_rows),
+    "… with row weights": (jp.nn.CovarianceRegularizer(), weighted_rows),
+    '… "linear"': (jp.nn.CovarianceRegularizer(shrinkage="linear"), as_rows),
     "Lyapunov inequality": (certified, with_plant),
 }
 RIVALS: dict[str, tuple[Callable[..., Any], Draw]] = {
@@ -261,6 +275,7 @@ def main() -> None:
         "Log link, zeros and signs": BOUNDED_LINK,
         "`NearestToeplitz`": jp.nn.NearestToeplitz(),
         "`NearestPSD`, condition ≤ 100": jp.nn.NearestPSD(max_condition=100.0),
+        "`CovarianceRegularizer`": jp.nn.CovarianceRegularizer(),
         "Lyapunov inequality": lyapunov_layer,
     }
     trained = [

@@ -2,10 +2,11 @@
 
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 
 class Compiled(NamedTuple):
@@ -37,6 +38,17 @@ def ratio(work: Callable[[], Any], other: Callable[[], Any]) -> float:
         turns.append((seconds(work, 0.4), seconds(other, 0.4)))
     first, second = map(min, zip(*turns, strict=True))
     return first / second
+
+
+def paired(losses: Mapping[str, Any]) -> list[str]:
+    """The first method's mean, then each difference from it with its standard error."""
+    first, *others = map(np.array, losses.values())
+    errors = [np.std(x - first, ddof=1) / len(x) ** 0.5 for x in others]
+    pairs = zip(others, errors, strict=True)
+    return [
+        f"{first.mean():.2f}",
+        *(f"{np.mean(x - first):+.2f} ± {e:.2f}" for x, e in pairs),
+    ]
 
 
 def progress(message: str) -> None:

@@ -108,6 +108,14 @@ LAYERS = {
         ),
         FEATURES,
     ),
+    "log head": (
+        functools.partial(head, link="log", learn="min_eigenvalue", warm_start=(N, N)),
+        FEATURES[0],
+    ),
+    "bounded log head": (
+        functools.partial(head, link="log", lower=0.0, upper=0.6),
+        FEATURES[1],
+    ),
 }
 
 CALLS = {

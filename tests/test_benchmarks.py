@@ -9,7 +9,7 @@ import oracle
 from support import assert_close, uniform_unit_diagonal
 
 import jaxproj as jp
-from benchmarks import peers, qi_sun, round_trips
+from benchmarks import estimators, peers, qi_sun, round_trips
 
 
 def test_the_accelerator_benchmark_needs_no_optional_package():
@@ -35,3 +35,12 @@ def test_the_numpy_peer_solves_the_same_problem(rng):
     a = uniform_unit_diagonal(rng, 8)
     known = oracle.nearest(a, unit_diagonal=True)
     assert_close(qi_sun.nearest_correlation(a, 1e-10), known, atol=1e-8)
+
+
+def test_nonlinear_shrinkage_finds_the_variance_along_each_eigenvector(rng):
+    variances = np.repeat([1.0, 3.0, 10.0], [40, 80, 80])
+    for count in (100, 600):
+        rows = rng.normal(size=(count, 200)) * variances**0.5
+        x = estimators.quadratic_inverse(rows - rows.mean(axis=0))
+        values, vectors = np.linalg.eigh(x)
+        assert np.mean(abs(values / (variances @ vectors**2) - 1)) < 0.08

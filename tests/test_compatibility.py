@@ -13,7 +13,10 @@ from support import assert_nearest
 
 import jaxproj as jp
 
-FOLDERS = [Path(__file__).parent / "releases" / name for name in ("e402337", "e6c341c")]
+RELEASES = "e402337", "e6c341c", "77c6270"
+FOLDERS = [Path(__file__).parent / "releases" / name for name in RELEASES]
+# CHANGELOG.md has the upgrade step for each.
+NEW_DEFAULTS = {("jp.nn.CovarianceRegularizer", "fn"): "None"}
 OUTPUTS = {folder: np.load(folder / "outputs.npz") for folder in FOLDERS}
 
 
@@ -45,6 +48,7 @@ def test_public_names_keep_their_signatures(release):
     now = released.surface()
     for name, old in json.loads((release / "surface.json").read_text()).items():
         if isinstance(old, list):
+            old = [[p, kind, NEW_DEFAULTS.get((name, p), x)] for p, kind, x in old]
             assert accepts_every_call(now[name], old), name
             assert not old or not accepts_every_call(now[name][1:], old)
         else:

@@ -15,7 +15,7 @@ from .._linalg.arrays import Scalar, symmetrize, unfused
 from .._linalg.cholesky import inverse_factor
 from .._linalg.hermitian import extract, is_complex
 from ..sets._base import require
-from .cross_validation import CrossValidation
+from .cross_validation import cross_validate
 from .estimate import Estimate
 from .linear import shrink_linearly
 from .sample import Sample, Weights
@@ -33,7 +33,7 @@ _ROWS = Rule(
     _is_usable,
     is_data=True,
     name_flaw=lambda values: (
-        f"a variance or its inverse is out of range for {values['rows'].dtype}. "
+        f"a variance is too large or too small for {values['rows'].dtype}. "
         "Rescale that column."
     ),
 )
@@ -89,21 +89,19 @@ def estimate_covariance(
     too_few = f"Too few rows: the estimate needs at least {fewest} samples"
     if (m := x.shape[-2]) < fewest:
         raise ValueError(f"{too_few}, but the shape (..., samples, d) is {x.shape}.")
-    if weights is not None:
-        weights = given = as_array(weights, "weights")
-        if given.shape[-1:] != (m,):
-            raise ValueError(
-                f"`weights` must have shape (..., {m}), one for each row, not "
-                f"{given.shape}."
-            )
-        require(
-            lambda w: np.count_nonzero(w, axis=-1) >= fewest,
-            f"{too_few} whose `weights` are not 0.",
-            given,
+    given = None if weights is None else as_array(weights, "weights")
+    if given is not None and given.shape[-1:] != (m,):
+        raise ValueError(
+            f"`weights` need shape (..., {m}), one for each row, not {given.shape}."
         )
+    require(
+        lambda w: np.count_nonzero(w, axis=-1) >= fewest,
+        f"{too_few} whose `weights` are not 0.",
+        given,
+    )
     operands = {
         "rows": Operand(x, x.shape[-2:], _ROWS, may_be_complex=True),
-        "weights": Operand(weights, (m,), NON_NEGATIVE),
+        "weights": Operand(given, (m,), NON_NEGATIVE),
         "shrinkage": Operand(None if method else shrinkage, (), _SHARE),
     }
     return run(
@@ -133,7 +131,7 @@ def _pose(
         if is_linear:
             x = shrink_linearly(sample, shrinkage)
         else:
-            x = CrossValidation.split(sample, centre, weights is not None).estimate()
+            x = cross_validate(sample, centre, weights is not None)
         both_vary = sample.varies[:, None] & sample.varies[None, :]
         x = jnp.where(both_vary, symmetrize(x), jnp.eye(len(x), dtype=x.dtype))
         matrix = restore(x * unfused(jnp.outer(sample.deviations, sample.deviations)))
@@ -143,8 +141,10 @@ def _pose(
         precision, mean = symmetrize(factor.T @ factor), restore(sample.mean)[0].conj()
         return Estimate(matrix, restore(precision), mean, restore(factor)), info
 
-    # A smaller variance would lose digits to underflow.
-    limits = jnp.finfo(rows.dtype)
-    is_valid = jnp.all(sample.deviations > float(limits.tiny / limits.eps) ** 0.5)
-    is_valid &= jnp.count_nonzero(sample.weights) >= fewest
+    # Below this, a pivot of the Cholesky factorisation could underflow.
+    limits, variances = jnp.finfo(rows.dtype), sample.deviations**2
+    is_valid = jnp.all(
+        (variances > float(limits.tiny / limits.eps)) & is_finite(variances)
+    )
+    is_valid &= jnp.sum(sample.weights > 0) >= fewest
     return Posed(None, present, is_valid)

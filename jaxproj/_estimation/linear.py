@@ -28,6 +28,6 @@ def _ledoit_wolf_share(sample: Sample, x: Matrix) -> Scalar:
     parts = sample.rows.shape[1]
     lengths = sample.weights * jnp.sum(sample.rows[:, 0] ** 2, axis=1)
     noise = jnp.maximum(
-        parts * inner(lengths, lengths) - inner(x, x) / sample.count(), 0
+        parts * inner(lengths, lengths) - inner(x, x) / sample.size(), 0
     )
     return divide_or_zero(noise, jnp.maximum(noise, jnp.sum(off_diagonal(x) ** 2)))

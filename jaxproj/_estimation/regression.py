@@ -1,32 +1,35 @@
 """Kernel regression of held-out variances on the eigenvalues of the training sets."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from .._linalg.arrays import Scalar, Vector
 from .._linalg.traces import Coefficients
 
 _POWER = 0.6  # Held-out variance grows roughly as this power of the eigenvalue.
 
-Pooled = Float[Array, " pairs"]
+
+class HeldOut(NamedTuple):
+    """One entry for each eigenvalue of each training set."""
+
+    values: Vector
+    log_shares: Vector  # Of the fold in the sample. An unused entry has −∞.
+    variances: Coefficients  # Of the trace with the fold's covariance.
+    counts: Coefficients  # Of the plain trace.
 
 
 def regress(
-    targets: Vector,
-    values: Pooled,
-    log_shares: Pooled,
-    variances: Coefficients,
-    counts: Coefficients,
-    bandwidth: Scalar,
+    targets: Vector, held_out: HeldOut, bandwidth: Scalar
 ) -> Callable[[Vector], Vector]:
     """The fitted variance, as a function that has two derivatives at `targets`.
 
     The kernel is a Gaussian in the logarithm of the eigenvalues. It does not depend on
     the coefficients, so the gradient costs only products with it.
     """
+    values, log_shares, variances, counts = held_out
     z = (jnp.log(targets)[:, None] - jnp.log(values)[None, :]) / bandwidth
     logs = log_shares[None, :] - z**2 / 2
     kernel = jnp.exp(logs - jax.lax.stop_gradient(logs.max(axis=1, keepdims=True)))
@@ -49,6 +52,7 @@ def regress(
     sums = [sum(kernels[i + j] @ both[j] for j in range(3)) for i in range(3)]
 
     def fitted(x: Vector) -> Vector:
+        # Two terms of each sum's Taylor series.
         step = (jnp.log(targets / x) / bandwidth)[:, None]
         total, count = (sums[0] + step * sums[1] + step**2 / 2 * sums[2]).T
         return x**_POWER * total / count

@@ -54,7 +54,7 @@ class Sample(NamedTuple):
         deviations = jnp.where(varies, deviations, least)
         return Sample(x, weights, origin + mean * units[None], deviations, varies)
 
-    def count(self) -> Scalar:
+    def size(self) -> Scalar:
         """The effective number of rows."""
         return 1 / jnp.sum(self.weights**2)
 

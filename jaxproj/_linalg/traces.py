@@ -16,7 +16,7 @@ from .arrays import Matrix, Vector, diagonal, divide_or_zero, with_value
 from .eigen import Spectrum
 from .functions import quadratic_term
 
-Coefficients = Float[Array, "3 *stack n"]
+Coefficients = Float[Array, "3 n"]
 
 
 class Gaps(NamedTuple):
@@ -51,7 +51,7 @@ class Gaps(NamedTuple):
 def trace_coefficients(
     x: Matrix, spectrum: Spectrum, gaps: Gaps, probe: Matrix
 ) -> Float[Array, "2 3 n"]:
-    """For a symmetric `probe`, which is given in the eigenbasis, and for the identity."""
+    """For a symmetric `probe`, given in the eigenbasis, and for the identity."""
     still = x - jax.lax.stop_gradient(x)
     change = with_value(spectrum.to_basis(still), still)
     a, b = gaps.transposed(probe * change)

@@ -1,7 +1,7 @@
 """Layers from features to covariance matrices."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -11,41 +11,75 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._combined.psd import nearest_psd
+from .._engine.controls import Controls
 from .._engine.operands import as_array, cast, working_dtype
+from .._estimation.functions import Shrinkage, estimate_covariance
+from .._linalg.arrays import unfused, unit_of
 from .._log_link.functions import checked_region
 from ._links import Link, Pairs, link_function, start_between_bounds, warn_of_misuse
 from ._projection import NearestCorrelation, Projection
 
 _FLOOR = 1e-2
 _LAYER_KEYWORDS = {"learn", "warm_start"}
+_ESTIMATOR_KEYWORDS = {
+    "weights",
+    "assume_centered",
+    "return_factors",
+    *Controls.__annotations__,
+}
 _LARGEST_LOG_DEVIATION = 30.0  # Variances stay finite and positive in float32.
 
 
 class CovarianceRegularizer(eqx.nn.StatefulLayer):
-    """The sample covariance of features `(..., samples, d)`, projected onto a set.
+    """From features `(..., samples, d)`, real or complex, to their covariance.
 
-    The features, real or complex, are centred, and their products divided by
-    `samples - 1`.
+    With no function and no constraint it is `estimate_covariance`, and takes its
+    keywords. With either, it projects the sample covariance, whose divisor is
+    `samples - 1`, or the estimate if `shrinkage` is named too.
 
     Args:
-        fn: `max_entropy` with a `radius` and a `ridge` gives the graphical lasso. Any
-            other chooses a set: `nearest_psd` with `max_condition`, `nearest_sdd` or
-            `nearest_toeplitz`. `nearest_covariance` bounds the correlations instead,
-            and keeps the variances.
+        fn: Such as `max_entropy` or `nearest_sdd`. For a constraint alone, such as
+            `max_condition`, it is `nearest_psd`.
+        shrinkage: As for `estimate_covariance`. A share can be learned: read it from
+            `layer.estimator.params`.
+        standardize: Apply `fn` to the correlations, and scale its result back. Its
+            keywords then have no units.
         **params: As for `Projection`. `warm_start` is the shape `(..., d, d)` of the
             covariance, so the number of samples may vary.
 
     Example:
-        >>> layer = jp.nn.CovarianceRegularizer(max_condition=10.0)
         >>> features = jax.random.normal(jax.random.key(0), (3, 5))
+        >>> print(jp.is_psd(jp.nn.CovarianceRegularizer()(features)))
+        True
+        >>> layer = jp.nn.CovarianceRegularizer(max_condition=10.0)
         >>> print(jnp.linalg.cond(layer(features)).round(2))
         10.0
     """
 
     projection: Projection
+    estimator: Projection | None = None  # It exists if `shrinkage` is named.
+    standardize: bool = eqx.field(static=True, default=False)
+    names_function: bool = eqx.field(static=True, default=True)
 
-    def __init__(self, fn: Callable[..., Any] = nearest_psd, **params: Any) -> None:
-        self.projection = Projection(fn, **params)
+    def __init__(
+        self,
+        fn: Callable[..., Any] | None = None,
+        *,
+        shrinkage: Shrinkage | None = None,
+        standardize: bool = False,
+        **params: Any,
+    ) -> None:
+        learn = params.pop("learn", ())
+        names = {learn} if isinstance(learn, str) else set(learn)
+        own = names & {"shrinkage"}
+        self.estimator = None
+        if own or shrinkage is not None:
+            self.estimator = Projection(
+                estimate_covariance, learn=[*own], shrinkage=shrinkage
+            )
+        self.standardize, self.names_function = standardize, fn is not None
+        fn = nearest_psd if fn is None else fn
+        self.projection = Projection(fn, learn=[*names - own], **params)
 
     def is_stateful(self) -> bool:
         return self.projection.is_stateful()
@@ -53,24 +87,50 @@ class CovarianceRegularizer(eqx.nn.StatefulLayer):
     def unprojected(
         self, features: Float[ArrayLike, "*batch samples d"]
     ) -> Float[Array, "*batch d d"]:
-        """The sample covariance, before it is projected."""
-        x = _as_features(features, may_be_complex=True)
-        if x.ndim < 2 or x.shape[-2] < 2:
-            raise ValueError(
-                "`features` must have shape (..., samples, d) with at least 2 samples, "
-                f"not {x.shape}."
-            )
-        x = x - x.mean(axis=-2, keepdims=True)
-        return jnp.matmul(x.mT, x.conj(), precision="highest") / (x.shape[-2] - 1)
+        """The input of `fn`, for `squared_distance(layer.projection, ...)`."""
+        x = self._covariance(features, self._shrinkage({}))
+        return _standardised(x)[0] if self.standardize else x
 
     def __call__(
         self,
         features: Float[ArrayLike, "*batch samples d"],
         state: eqx.nn.State | None = None,
+        *,
+        key: PRNGKeyArray | None = None,
         **overrides: Any,
     ) -> Any:
         """Return the covariance. The other arguments are those of a `Projection`."""
-        return self.projection(self.unprojected(features), state, **overrides)
+        shrinkage = self._shrinkage(overrides)
+        overrides.pop("shrinkage", None)
+        params = self.projection.params | overrides
+        if not self.names_function and params.keys() <= _ESTIMATOR_KEYWORDS:
+            result = estimate_covariance(features, **shrinkage, **params)
+            return result if state is None else (result, state)
+        x = self._covariance(features, shrinkage)
+        if not self.standardize:
+            return self.projection(x, state, **overrides)
+        correlations, deviations = _standardised(x)
+        return _rescaled(self.projection(correlations, state, **overrides), deviations)
+
+    def _shrinkage(self, overrides: Mapping[str, Any]) -> dict[str, Any]:
+        """That keyword, if the call or the layer names it."""
+        if overrides.get("shrinkage") is not None:
+            return {"shrinkage": overrides["shrinkage"]}
+        return {} if self.estimator is None else self.estimator.params
+
+    def _covariance(self, features: ArrayLike, shrinkage: dict[str, Any]) -> Array:
+        if shrinkage:
+            return estimate_covariance(features, **shrinkage)
+        x = _as_features(features, may_be_complex=True)
+        if x.ndim < 2 or (m := x.shape[-2]) < 2:
+            raise ValueError(
+                "`features` must have shape (..., samples, d) with at least 2 samples, "
+                f"not {x.shape}."
+            )
+        if self.standardize:  # This gives a constant column a variance to divide by.
+            return estimate_covariance(x, shrinkage=0.0) * (m / (m - 1))
+        x = x - x.mean(axis=-2, keepdims=True)
+        return jnp.matmul(x.mT, x.conj(), precision="highest") / (m - 1)
 
 
 class CovarianceHead(eqx.nn.StatefulLayer):
@@ -226,12 +286,41 @@ def _covariance(
     result = project(jnp.where(is_number[..., None], correlations, logs[..., None]))
     logs = jnp.where(is_number, logs, 0)
     deviations = jnp.exp(logs.clip(-_LARGEST_LOG_DEVIATION, _LARGEST_LOG_DEVIATION))
-    # The matrix is the first leaf, whether or not `info` and `state` follow it.
-    (matrix, *rest), structure = jax.tree.flatten(result)
-    scales = deviations[..., :, None] * deviations[..., None, :]
-    # A failure is not scaled, so masking it leaves the deviations a gradient of zero.
-    scales = jnp.where(jnp.isnan(matrix), 1, jnp.broadcast_to(scales, matrix.shape))
-    return structure.unflatten([matrix * scales, *rest])
+    return _rescaled(result, deviations)
+
+
+def _standardised(x: Float[Array, "*batch n n"]) -> tuple[Array, Array]:
+    """The correlations and the deviations. Those of a failure are NaN and one."""
+    variances = jnp.linalg.diagonal(x).real
+    variances = jnp.where(jnp.isnan(variances), 1, variances)
+    # The derivative of a quotient squares its denominator, so that stays near one.
+    units = unit_of(jnp.sqrt(variances))
+    spreads = jnp.sqrt(variances / units**2)
+    x = unfused(x / _outer(units).astype(x.dtype))
+    return x / _outer(spreads).astype(x.dtype), spreads * units
+
+
+def _rescaled(result: Any, deviations: Float[Array, "*batch n"]) -> Any:
+    """Give the deviations' units to what a projection returned for correlations."""
+    # The matrix is the first leaf, whether or not factors, `info` and `state` follow.
+    (_, matrix), *rest = jax.tree.leaves_with_path(result)
+    factors = {".precision": _outer(1 / deviations), ".loadings": deviations[..., None]}
+
+    def scaled(x: Array, factor: Array | None) -> Array:
+        if factor is None:
+            return x
+        # A failure is not scaled, so masking it leaves the deviations no gradient.
+        factor = jnp.where(jnp.isnan(x), 1, jnp.broadcast_to(factor, x.shape))
+        return x * factor.astype(x.dtype)
+
+    rest = [scaled(x, factors.get(str(path[-1]))) for path, x in rest]
+    return jax.tree.structure(result).unflatten(
+        [scaled(matrix, _outer(deviations)), *rest]
+    )
+
+
+def _outer(x: Float[Array, "*batch n"]) -> Float[Array, "*batch n n"]:
+    return x[..., :, None] * x[..., None, :]
 
 
 def _small_linear(inputs: int, outputs: int, key: PRNGKeyArray) -> eqx.nn.Linear:

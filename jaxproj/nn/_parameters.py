@@ -14,7 +14,7 @@ from ..sets._base import on_host
 
 # In order: the range of `max_eigenvalue` depends on the value of `min_eigenvalue`.
 _POSITIVE = "margin", "weights", "softness", "radius", "ridge"
-LEARNABLE = "min_eigenvalue", "max_eigenvalue", "max_condition", *_POSITIVE
+LEARNABLE = "min_eigenvalue", "max_eigenvalue", "max_condition", "shrinkage", *_POSITIVE
 _LARGEST_EXPONENT = 80.0  # Its exponential is finite in float32.
 
 
@@ -61,6 +61,8 @@ def _range(
         return 0.0, 1.0 if unit_diagonal else others.get("max_eigenvalue")
     if name == "max_eigenvalue":
         return others.get("min_eigenvalue", 0.0), None
+    if name == "shrinkage":
+        return 0.0, 1.0
     return 1.0 if name == "max_condition" else 0.0, None
 
 

@@ -27,9 +27,10 @@ class Projection(eqx.nn.StatefulLayer):
     Args:
         fn: A projection such as `jaxproj.nearest_correlation`.
         learn: Which of `min_eigenvalue`, `max_eigenvalue`, `max_condition`, `margin`,
-            `weights`, `softness`, `radius` and `ridge` to train, starting from their
-            values in `params`. They stay in range whatever the optimiser does, and an
-            array's entries of 0 and `inf` do not move. Read them from `layer.params`.
+            `weights`, `softness`, `radius`, `ridge` and `shrinkage` to train, starting
+            from their values in `params`. They stay in range whatever the optimiser
+            does, and an array's entries of 0 and `inf` do not move. Read them from
+            `layer.params`.
         warm_start: The shape of the input, batch axes included. Build the model with
             `eqx.nn.make_with_state`, and each call starts where the last one ended.
             For complex input, give a `jax.ShapeDtypeStruct`, and for a pytree one for
@@ -70,7 +71,7 @@ class Projection(eqx.nn.StatefulLayer):
                     f"`learn` takes {', '.join(LEARNABLE)}, not {name!r}. To train any "
                     "other keyword, keep it in your model and pass it to each call."
                 )
-            if params.get(name) is None:
+            if isinstance(params.get(name), str | None):
                 raise ValueError(f"To learn `{name}`, give its starting value too.")
         starts = {name: params.pop(name) for name in names}
         params |= held_entries(starts)

@@ -74,6 +74,10 @@ CALLS = {
     "regularizer": jp.nn.CovarianceRegularizer(
         max_condition=9.0, learn="max_condition"
     ),
+    "estimate": lambda a: jp.estimate_covariance(a, weights=a[0] ** 2),
+    "complex estimate": lambda a: jp.estimate_covariance(
+        as_complex(a), shrinkage="linear", return_factors=True
+    ).log_likelihood(as_complex(a)),
     "penalty": lambda a: jp.squared_distance(jp.nearest_psd, a, weights=1 + MASK),
     "descent": lambda a: jp.optim.keep_params_projected(jp.nearest_dd).update(a, (), a),
 }
@@ -117,7 +121,7 @@ def test_value_and_gradient_export_in_float32_at_highest_precision(
     assert_exports_precisely_in_float32(jax.value_and_grad(loss_of(name)))
 
 
-@pytest.mark.parametrize("name", ["correlation", "psd", "logm"])
+@pytest.mark.parametrize("name", ["correlation", "psd", "logm", "estimate"])
 def test_second_derivatives_do_too(x64, off_the_cpu, name):
     gradient = jax.grad(loss_of(name))
     text = assert_exports_precisely_in_float32(lambda a: jax.jvp(gradient, (a,), (a,)))

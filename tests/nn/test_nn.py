@@ -252,6 +252,8 @@ def test_features_choose_the_precision_whatever_the_weights(x64, kind):
 
 def test_features_of_the_wrong_shape_or_type_are_refused():
     with pytest.raises(ValueError, match="at least 2 samples"):
+        jp.nn.CovarianceRegularizer(jp.nearest_psd)(jnp.ones((1, 3)))
+    with pytest.raises(ValueError, match="at least 3 samples"):
         jp.nn.CovarianceRegularizer()(jnp.ones((1, 3)))
     with pytest.raises(ValueError, match=r"\(\.\.\., 5\)"):
         jp.nn.CovarianceHead(5, 3, key=KEY)(jnp.ones(4))

@@ -156,9 +156,9 @@ def test_membership():
         assert test(candidates).tolist() == [True, False, False]
 
 
-def test_the_regularizer_estimates_as_numpy_does():
+def test_the_regularizer_projects_numpys_covariance():
     features = inputs().reshape(-1, N).astype(np.complex64)
-    x = jp.nn.CovarianceRegularizer()(features)
+    x = jp.nn.CovarianceRegularizer(jp.nearest_psd)(features)
     assert_close(x, np.cov(features.T), atol=1e-5)
 
 

@@ -25,11 +25,9 @@ def on_standardised(estimate: Estimator) -> Estimator:
     def one(rows: np.ndarray) -> np.ndarray:
         varies = np.ptp(rows, axis=0) > 0
         centred = (rows - rows.mean(axis=0))[:, varies]
-        scales = centred.std(axis=0)
-        x = scales.min() ** 2 * np.eye(len(varies))
-        x[np.ix_(varies, varies)] = estimate(centred / scales) * np.outer(
-            scales, scales
-        )
+        units = centred.std(axis=0)
+        x = units.min() ** 2 * np.eye(len(varies))
+        x[np.ix_(varies, varies)] = estimate(centred / units) * np.outer(units, units)
         return x
 
     return lambda batch: np.array([one(rows) for rows in np.asarray(batch, float)])

@@ -36,12 +36,12 @@ def test_notebook_runs_without_warnings_and_is_saved_with_its_plots(path, tmp_pa
     assert [text for text in errors if "Warning" in text] == []
 
 
-def test_quickstart_repairs_real_matrices_and_its_loss_falls(tmp_path):
+def test_quickstart_beats_ledoit_wolf_and_repairs_a_real_matrix(tmp_path):
     command = [sys.executable, FOLDER / "quickstart.py"]
     done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
-    repaired = re.findall(r"smallest eigenvalue \S+ -> (\S+)", done.stdout)
-    assert len(repaired) == 3 and min(map(float, repaired)) > 0
-    assert "distance 11.234700" in done.stdout
-    losses = [float(loss) for loss in re.findall(r"loss (\S+)", done.stdout)]
-    assert losses[-1] < losses[0] - 1
+    ours, theirs = re.findall(r"(?:jaxproj|Ledoit-Wolf) +(\S+)", done.stdout)
+    assert float(ours) > float(theirs) + 1
+    ((before, after),) = re.findall(r"smallest eigenvalue (\S+) -> (\S+)", done.stdout)
+    assert float(before) < 0 < float(after)
+    assert "distance 11.235 " in done.stdout

@@ -30,8 +30,10 @@ class _Folds(NamedTuple):
     weights: Weights
 
 
-def cross_validate(sample: Sample, centre: bool, has_zero_weights: bool) -> Matrix:
-    """The covariance of the standardised rows."""
+def cross_validate(
+    sample: Sample, centre: bool, has_zero_weights: bool
+) -> tuple[Matrix, Scalar]:
+    """The covariance of the standardised rows, and a floor under its eigenvalues."""
     m, d = sample.size(), sample.dimension()
     floor = 1 / m**2 + sample.rounding()
     offset = _OFFSET * (d / m) ** 2 + floor
@@ -55,7 +57,7 @@ def cross_validate(sample: Sample, centre: bool, has_zero_weights: bool) -> Matr
         Gaps.between(values, bandwidth * values).differences(images, slopes),
         slope(slope(fitted))(values),
     )
-    return x * jnp.outer(scales, scales)
+    return x * jnp.outer(scales, scales), floor
 
 
 def _deal(sample: Sample, has_zero_weights: bool) -> tuple[Rows, Weights]:

@@ -125,15 +125,19 @@ def _pose(
     shrinkage: Scalar | None = None,
 ) -> Posed:
     sample = Sample.standardise(rows, weights, centre)
+    variances = sample.deviations**2
     restore = extract if is_complex(rows) else jnp.asarray
 
     def present(_: None, info: Info) -> tuple[Any, Info]:
         if is_linear:
-            x = shrink_linearly(sample, shrinkage)
+            x, floor = shrink_linearly(sample, shrinkage)
         else:
-            x = cross_validate(sample, centre, weights is not None)
+            x, floor = cross_validate(sample, centre, weights is not None)
         both_vary = sample.varies[:, None] & sample.varies[None, :]
         x = jnp.where(both_vary, symmetrize(x), jnp.eye(len(x), dtype=x.dtype))
+        # Underflow must not reach a pivot of the Cholesky factorisation.
+        tiny = len(x) * float(jnp.finfo(x.dtype).tiny)
+        x = jnp.where(variances.min() * floor > tiny, x, jnp.nan)
         matrix = restore(x * unfused(jnp.outer(sample.deviations, sample.deviations)))
         if not return_factors:
             return matrix, info
@@ -141,10 +145,5 @@ def _pose(
         precision, mean = symmetrize(factor.T @ factor), restore(sample.mean)[0].conj()
         return Estimate(matrix, restore(precision), mean, restore(factor)), info
 
-    # Below this, a pivot of the Cholesky factorisation could underflow.
-    limits, variances = jnp.finfo(rows.dtype), sample.deviations**2
-    is_valid = jnp.all(
-        (variances > float(limits.tiny / limits.eps)) & is_finite(variances)
-    )
-    is_valid &= jnp.sum(sample.weights > 0) >= fewest
+    is_valid = jnp.all(is_finite(variances)) & (jnp.sum(sample.weights > 0) >= fewest)
     return Posed(None, present, is_valid)

@@ -55,6 +55,8 @@ def shrink(
     that `target` shares with `a` stay exactly. The result has a Cholesky factor if the
     target has one. If no α will do, the status is `INFEASIBLE`.
 
+    It repairs, and does not estimate: for rows of data, use `estimate_covariance`.
+
     Args:
         a: Shape `(..., n, n)`. Only its symmetric part matters.
         target: By default the diagonal of `a`.

@@ -82,17 +82,11 @@ def test_the_default_predicts_raw_data_better_than_its_rivals(rng, load):
     given = np.array(draws)[:, : sizes[-1]]
     is_kept = np.arange(sizes[-1]) < np.array(sizes)[:, None, None]
 
+    def mean_loss(xs, m):
+        return np.mean([*map(loss, xs, (y[m:] - y[:m].mean(axis=0) for y in draws))])
+
     def losses(estimates):
-        return np.mean(
-            [
-                [
-                    loss(x, y[m:] - y[:m].mean(axis=0))
-                    for x, y in zip(xs, draws, strict=True)
-                ]
-                for xs, m in zip(estimates, sizes, strict=True)
-            ],
-            axis=1,
-        )
+        return np.array([*map(mean_loss, estimates, sizes)])
 
     ours = losses(np.asarray(jp.estimate_covariance(given, weights=is_kept)))
     theirs = {

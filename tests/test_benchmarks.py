@@ -37,10 +37,11 @@ def test_the_numpy_peer_solves_the_same_problem(rng):
     assert_close(qi_sun.nearest_correlation(a, 1e-10), known, atol=1e-8)
 
 
-def test_nonlinear_shrinkage_finds_the_variance_along_each_eigenvector(rng):
+def test_nonlinear_shrinkage_nears_the_best_use_of_the_eigenvectors(rng):
     variances = np.repeat([1.0, 3.0, 10.0], [40, 80, 80])
     for count in (100, 600):
         rows = rng.normal(size=(count, 200)) * variances**0.5
         x = estimators.quadratic_inverse(rows - rows.mean(axis=0))
-        values, vectors = np.linalg.eigh(x)
-        assert np.mean(abs(values / (variances @ vectors**2) - 1)) < 0.08
+        vectors = np.linalg.eigh(np.cov(rows.T))[1]
+        best = (vectors * (variances @ vectors**2)) @ vectors.T
+        assert np.sum((x - best) ** 2) < 0.03 * np.sum((np.cov(rows.T) - best) ** 2)

@@ -77,12 +77,13 @@ def shield(arguments: Any, converged: Flag) -> Any:
 def spoil(result: Any, arguments: Any, converged: Flag) -> Any:
     """Give a shielded failure NaN tangents, and NaN gradients unless it is masked."""
     floats = jax.tree.leaves(eqx.filter(arguments, eqx.is_inexact_array))
-    # A zero that depends on every argument, as its derivative does.
+    # A zero that depends on every argument. The square makes its gradient do so too.
     changes = [with_value(x, jnp.nan_to_num(x - x)).real for x in floats]
     zero = sum(jnp.sum(x + x**2) for x in changes)
 
     def spoilt(x: Array) -> Array:
         nan = jnp.where(converged, jnp.zeros((), x.dtype), jnp.nan)
+        # No linear map can tell a masked cotangent, so both directions are spelt out.
         term = evaluate_as(
             lambda _: jnp.full(x.shape, nan),
             lambda cotangent: jnp.where(jnp.any(cotangent != 0), nan, 0),

@@ -35,7 +35,7 @@ class Estimate(eqx.Module):
         white = self.whiten(rows)
         logs = jnp.log(jnp.linalg.diagonal(self._inverse_factor).real).sum(axis=-1)
         squares = jnp.sum((white * white.conj()).real, axis=-1)
-        if jnp.ndim(rows) > 1:
+        if white.ndim > self.mean.ndim:
             logs = jnp.broadcast_to(logs[..., None], squares.shape)
         parts, d = 1 + is_complex(white), white.shape[-1]
         return parts * (logs - squares / 2 - d * math.log(2 * math.pi / parts) / 2)

@@ -2,6 +2,7 @@
 
 from typing import Any, Literal, Unpack
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
@@ -12,7 +13,7 @@ from .._engine.operands import NON_NEGATIVE, Operand, Rule, Values, as_array, is
 from .._engine.run import run
 from .._info import Info
 from .._linalg.arrays import Scalar, symmetrize, unfused
-from .._linalg.cholesky import inverse_factor
+from .._linalg.cholesky import inverse_factor, is_definite
 from .._linalg.hermitian import extract, is_complex
 from ..sets._base import require
 from .cross_validation import cross_validate
@@ -108,7 +109,7 @@ def estimate_covariance(
         _pose,
         operands,
         {"autodiff": "forward", **controls},
-        is_linear=method != "cross-validated",
+        has_folds=method == "cross-validated",
         centre=not assume_centered,
         fewest=fewest,
         return_factors=bool(return_factors),
@@ -117,7 +118,7 @@ def estimate_covariance(
 
 def _pose(
     rows: Inexact[Array, "samples d"],
-    is_linear: bool,
+    has_folds: bool,
     centre: bool,
     fewest: int,
     return_factors: bool,
@@ -125,25 +126,27 @@ def _pose(
     shrinkage: Scalar | None = None,
 ) -> Posed:
     sample = Sample.standardise(rows, weights, centre)
-    variances = sample.deviations**2
     restore = extract if is_complex(rows) else jnp.asarray
 
     def present(_: None, info: Info) -> tuple[Any, Info]:
-        if is_linear:
-            x, floor = shrink_linearly(sample, shrinkage)
+        if has_folds:
+            x = cross_validate(sample, centre, weights is not None)
         else:
-            x, floor = cross_validate(sample, centre, weights is not None)
+            x = shrink_linearly(sample, shrinkage)
         both_vary = sample.varies[:, None] & sample.varies[None, :]
         x = jnp.where(both_vary, symmetrize(x), jnp.eye(len(x), dtype=x.dtype))
-        # Underflow must not reach a pivot of the Cholesky factorisation.
-        tiny = len(x) * float(jnp.finfo(x.dtype).tiny)
-        x = jnp.where(variances.min() * floor > tiny, x, jnp.nan)
-        matrix = restore(x * unfused(jnp.outer(sample.deviations, sample.deviations)))
+        matrix = x * unfused(jnp.outer(sample.deviations, sample.deviations))
+        has_factor = is_definite(jax.lax.stop_gradient(matrix))
+        matrix = restore(jnp.where(has_factor, matrix, jnp.nan))
         if not return_factors:
             return matrix, info
         factor = inverse_factor(x) / sample.deviations[None, :]
         precision, mean = symmetrize(factor.T @ factor), restore(sample.mean)[0].conj()
         return Estimate(matrix, restore(precision), mean, restore(factor)), info
 
-    is_valid = jnp.all(is_finite(variances)) & (jnp.sum(sample.weights > 0) >= fewest)
+    # A covariance must not underflow either, unless its correlation is negligible.
+    limits, variances = jnp.finfo(rows.dtype), sample.deviations**2
+    least, most = float(limits.tiny / limits.eps**0.5), float(limits.max / 16)
+    is_valid = jnp.all((least < variances) & (variances < most))
+    is_valid &= jnp.sum(sample.weights > 0) >= fewest
     return Posed(None, present, is_valid)

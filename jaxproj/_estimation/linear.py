@@ -14,12 +14,12 @@ from .._linalg.arrays import (
 from .sample import Sample, scatter
 
 
-def shrink_linearly(sample: Sample, share: Scalar | None) -> tuple[Matrix, Scalar]:
-    """The estimate, and its share of the identity: by default Ledoit and Wolf's."""
+def shrink_linearly(sample: Sample, share: Scalar | None) -> Matrix:
+    """Without a `share`, use Ledoit and Wolf's."""
     x = scatter(sample.weights, sample.rows)
     share = _ledoit_wolf_share(sample, x) if share is None else share
     share = with_value(share, jnp.maximum(share, sample.rounding()))
-    return add_diagonal((1 - share) * x, share), share
+    return add_diagonal((1 - share) * x, share)
 
 
 def _ledoit_wolf_share(sample: Sample, x: Matrix) -> Scalar:

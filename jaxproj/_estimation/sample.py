@@ -4,6 +4,7 @@ A row is a real matrix, so that complex data need no code of their own: it is 1 
 or the 2 by 2d embedding of a complex row.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -65,7 +66,8 @@ class Sample(NamedTuple):
 
     def rounding(self) -> Scalar:
         """An eigenvalue of the correlations that rounding cannot make negative."""
-        return epsilon(self.rows) * (8 + 2 * self.rows.shape[1] * self.dimension())
+        columns = self.rows.shape[1] * self.dimension()
+        return epsilon(self.rows) * (8 + 2 * columns + len(self.rows) ** 0.5)
 
 
 def average(weights: Weights, rows: Rows) -> Float[Array, "parts n"]:
@@ -74,5 +76,13 @@ def average(weights: Weights, rows: Rows) -> Float[Array, "parts n"]:
 
 def scatter(weights: Weights, rows: Rows) -> Matrix:
     """The weighted sum of the rows' outer products."""
-    n = rows.shape[-1]
-    return (weights[:, None, None] * rows).reshape(-1, n).T @ rows.reshape(-1, n)
+    m, n = len(rows), rows.shape[-1]
+    # Equal terms round alike, so one long sum would lose m roundings, and not √m.
+    blocks = -(-m // max(math.isqrt(m), n, 32))
+    size = -(-m // blocks)
+
+    def in_blocks(x: Rows) -> Float[Array, "blocks size n"]:
+        x = jnp.pad(x, [(0, blocks * size - m), (0, 0), (0, 0)])
+        return x.reshape(blocks, -1, n)
+
+    return (in_blocks(weights[:, None, None] * rows).mT @ in_blocks(rows)).sum(axis=0)

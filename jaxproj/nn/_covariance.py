@@ -103,9 +103,16 @@ class CovarianceRegularizer(eqx.nn.StatefulLayer):
         shrinkage = self._shrinkage(overrides)
         overrides.pop("shrinkage", None)
         params = self.projection.params | overrides
-        if not self.names_function and params.keys() <= _ESTIMATOR_KEYWORDS:
+        params = {name: x for name, x in params.items() if x is not None}
+        has_function = self.names_function or self.projection.fn is not nearest_psd
+        if not has_function and params.keys() <= _ESTIMATOR_KEYWORDS:
             result = estimate_covariance(features, **shrinkage, **params)
             return result if state is None else (result, state)
+        if shrinkage and "weights" in params:
+            raise ValueError(
+                "With `shrinkage` and a projection, `weights` could be those of the "
+                "rows or of the entries. Call `estimate_covariance`, and then project."
+            )
         x = self._covariance(features, shrinkage)
         if not self.standardize:
             return self.projection(x, state, **overrides)

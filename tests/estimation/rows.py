@@ -34,11 +34,13 @@ def cross_validated(x, weights=None, centre=True):
     p, d = weights / weights.sum(), x.shape[1]
     mean, whole, m = moments(x, p, centre)
     variances = whole.diagonal().real
-    units = np.sqrt(variances + p**2 @ abs(x - mean) ** 4 / variances)
+    kappa = p**2 @ abs(x - mean) ** 4 / variances**2
+    units = np.sqrt(variances * (1 + 2 * kappa))
     offset = (0.003 * d**2 + 1) / m**2
-    pairs = []
+    starts = [(i // 8) ** 2 * 2654435769 % 2**32 >> 29 for i in range(len(x))]
+    folds, pairs = (np.arange(len(x)) - starts) % 8, []
     for k in range(min(8, len(x))):
-        is_held = np.arange(len(x)) % 8 == k
+        is_held = folds == k
         middle, s, count = moments(x[~is_held], p[~is_held], centre)
         ratios = (count * s.diagonal().real / variances + 2) / (count + 2)
         own = units * np.sqrt(ratios)
@@ -57,5 +59,8 @@ def cross_validated(x, weights=None, centre=True):
         )
         for t in values + offset
     ]
-    x = (vectors * (np.array(new) + 1 / m**2)) @ vectors.conj().T
-    return x * np.outer(units, units)
+    least = (values + offset) / (1 + 0.4 * np.sqrt(d / m)) ** 2
+    q = 4 / np.log(1 + np.sqrt(d / m))
+    new = ((np.array(new) + m**-1.5) ** q + least**q) ** (1 / q)
+    x = (vectors * new) @ vectors.conj().T
+    return x * np.outer(units, units) + np.diag(kappa**4 * variances)

@@ -56,6 +56,16 @@ def test_awkward_shapes_do_too(rng, shrinkage, shape):
     assert_sound(np.float32([general, rank_one]), shrinkage)
 
 
+@pytest.mark.core
+@KINDS
+@pytest.mark.parametrize("m", [1000, 100_000])
+def test_many_equal_terms_do_not_round_the_factor_away(rng, shrinkage, m):
+    rows = np.eye(3, dtype=np.float32)[rng.integers(3, size=(10, m))]
+    x = jp.estimate_covariance(rows, shrinkage=shrinkage)
+    assert_has_cholesky(x)
+    assert entry_errors(x, [np.cov(each.T) for each in rows]) < 20 / m + 5 / m**0.5
+
+
 @seeded
 @given(seed=st.integers(0, 2**16))
 def test_sparse_rows_with_weights_over_many_decades_do_too(seed):
@@ -90,6 +100,7 @@ def test_one_column_gets_about_its_variance(rng):
     [
         (np.nan, r"first at batch index \(1,\): `rows` must be finite.*\(1, 0, 2\)"),
         (1e25, "too large or too small for float32"),
+        (1.8e19, "too large or too small for float32"),
         (1e-25, "too large or too small for float32"),
     ],
 )
@@ -137,6 +148,11 @@ def test_traced_parameters_out_of_range_fail_their_member(rng):
 def test_bad_arguments_are_named(shape, keywords, message):
     with pytest.raises(ValueError, match=message):
         jp.estimate_covariance(np.ones(shape), **keywords)
+
+
+def test_a_table_of_mixed_types_is_told_what_to_do():
+    with pytest.raises(TypeError, match=r"`rows` must hold.*astype\(float\)"):
+        jp.estimate_covariance(np.array([[True, 1.0]] * 3, object))
 
 
 def test_rows_to_score_must_have_the_same_columns():

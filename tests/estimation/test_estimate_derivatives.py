@@ -19,6 +19,7 @@ CASES = {
     "tied in each fold": (np.repeat(np.vstack([np.ones(6), -np.ones(6)]), 8, 0), 16),
     "nearly tied": (ORTHOGONAL + 1e-6 * NOISE, 16),
     "just apart": (ORTHOGONAL + 3e-5 * NOISE, 16),
+    "one spike": (np.column_stack([np.eye(16, 1), NOISE[:, 1:]]), 4),
     "repeated columns": (NOISE[:, [0, 0, 0, 1, 1, 2]], 16),
 }
 ROWS = np.stack([rows for rows, _ in CASES.values()])

@@ -103,6 +103,32 @@ def test_with_many_rows_it_tends_to_the_sample_covariance(rng):
     assert entry_errors(jp.estimate_covariance(rows), np.cov(rows.T)) < 1e-3
 
 
+def test_no_period_in_the_rows_lines_up_with_the_folds(rng):
+    periods = np.array([2, 3, 4, 5, 7, 8, 12, 16, 24, 64])
+    rows = rng.normal(size=(len(periods), 10_000, 5))
+    rows[..., 0] = np.arange(10_000) % periods[:, None] == 0
+    expected = [np.cov(x.T) for x in rows]
+    assert entry_errors(jp.estimate_covariance(rows), expected) < 0.02
+
+
+def test_a_correlation_that_rests_on_one_row_is_not_trusted(rng):
+    rows = rng.normal(size=(300, 20))
+    rows[:, :2] = 0
+    rows[5, :2], rows[9, 1] = 1, 0.1
+    x = jp.estimate_covariance(rows)
+    assert x[0, 1] < 0.7 * np.sqrt(x[0, 0] * x[1, 1])
+
+
+@pytest.mark.parametrize("m", [30, 1000, 10_000])
+def test_a_variance_that_rests_on_one_or_two_rows_is_kept(rng, m):
+    rows = rng.normal(size=(12, m, 5))
+    for k, x in enumerate(rows):
+        x[:, 0] *= k % 2 * 1e-3
+        x[rng.choice(m, 1 + k // 6, replace=False), 0] = 1
+    variances = np.diagonal(jp.estimate_covariance(rows), axis1=1, axis2=2)
+    assert np.all(variances[:, 0] > 0.7 * rows[..., 0].var(axis=1))
+
+
 @KINDS
 def test_units_and_origins_of_columns_change_nothing_else(dtype, rng, shrinkage):
     rows = np.round(64 * rng.normal(size=(9, 5)) @ rng.normal(size=(5, 5)))

@@ -26,6 +26,7 @@ def test_with_no_function_and_no_constraint_it_is_the_estimate():
     assert_close(CovarianceRegularizer()(WINE), expected, rtol=0)
     assert_close(CovarianceRegularizer(standardize=True)(WINE), expected, rtol=0)
     assert_close(eqx.nn.Sequential([CovarianceRegularizer()])(WINE), expected, rtol=0)
+    assert_close(CovarianceRegularizer(max_condition=None)(WINE), expected, rtol=0)
     layer = CovarianceRegularizer(shrinkage="linear", return_info=True)
     fit, info = layer(WINE, weights=weights, return_factors=True)
     expected = jp.estimate_covariance(WINE, shrinkage="linear", weights=weights)
@@ -37,6 +38,15 @@ def test_a_function_or_a_constraint_projects_the_sample_covariance(x64):
     assert_close(CovarianceRegularizer(jp.nearest_psd)(WINE), np.cov(WINE.T))
     expected = jp.nearest_psd(np.cov(WINE.T), min_eigenvalue=1.0)
     assert_close(CovarianceRegularizer()(WINE, min_eigenvalue=1.0), expected)
+    sdd = jp.nn.NearestSDD()
+    edited = eqx.tree_at(lambda layer: layer.projection, CovarianceRegularizer(), sdd)
+    assert_close(edited(WINE), sdd(np.cov(WINE.T)))
+
+
+def test_weights_that_could_mean_rows_or_entries_are_refused():
+    layer = CovarianceRegularizer(shrinkage="linear", max_condition=9.0)
+    with pytest.raises(ValueError, match="those of the rows or of the entries"):
+        layer(WINE[:5], weights=np.ones(5))
 
 
 def test_a_pickle_that_lacks_the_newer_fields_keeps_its_meaning(x64):

@@ -26,8 +26,8 @@ from .timing import progress, table
 # The share of the matrices at each order. Time grows with its cube.
 ORDERS = {3: 0.3, 8: 0.5, 16: 0.16, 30: 0.04}
 BATCH = 40
-# A rare plant is too ill-conditioned for float32, which then refuses it.
-REFUSALS = {"Lyapunov inequality": 1e-3}
+# Float32 refuses a rare plant as too ill-conditioned, and a variance as too small.
+REFUSALS = {"Lyapunov inequality": 1e-3, "… with row weights": 1e-3}
 
 Draw = Callable[[np.random.Generator, np.ndarray], tuple[np.ndarray, dict[str, Any]]]
 

@@ -172,6 +172,7 @@ Ledoit–Wolf and OAS, and Ledoit and Wolf's nonlinear (quadratic-inverse) shrin
 by {TUNING_STEPS} Adam steps on {FOLDS} folds. Some pixels of the digits are constant
 in a draw, and all get [one rule](estimation.md#awkward-data) for those.
 **Wine and the US economy had no part in choosing the method's constants.**
+Nonlinear shrinkage breaks down where the sample is nearly singular, as at d + 1 rows.
 
 {table(["Data", "Rows", *METHODS], sizes)}
 

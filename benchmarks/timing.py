@@ -43,12 +43,13 @@ def ratio(work: Callable[[], Any], other: Callable[[], Any]) -> float:
 def paired(losses: Mapping[str, Any]) -> list[str]:
     """The first method's mean, then each difference from it with its standard error."""
     first, *others = map(np.array, losses.values())
-    errors = [np.std(x - first, ddof=1) / len(x) ** 0.5 for x in others]
-    pairs = zip(others, errors, strict=True)
-    return [
-        f"{first.mean():.2f}",
-        *(f"{np.mean(x - first):+.2f} ± {e:.2f}" for x, e in pairs),
-    ]
+
+    def cell(x: np.ndarray) -> str:
+        if x.mean() > 1000:
+            return "over +1,000"
+        return f"{x.mean():+.2f} ± {x.std(ddof=1) / len(x) ** 0.5:.2f}"
+
+    return [f"{first.mean():.2f}", *(cell(x - first) for x in others)]
 
 
 def progress(message: str) -> None:

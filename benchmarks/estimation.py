@@ -18,6 +18,7 @@ import jaxproj as jp
 from jaxproj.nn import CovarianceRegularizer
 
 from . import data
+from .costs import peak_bytes
 from .estimators import FOLDS, RIVALS, TUNING_STEPS, Estimator
 from .peers import Missing
 from .timing import compiled, paired, progress, ratio, table
@@ -117,12 +118,6 @@ def with_gradient(rows: Any, **keywords: Any) -> Any:
     return jax.value_and_grad(total)(rows)
 
 
-def memory(rows: Any) -> int:
-    used = jax.jit(with_gradient).lower(rows).compile().memory_analysis()
-    kinds = "temp", "argument", "output"
-    return sum(getattr(used, f"{kind}_size_in_bytes") for kind in kinds)
-
-
 def costs() -> Iterable[Row]:
     progress("costs")
     cancer, rng = data.ROWS["Breast cancer"](), np.random.default_rng(0)
@@ -140,7 +135,7 @@ def costs() -> Iterable[Row]:
         yield [f'"{kind}"', f"{value:.3g} eigh-times, {both:.3g} with the gradient"]
     for few, many in itertools.pairwise([rows, *more]):
         time = ratio(work(with_gradient, many), work(with_gradient, few))
-        size = memory(many) / memory(few)
+        size = peak_bytes(with_gradient, many) / peak_bytes(with_gradient, few)
         yield [
             f"The default's gradient, {many.shape[1]:,} rows over {few.shape[1]}",
             f"{time:.1f} times the time, {size:.1f} times the memory",

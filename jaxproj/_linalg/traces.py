@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .arrays import Matrix, Vector, diagonal, divide_or_zero, with_value
+from .arrays import Matrix, Vector, diagonal, divide_or_zero, epsilon, with_value
 from .eigen import Spectrum
 from .functions import quadratic_term
 
@@ -31,7 +31,7 @@ class Gaps(NamedTuple):
         values, widths = jax.lax.stop_gradient((values, widths))
         gaps = values[:, None] - values[None, :]
         # Here the trapezoid rule's error equals the quotient's rounding.
-        reach = widths * (12 * float(jnp.finfo(values.dtype).eps)) ** (1 / 3)
+        reach = widths * (12 * epsilon(values)) ** (1 / 3)
         is_tie = jnp.abs(gaps) <= jnp.minimum(reach[:, None], reach[None, :])
         return Gaps(is_tie, divide_or_zero(1, jnp.where(is_tie, 0, gaps)))
 

@@ -1,7 +1,7 @@
 """Layers from features to covariance matrices."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -88,7 +88,7 @@ class CovarianceRegularizer(eqx.nn.StatefulLayer):
         self, features: Float[ArrayLike, "*batch samples d"]
     ) -> Float[Array, "*batch d d"]:
         """The input of `fn`, for `squared_distance(layer.projection, ...)`."""
-        x = self._covariance(features, self._shrinkage({}))
+        x = self._covariance(features, self._shrinkage(None))
         return _standardised(x)[0] if self.standardize else x
 
     def __call__(
@@ -100,8 +100,7 @@ class CovarianceRegularizer(eqx.nn.StatefulLayer):
         **overrides: Any,
     ) -> Any:
         """Return the covariance. The other arguments are those of a `Projection`."""
-        shrinkage = self._shrinkage(overrides)
-        overrides.pop("shrinkage", None)
+        shrinkage = self._shrinkage(overrides.pop("shrinkage", None))
         params = self.projection.params | overrides
         params = {name: x for name, x in params.items() if x is not None}
         has_function = self.names_function or self.projection.fn is not nearest_psd
@@ -119,10 +118,10 @@ class CovarianceRegularizer(eqx.nn.StatefulLayer):
         correlations, deviations = _standardised(x)
         return _rescaled(self.projection(correlations, state, **overrides), deviations)
 
-    def _shrinkage(self, overrides: Mapping[str, Any]) -> dict[str, Any]:
+    def _shrinkage(self, override: Shrinkage | None) -> dict[str, Any]:
         """That keyword, if the call or the layer names it."""
-        if overrides.get("shrinkage") is not None:
-            return {"shrinkage": overrides["shrinkage"]}
+        if override is not None:
+            return {"shrinkage": override}
         return {} if self.estimator is None else self.estimator.params
 
     def _covariance(self, features: ArrayLike, shrinkage: dict[str, Any]) -> Array:

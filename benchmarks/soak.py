@@ -26,8 +26,8 @@ from .timing import progress, table
 # The share of the matrices at each order. Time grows with its cube.
 ORDERS = {3: 0.3, 8: 0.5, 16: 0.16, 30: 0.04}
 BATCH = 40
-# Float32 refuses a rare plant as too ill-conditioned, and a variance as too small.
-REFUSALS = {"Lyapunov inequality": 1e-3, "… with row weights": 1e-3}
+# Float32 refuses a rare plant as too ill-conditioned.
+REFUSALS = {"Lyapunov inequality": 1e-3}
 
 Draw = Callable[[np.random.Generator, np.ndarray], tuple[np.ndarray, dict[str, Any]]]
 
@@ -91,6 +91,13 @@ def weighted_rows(rng: np.random.Generator, a: np.ndarray) -> Any:
     """Weights over four decades. From the fourth row on, half of them are zero."""
     is_kept = (np.arange(len(a)) < 3) | (rng.random(len(a)) < 0.5)
     return as_rows(rng, a)[0], {"weights": is_kept * 10 ** rng.uniform(-2, 2, len(a))}
+
+
+def has_tiny_deviation(rows: np.ndarray, weights: np.ndarray) -> bool:
+    """Whether a column that varies is below float32's range in docs/estimation.md."""
+    varies = np.ptp(rows[weights > 0].astype(np.float32), axis=0) > 0
+    variances = np.diag(np.cov(rows.T, aweights=weights))
+    return bool((variances[varies] < 1e-15**2).any())
 
 
 def least_squares(b: Any, design: Any, **controls: Any) -> Any:
@@ -176,6 +183,8 @@ PROJECTORS: dict[str, tuple[Callable[..., Any], Draw]] = {
     '… "linear"': (jp.nn.CovarianceRegularizer(shrinkage="linear"), as_rows),
     "Lyapunov inequality": (certified, with_plant),
 }
+# The inputs that a projector is documented to refuse.
+OUT_OF_RANGE = {"… with row weights": has_tiny_deviation}
 RIVALS: dict[str, tuple[Callable[..., Any], Draw]] = {
     "Clipped at zero": (functools.partial(clipped, floor=0.0), plain),
     "Clipped at 1e-6·‖a‖₂": (functools.partial(clipped, floor=1e-6), plain),
@@ -192,11 +201,15 @@ def faults(nearest: Callable[..., Any], a: Any, keywords: Any, cotangent: Any) -
     return ~jnp.append(info.converged, is_sound), info.steps
 
 
-def soak(name: str, count: int) -> list[Any]:
-    """Cycle through the families. A zero input is excused its Cholesky factor."""
+def soak(name: str, count: int) -> tuple[list[Any], bool]:
+    """Cycle through the families. Return a row of counts, and whether one is a fault.
+
+    A zero input is excused its Cholesky factor.
+    """
     (nearest, draw), rng = (PROJECTORS | RIVALS)[name], np.random.default_rng(0)
     examine = jax.jit(jax.vmap(functools.partial(faults, nearest)))
     totals, drawn, most_steps, names = np.zeros(3, int), 0, 0, itertools.cycle(FAMILIES)
+    is_out_of_range, excused = OUT_OF_RANGE.get(name, lambda *_, **__: False), 0
     for n, share in ORDERS.items():
         progress(f"{name}, n = {n}")
         for family in itertools.islice(names, round(count * share / BATCH)):
@@ -207,8 +220,11 @@ def soak(name: str, count: int) -> list[Any]:
             if name in PROJECTORS and (found.any() or steps.max() > 1000):
                 progress(f"{family}: faults {found.sum(axis=0)}, {steps.max()} steps")
             totals += found.sum(axis=0)
+            failed = itertools.compress(members, found[:, 0])
+            excused += sum(is_out_of_range(x, **keywords) for x, keywords in failed)
             drawn, most_steps = drawn + BATCH, max(most_steps, steps.max())
-    return [name, f"{drawn:,}", *totals, most_steps]
+    has_fault = totals[0] - excused > REFUSALS.get(name, 0) * count or any(totals[1:])
+    return [name, f"{drawn:,}", *totals, most_steps], has_fault
 
 
 def train(name: str, layer: Any, steps: int, is_singular: bool) -> list[Any]:
@@ -255,7 +271,9 @@ def main() -> None:
     parser.add_argument("--matrices", type=int, default=10_000, help="per projector")
     parser.add_argument("--steps", type=int, default=5_000, help="per training run")
     options = parser.parse_args()
-    soaked = [soak(name, options.matrices) for name in PROJECTORS]
+    soaked, has_fault = zip(
+        *(soak(name, options.matrices) for name in PROJECTORS), strict=True
+    )
     header = [
         "Projector",
         "Matrices",
@@ -264,7 +282,7 @@ def main() -> None:
         "Failed Cholesky",
     ]
     print(table([*header, "Most steps"], soaked), end="\n\n", flush=True)
-    rivals = [soak(name, options.matrices) for name in RIVALS]
+    rivals = [soak(name, options.matrices)[0] for name in RIVALS]
     rivals = [[name, count, *unsound] for name, count, _, *unsound, _ in rivals]
     print(table(["Eigenvalues", header[1], *header[3:]], rivals), end="\n\n")
     layers = {
@@ -289,11 +307,7 @@ def main() -> None:
             trained,
         )
     )
-    has_faults = any(
-        failures > REFUSALS.get(name, 0) * options.matrices or any(unsound)
-        for name, _, failures, *unsound, _ in soaked
-    )
-    sys.exit(has_faults or any(row[3] for row in trained))
+    sys.exit(any(has_fault) or any(row[3] for row in trained))
 
 
 if __name__ == "__main__":

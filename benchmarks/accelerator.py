@@ -17,6 +17,7 @@ import jaxproj as jp
 
 from .control import lyapunov, random_plant
 from .families import FAMILIES, hermitian
+from .head_costs import by_order
 from .peers import dykstra_cycles, with_gradient
 from .timing import compiled, seconds, table
 
@@ -190,4 +191,5 @@ def main(is_small: bool) -> bool:
     )
     for row in timings(["correlation"], [[(8, 6)]], end) if is_small else rows:
         print(f"| {' | '.join(row)} |", flush=True)
+    print("\n" + by_order((3,), 1) if is_small else "\n" + by_order(turns=1))
     return is_sound

@@ -3,7 +3,6 @@
 import importlib.util
 import os
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,22 +11,8 @@ from sklearn.datasets import load_breast_cancer, load_digits, load_wine
 from statsmodels.datasets import co2, elnino, macrodata, sunspots
 from statsmodels.tsa.stattools import acf
 
+from .heads import SECTORS, Part
 from .peers import Missing
-
-SECTORS = [
-    ["AAPL", "AMD", "MSFT"],
-    ["BAC", "JPM"],
-    ["BBY", "HD"],
-    ["CVX", "RRC", "XOM"],
-    ["GE"],
-    ["JNJ", "LLY", "MRK", "PFE", "UNH"],
-    ["KO", "PEP", "PG", "WMT"],
-]
-
-
-class Part(NamedTuple):
-    features: np.ndarray  # (cases, features)
-    outcomes: np.ndarray  # (cases, draws, n), of mean zero
 
 
 def stock_returns() -> pd.DataFrame:
@@ -40,12 +25,6 @@ def stock_returns() -> pd.DataFrame:
         path = Path(spec.origin).parent / "datasets/data/sp500_dataset.csv.gz"
     prices = pd.read_csv(path, index_col=0)[sum(SECTORS, [])]
     return np.log(prices).diff().dropna()
-
-
-def sector_bounds() -> dict[str, np.ndarray]:
-    sector = np.repeat(np.arange(len(SECTORS)), list(map(len, SECTORS)))
-    is_same = sector[:, None] == sector[None, :]
-    return {"lower": np.where(is_same, 0.2, 0.0), "upper": np.where(is_same, 0.9, 0.5)}
 
 
 def _split(x: np.ndarray, y: np.ndarray, seed: int, block: int = 1) -> list[Part]:

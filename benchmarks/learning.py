@@ -12,19 +12,22 @@ import numpy as np
 import jaxproj as jp
 
 from . import data, heads
-from .first_call import first_call
+from . import head_checks as checks
+from .head_costs import by_order, time_ratios
 from .heads import RATES, ROUNDS, SOFT_TRIALS, STEPS_PER_ROUND, Fit, best_fit
 from .peers import Missing
-from .timing import paired, progress, seconds, table
+from .timing import paired, progress, table
 
-SEEDS = range(5)
+SEEDS, MORE_SEEDS = range(5), range(10)
 FREE = {
     "Cholesky": (heads.cholesky, RATES),
+    "Direct link": (heads.direct, RATES),
     "Log link": (heads.log, RATES),
     "Soft projection": (heads.soft, SOFT_TRIALS),
     "Hard projection": (heads.hard, RATES),
 }
 BOUNDED = {
+    "Direct link with the bounds": (heads.direct_within_sectors, RATES),
     "Log link with the bounds": (heads.log_within_sectors, RATES),
     "Soft projection with the bounds": (heads.soft_within_sectors, SOFT_TRIALS),
 }
@@ -72,23 +75,48 @@ def step_costs() -> list[list[str]]:
     training = data.stocks(0, 20)[0]
     (batches,), start = heads.rounds(training, 0, 1), heads.untrained(training, 0)
     fits = {name: sector_fit(name, 0) for name in FREE | BOUNDED}
-    works = [
-        (fit._replace(model=start).idle_round(batches), fit.idle_round(batches))
+    ratios = time_ratios(
+        [fit._replace(model=start).idle_round(batches), fit.idle_round(batches)]
         for fit in fits.values()
-    ]
+    )
+    return [[name, *each] for name, each in zip(fits, ratios, strict=True)]
 
-    def costs(before: Callable[[], Any], after: Callable[[], Any]) -> list[float]:
-        cold = first_call(lambda: jax.block_until_ready(before()))[0]
-        warm = seconds(before)
-        return [cold - warm, warm, seconds(after)]
 
-    # They take turns, since a machine's speed drifts.
-    least = np.min([[costs(*pair) for pair in works] for _ in range(3)], axis=0)
-    ratios = least / least[0]
+def stalls() -> list[list[str]]:
+    """For each link. The projection is the hard one."""
+    links = {"direct": heads.direct, "log": heads.log, "projection": heads.hard}
+    shortfalls, dead, mixtures = [], [], {}
+    for name, head in ({"Cholesky": heads.cholesky} | links).items():
+        progress(f"a mixture: {name}")
+        mixtures[name] = [checks.mixture_loss(head, seed) for seed in MORE_SEEDS]
+        jax.clear_caches()
+    for link in links:
+        progress(f"targets: {link}")
+        cases = itertools.product(checks.KINDS, (8, 20), (0, 1))
+        found = np.array([checks.shortfall(link, *case) for case in cases])
+        shortfalls.append(f"{np.sum(found < 0.01)} of {len(found)}")
+        dead.append(f"{np.mean([checks.dead_share(link, s) for s in SEEDS]):.0%}")
+        jax.clear_caches()
     return [
-        [name, *(f"{ratio:.1f}" for ratio in each)]
-        for name, each in zip(fits, ratios, strict=True)
+        ["Targets reached", "", *shortfalls],
+        ["Correlations stuck at 0", "", *dead],
+        ["Loss of a mixture", *paired(mixtures)],
     ]
+
+
+def series() -> list[str]:
+    cells = []
+    for name, head in checks.SERIES_HEADS.items():
+        progress(name)
+        losses = np.array(
+            [
+                [checks.series_shortfall(head, rate, seed) for seed in SEEDS]
+                for rate in (0.003, 0.01, 0.03)
+            ]
+        )
+        cells.append(f"{np.nanmin(losses.mean(axis=1)):.2f}")
+        jax.clear_caches()
+    return cells
 
 
 def row(name: str, cells: Callable[[], list[str]]) -> list[str]:
@@ -114,6 +142,7 @@ def report() -> str:
             bounded, costs = bounded_heads(), step_costs()
         except Missing as missing:
             bounded = costs = [[f"missing {missing}"]]
+        orders, stalled, stationary = by_order(), stalls(), series()
     return f"""\
 ### Held-out loss
 
@@ -131,7 +160,7 @@ two rates by three softnesses. Validation data choose the trial and the step.
 
 **Bounds.** The same with half the steps on 20 stocks, whose correlations must lie in
 [0.2, 0.9] within a sector and in [0, 0.5] between sectors. The soft projection's
-outputs start midway between their bounds. The log link needs no such start.
+outputs start midway between their bounds. The links need no such start.
 
 {table(["Head", "Loss", "Forecasts that break a bound"], bounded)}
 
@@ -139,4 +168,21 @@ outputs start midway between their bounds. The log link needs no such start.
 multiple of Cholesky's. It is timed at the untrained weights, and at those that the
 validation data chose for the first seed. The first call is tracing and compiling.
 
-{table(["Head", "First call", "Step, untrained", "Step, trained"], costs)}"""
+{table(["Head", "First call", "Step, untrained", "Step, trained"], costs)}
+
+{orders}
+
+**Stalls.** Synthetic tasks from `benchmarks/head_checks.py`. A *target* of order 8 or
+20 has three quarters of its eigenvalues at 0.02, and lies within signs, intervals of
+width 0.05, known entries or a known block. Adam has 2,000 steps from zero to come
+within 0.01 nats. *Correlations* of 0.15 to 0.75 are learned under `lower=0` at a rate
+of 0.03, and are stuck if they end below 0.01. The *mixture* density network has three
+components in four dimensions, and {len(MORE_SEEDS)} seeds.
+
+{table(["", "Cholesky", "Direct link", "Log link", "Hard projection"], stalled)}
+
+**A stationary series.** A network predicts the covariance of a damped oscillation in
+noise, over {checks.TOEPLITZ_ORDER} steps. These are the nats above the truth, at the
+best of three rates.
+
+{table([*checks.SERIES_HEADS], [stationary])}"""

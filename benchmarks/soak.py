@@ -108,12 +108,20 @@ def block_toeplitz(a: Any, **controls: Any) -> Any:
     return jp.nearest_toeplitz(a, channels=3 if len(a) % 2 else 2, **controls)
 
 
-def network_outputs(rng: np.random.Generator, a: np.ndarray) -> Any:
-    """The largest is 0.01 to 10 in size."""
-    return a / (np.abs(a).max() or 1) * 10 ** rng.uniform(-2, 1), {}
+def network_outputs(rng: np.random.Generator, a: np.ndarray, most: float = 10) -> Any:
+    """The largest is from 0.01 to `most` in size."""
+    return a / (np.abs(a).max() or 1) * 10 ** rng.uniform(-2, np.log10(most)), {}
 
 
-def log_link(a: Any, is_bounded: bool, **controls: Any) -> Any:
+wild_outputs = functools.partial(network_outputs, most=1e4)
+
+
+def toeplitz_head(a: Any, **controls: Any) -> Any:
+    """With no floor."""
+    return jp.nn.to_toeplitz(a[0, 1:], correlation=True, min_eigenvalue=0.0, **controls)
+
+
+def head(a: Any, link: Any, is_bounded: bool, **controls: Any) -> Any:
     """With no floor. The bounds are 15% of known zeros, and signs on half the rest."""
     n, rng = len(a), np.random.default_rng(0)
     if is_bounded:
@@ -122,7 +130,7 @@ def log_link(a: Any, is_bounded: bool, **controls: Any) -> Any:
         controls["upper"] = np.where(is_zero, 0.0, 1.0)
     outputs = a[np.triu_indices(n, 1)]
     return jp.nn.to_covariance(
-        outputs, link="log", correlation=True, min_eigenvalue=0.0, **controls
+        outputs, link=link, correlation=True, min_eigenvalue=0.0, **controls
     )
 
 
@@ -148,8 +156,13 @@ def clipped(a: Any, floor: float, return_info: bool) -> Any:
     return x, SimpleNamespace(converged=jnp.array(True), steps=1)
 
 
-FREE_LINK = functools.partial(log_link, is_bounded=False)
-BOUNDED_LINK = functools.partial(log_link, is_bounded=True)
+LINKS = {
+    f"{link.title()} link{', zeros and signs' * is_bounded}": functools.partial(
+        head, link=link, is_bounded=is_bounded
+    )
+    for link in ("direct", "log")
+    for is_bounded in (False, True)
+}
 
 
 def conditioned(nearest: Callable[..., Any]) -> Callable[..., Any]:
@@ -169,8 +182,11 @@ PROJECTORS: dict[str, tuple[Callable[..., Any], Draw]] = {
     "Correlation, weights": (jp.nearest_correlation, weighted),
     "Correlation, 20% missing": (jp.nearest_correlation, missing),
     "Correlation, Hermitian": (jp.nearest_correlation, turned),
-    "Log link": (FREE_LINK, network_outputs),
-    "Log link, zeros and signs": (BOUNDED_LINK, network_outputs),
+    **{
+        name: (link, wild_outputs if "Direct" in name else network_outputs)
+        for name, link in LINKS.items()
+    },
+    "`to_toeplitz`": (toeplitz_head, wild_outputs),
     "Toeplitz": (jp.nearest_toeplitz, plain),
     "Toeplitz, soft": (jp.nearest_toeplitz, scaled_soft),
     "Toeplitz, condition ≤ 100": (conditioned(jp.nearest_toeplitz), plain),
@@ -289,8 +305,8 @@ def main() -> None:
         "`NearestSDD`": jp.nn.NearestSDD(),
         "`NearestCorrelation`": jp.nn.NearestCorrelation(),
         "`NearestCorrelation`, soft": jp.nn.NearestCorrelation(softness=0.3),
-        "Log link": FREE_LINK,
-        "Log link, zeros and signs": BOUNDED_LINK,
+        **LINKS,
+        "`to_toeplitz`": toeplitz_head,
         "`NearestToeplitz`": jp.nn.NearestToeplitz(),
         "`NearestPSD`, condition ≤ 100": jp.nn.NearestPSD(max_condition=100.0),
         "`CovarianceRegularizer`": jp.nn.CovarianceRegularizer(),

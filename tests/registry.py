@@ -131,7 +131,7 @@ PROGRAMS = {
     "covariance": row(jp.nearest_covariance, FLOOR, dual=(N,)),
     # Newton's method with bounds or weights.
     "head": row(  # Its keywords are concrete.
-        partial(jp.nn.to_covariance, softness=0.3, lower=0.0),
+        partial(jp.nn.to_covariance, link="projection", softness=0.3, lower=0.0),
         shape=(N * (N + 1) // 2,),
     ),
     "entries": row(correlation, FLOOR, *BOUNDS),
@@ -200,6 +200,14 @@ PROGRAMS = {
         shape=(N * (N + 1) // 2,),
         dual=(N, N),
     ),
+    # The links in closed form.
+    "direct head": row(
+        partial(jp.nn.to_covariance, link="direct", **zeros_and_signs(N)),
+        FLOOR,
+        shape=(N * (N + 1) // 2,),
+        dual=(0,),
+    ),
+    "toeplitz head": row(jp.nn.to_toeplitz, FLOOR, shape=(N,), dual=(0,)),
     # The other families.
     "shrink": row(jp.shrink, FLOOR, dual=(), target=np.eye(N)),
     "max entropy": row(

@@ -2,7 +2,8 @@
 
 To pin a release, put its `jaxproj` first on the path and run this file with a new
 folder under `tests/releases/`. A folder is never written again, and no case is changed.
-A folder lacks the cases that were added after it.
+A folder lacks the cases that were added after it. One that is named for a feature has
+only that feature's layers.
 """
 
 import enum
@@ -28,8 +29,8 @@ MASK = np.eye(N, k=1, dtype=bool)
 WEIGHTS = 1 + np.add.outer(np.arange(N), np.arange(N)) / 2
 
 
-def head(key, **params):
-    return jp.nn.CovarianceHead(N, N, key=key, **params)
+def head(key, link="projection", **params):
+    return jp.nn.CovarianceHead(N, N, link=link, key=key, **params)
 
 
 # How to build each layer from a key, and its input.
@@ -115,6 +116,17 @@ LAYERS = {
     "bounded log head": (
         functools.partial(head, link="log", lower=0.0, upper=0.6),
         FEATURES[1],
+    ),
+    "direct head": (functools.partial(head, link="direct"), FEATURES[0]),
+    "bounded direct head": (
+        functools.partial(
+            head,
+            link="direct",
+            lower=np.where(MASK, 0.6, -0.1),
+            upper=np.where(MASK, WEIGHTS / 4 + 0.3, 1).clip(0.6),
+            learn="min_eigenvalue",
+        ),
+        3 * FEATURES[1],
     ),
 }
 

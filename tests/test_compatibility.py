@@ -16,19 +16,26 @@ import jaxproj as jp
 RELEASES = "e402337", "e6c341c", "77c6270"
 FOLDERS = [Path(__file__).parent / "releases" / name for name in RELEASES]
 # CHANGELOG.md has the upgrade step for each.
-NEW_DEFAULTS = {("jp.nn.CovarianceRegularizer", "fn"): "None"}
-OUTPUTS = {folder: np.load(folder / "outputs.npz") for folder in FOLDERS}
+NEW_DEFAULTS = {
+    ("jp.nn.CovarianceRegularizer", "fn"): "None",
+    ("jp.nn.CovarianceHead", "link"): "None",
+    ("jp.nn.to_covariance", "link"): "None",
+}
+OUTPUTS = {
+    folder: np.load(folder / "outputs.npz")
+    for folder in [*FOLDERS, FOLDERS[0].with_name("direct-link")]
+}
 
 
 def pinned(names, key):
-    """Each case, with each release that has it. The latest has them all."""
-    assert all(key.format(name) in OUTPUTS[FOLDERS[-1]] for name in names)
+    """Each case, with each release that has it."""
     cases = [
         pytest.param(folder, name, id=f"{folder.name}-{name}")
         for name in names
-        for folder in FOLDERS
-        if key.format(name) in OUTPUTS[folder]
+        for folder, outputs in OUTPUTS.items()
+        if key.format(name) in outputs
     ]
+    assert {case.values[1] for case in cases} == set(names)
     return pytest.mark.parametrize(("release", "name"), cases)
 
 

@@ -19,6 +19,7 @@ from .._engine.operands import (
 from .._engine.run import run
 from .._linalg.hermitian import is_complex
 from ..sets._base import require
+from ..sets._entries import require_pairwise
 from ..sets._patterns import Ties
 from .facts import find_facts
 
@@ -80,7 +81,7 @@ def run_nearest(
             )
         # One program serves either bound, and both.
         given = {"lower": -np.inf, "upper": np.inf} | given
-    _check_order({k: as_array(x, k) for k, x in given.items()}, core, unit_diagonal)
+    _check_bounds({k: as_array(x, k) for k, x in given.items()}, core, unit_diagonal)
     operands = dict(data) | {
         name: Operand(given.get(name), core[:axes], rule)
         for name, (rule, axes) in _KEYWORDS.items()
@@ -97,7 +98,7 @@ def run_nearest(
     return run(pose, operands, arguments["controls"], facts, **shared)
 
 
-def _check_order(given: Values, core: tuple[int, ...], unit_diagonal: bool) -> None:
+def _check_bounds(given: Values, core: tuple[int, ...], unit_diagonal: bool) -> None:
     def is_ordered(lower: np.ndarray, upper: np.ndarray) -> Any:
         try:
             crossed = (lower > upper) & np.ones(core, bool)
@@ -105,6 +106,8 @@ def _check_order(given: Values, core: tuple[int, ...], unit_diagonal: bool) -> N
             return True
         return ~crossed | (unit_diagonal and np.eye(core[0], dtype=bool))
 
+    if len(core) == 2:
+        require_pairwise(given.get("lower"), given.get("upper"))
     floor, ceiling = given.get("min_eigenvalue"), given.get("max_eigenvalue")
     if unit_diagonal:
         message = "`min_eigenvalue` of a correlation matrix must be at most 1."

@@ -34,7 +34,7 @@ from .._spectral.constraints import Constraints, Facts
 from .._spectral.spectral_bounds import SpectralBounds
 from ..sets import PSD, Box, DiagonallyDominant, Pattern, Set, Symmetric, UnitDiagonal
 from ..sets._base import like
-from ..sets._entries import Entries
+from ..sets._entries import Entries, require_pairwise
 from .facts import find_facts
 from .hermitian import extracting
 from .keywords import GIVEN
@@ -93,6 +93,9 @@ def project(
         "weights": Operand(weights, core, NON_NEGATIVE),
     }
     checked = [as_set(each, example) for each in sets]
+    if any(isinstance(each, PSD | Pattern) for each in checked):
+        for box in (each for each in checked if isinstance(each, Box)):
+            require_pairwise(box.lower, box.upper)
 
     def facts(values: Values) -> Facts:
         bounds = [each for each in checked if isinstance(each, PSD)]

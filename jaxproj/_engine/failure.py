@@ -86,7 +86,7 @@ def spoil(result: Any, arguments: Any, converged: Flag) -> Any:
         # No linear map can tell a masked cotangent, so both directions are spelt out.
         term = evaluate_as(
             lambda _: jnp.full(x.shape, nan),
-            lambda cotangent: jnp.where(jnp.any(cotangent != 0), nan, 0),
+            lambda cotangent: jnp.where(jnp.sum(jnp.abs(cotangent)) != 0, nan, 0),
             lambda _: jnp.zeros(x.shape, x.dtype),
             jnp.asarray(zero, x.dtype),
             x.shape,

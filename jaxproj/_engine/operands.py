@@ -41,6 +41,7 @@ class Rule(NamedTuple):
 
 FINITE_DATA = Rule("finite", is_finite, is_data=True)
 NON_NEGATIVE = Rule("finite and at least 0", lambda x, _: (x >= 0) & is_finite(x))
+BELOW_ONE = Rule("in [0, 1)", lambda x, _: (x >= 0) & (x < 1))
 
 
 class Operand(NamedTuple):

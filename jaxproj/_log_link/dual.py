@@ -40,6 +40,7 @@ _ROUNDINGS = 25  # A residual below so many is the eigendecomposition's own nois
 class _Cache(NamedTuple):
     spectrum: Spectrum
     exponential: Matrix
+    terms: Matrix  # They add up to the value.
     share: Scalar  # Of the input.
     is_share_solved: Flag
 
@@ -50,8 +51,8 @@ class LinkDual(SmoothDual):
         share = jnp.minimum(1, _EASY_SIZE * len(a) ** 0.5 / scaled_norm(a))
         is_warm = jnp.any(dual != 0)
         share = jnp.where(is_warm, 1, share)  # A warm start needs no path.
-        no = jnp.zeros((), bool)
-        cache = _Cache(Spectrum.blank(a), jnp.zeros_like(a), share, no)
+        no, zeros = jnp.zeros((), bool), jnp.zeros_like(a)
+        cache = _Cache(Spectrum.blank(a), zeros, zeros, share, no)
         state = super().start(jnp.where(is_warm, dual, self._at(share).guess()))
         return state._replace(point=state.point._replace(cache=cache))
 
@@ -85,16 +86,18 @@ class LinkDual(SmoothDual):
             rounding_error=4 * epsilon(s) * rounding,
             gradient=gradient,
             residual=norm(gradient) / size + is_partial.astype(s.dtype),
-            cache=_Cache(spectrum, exponential, share, is_partial & is_near),
+            cache=_Cache(spectrum, exponential, terms, share, is_partial & is_near),
         )
 
     def rise(self, point: DualPoint, trial: DualPoint) -> tuple[Scalar, Scalar]:
         """The first point of a new share is always accepted."""
-        rise, rounding = super().rise(point, trial)
-        return jnp.where(point.cache.is_share_solved, -jnp.inf, rise), rounding
+        # Subtract first: in a sum of many equal terms, the roundings do not cancel.
+        rise = jnp.sum(trial.cache.terms - point.cache.terms)
+        rise = jnp.where(point.cache.is_share_solved, -jnp.inf, rise)
+        return rise, point.rounding_error
 
     def direction(self, point: DualPoint, tol: Scalar) -> Matrix:
-        spectrum, _, share, _ = point.cache
+        spectrum, share = point.cache.spectrum, point.cache.share
         relative_size = jnp.maximum(largest(spectrum.values) / _EASY_SIZE, 1)
         ridge = _RIDGE * largest(point.gradient) / relative_size
 
@@ -116,7 +119,7 @@ class LinkDual(SmoothDual):
         return state.point.residual < _ROUNDINGS * epsilon(state.length)
 
     def recover(self, point: DualPoint) -> Solution:
-        s, (spectrum, exponential, share, _) = point.multipliers, point.cache
+        s, (spectrum, exponential, _, share, _) = point.multipliers, point.cache
         problem = self._at(share)
         x = problem.result(s, rescale_diagonal(exponential, 1 - problem.floor))
         gap = problem.relative_gap(inner(point.gradient, s), x)

@@ -9,15 +9,13 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._engine.controls import Controls
 from .._engine.member import Posed
-from .._engine.operands import FINITE_DATA, Operand, Rule, as_array, as_square
+from .._engine.operands import BELOW_ONE, FINITE_DATA, Operand, as_array, as_square
 from .._engine.run import run
 from .._linalg.arrays import Matrix, Scalar, symmetrize
 from .intervals import Intervals
 from .link import LogLink
 from .origin import logarithm_at_origin
 from .region import Region, region_of
-
-_BELOW_ONE = Rule("in [0, 1)", lambda x, _: (x >= 0) & (x < 1))
 
 
 def log_link(
@@ -32,7 +30,7 @@ def log_link(
     n = as_square(a).shape[-1]
     region = checked_region(n, lower, upper, min_eigenvalue, **controls)
     operands = {"a": Operand(a, (n, n), FINITE_DATA)} | _operands(region)
-    operands["floor"] = Operand(min_eigenvalue, (), _BELOW_ONE)
+    operands["floor"] = Operand(min_eigenvalue, (), BELOW_ONE)
     return run(_pose, operands, controls, is_dense=region.is_dense)
 
 
@@ -43,10 +41,10 @@ def checked_region(
     min_eigenvalue: ArrayLike = 0.0,
     **controls: Any,
 ) -> Region:
-    """Check the keywords of `log_link`. Its floor may be traced, to be learned."""
+    """Check the keywords of a link. Its floor may be traced, to be learned."""
     for name in sorted(controls.keys() - Controls.__annotations__.keys()):
         raise TypeError(
-            f"The log link takes `lower`, `upper`, `min_eigenvalue` and the controls, "
+            f"This link takes `lower`, `upper`, `min_eigenvalue` and the controls, "
             f'not `{name}`. Drop it, or use `link="projection"`.'
             + " A known entry has `lower == upper`."
             * (name == "fixed")

@@ -1,4 +1,4 @@
-"""A matrix well inside a box and a floor, found on the host before any tracing."""
+"""The centre of the matrices within a box and a floor, found on the host."""
 
 import numpy as np
 from jaxtyping import Float
@@ -6,41 +6,45 @@ from jaxtyping import Float
 HostMatrix = Float[np.ndarray, "n n"]
 
 _LEAST_ROOM = 1e-9  # Float64 could not keep the first promise in a thinner set.
-_SHARPNESSES = 4.0 ** np.arange(1, 20)
+_THRESHOLDS = 8.0 ** -np.arange(1, 12)
 
 
-def interior_point(
+def analytic_centre(
     lower: HostMatrix, upper: HostMatrix, floor: float
 ) -> HostMatrix | None:
-    """A matrix in the box whose least eigenvalue is well above `floor`, or `None`.
+    """The x in the box with the largest det(x − floor·I), or `None` without room.
 
-    Its room above the floor is at least a quarter of the most that the box allows. The
-    method maximises a soft minimum of the eigenvalues, and sharpens that in stages.
+    It is unique, so saved layers can depend on it. Below a threshold the logarithm is
+    continued by a parabola, which allows any start. The threshold falls until no
+    eigenvalue is below it.
     """
-    x, most = np.clip(0, lower, upper), 1.0
-    for sharpness in _SHARPNESSES:
-        room = np.linalg.eigvalsh(x).min(initial=1) - floor
-        if room > _LEAST_ROOM and 4 * room >= most - floor:
+    x = np.clip(0, lower, upper)
+    if np.array_equal(x, np.eye(len(x))):
+        return x
+    for threshold in _THRESHOLDS:
+        x = _maximise(x, lower, upper, floor, threshold)
+        if np.linalg.eigvalsh(x)[0] - floor >= max(threshold, _LEAST_ROOM):
             return x
-        if most - floor <= _LEAST_ROOM:
-            return None
-        x = _maximise_soft_minimum(x, lower, upper, sharpness)
-        # For any density matrix p, λmin(x) ≤ ⟨p, x⟩, which is largest at a corner.
-        density = _soft_minimum(x, sharpness)[1]
-        most = min(most, np.sum(density * np.where(density > 0, upper, lower)))
-    return x if np.linalg.eigvalsh(x)[0] - floor > _LEAST_ROOM else None
+        # For any definite p, λmin(x) ≤ ⟨p, x⟩ / tr p, which is largest at a corner.
+        p = _log_determinant(x, floor, threshold)[1]
+        if np.sum(p * np.where(p > 0, upper, lower)) / p.trace() - floor <= _LEAST_ROOM:
+            break
+    return None
 
 
-def _soft_minimum(x: HostMatrix, sharpness: float) -> tuple[float, HostMatrix]:
-    """−log tr exp(−sharpness · x) / sharpness, and its gradient, a density matrix."""
+def _log_determinant(
+    x: HostMatrix, floor: float, threshold: float
+) -> tuple[float, HostMatrix]:
+    """The continued function, and its gradient."""
     values, vectors = np.linalg.eigh(x)
-    weights = np.exp(sharpness * (values[0] - values))
-    density = (vectors * (weights / weights.sum())) @ vectors.T
-    return values[0] - np.log(weights.sum()) / sharpness, density
+    kept = np.maximum(values - floor, threshold)
+    below = (values - floor) / kept - 1
+    gradient = (vectors * ((1 - below) / kept)) @ vectors.T
+    return np.sum(np.log(kept) + below - below**2 / 2), gradient
 
 
-def _maximise_soft_minimum(
-    x: HostMatrix, lower: HostMatrix, upper: HostMatrix, sharpness: float
+def _maximise(
+    x: HostMatrix, lower: HostMatrix, upper: HostMatrix, floor: float, threshold: float
 ) -> HostMatrix:
     # It is slow to import, and rarely used.
     from scipy.optimize import minimize
@@ -50,8 +54,8 @@ def _maximise_soft_minimum(
 
     def loss(entries: np.ndarray) -> tuple[float, np.ndarray]:
         x[pairs] = x.T[pairs] = entries
-        value, density = _soft_minimum(x, sharpness)
-        return -value, -2 * density[pairs]
+        value, gradient = _log_determinant(x, floor, threshold)
+        return -value, -2 * gradient[pairs]
 
     if len(pairs[0]):
         x[pairs] = x.T[pairs] = minimize(
@@ -60,6 +64,6 @@ def _maximise_soft_minimum(
             jac=True,
             method="L-BFGS-B",
             bounds=np.stack([lower[pairs], upper[pairs]], axis=1),
-            options={"ftol": 0, "gtol": 1e-12, "maxiter": 200},
+            options={"ftol": 0, "gtol": 1e-10, "maxiter": 5000},
         ).x
     return x

@@ -15,7 +15,7 @@ _ROUGH = {"maxiter": 30, "gtol": 1e-3}
 def logarithm_at_origin(region: Region) -> HostMatrix:
     """It minimises the function of `dual.py`. The diagonal may be off by a constant."""
     n, is_constrained = region.n, region.is_constrained
-    if is_constrained.sum() == n:
+    if not region.has_bounds:
         return np.zeros((n, n))
     # They are slow to import.
     from scipy.optimize import minimize

@@ -8,7 +8,8 @@ from jax.core import Tracer
 from jaxtyping import ArrayLike, Bool
 
 from .._engine.operands import as_array
-from .interior import HostMatrix, interior_point
+from ..sets._entries import MIRROR_ROUNDING
+from .interior import HostMatrix, analytic_centre
 
 HostMask = Bool[np.ndarray, "n n"]
 
@@ -17,7 +18,7 @@ class Region:
     """Symmetric bounds within [−1, 1], equal on the diagonal. It is hashable.
 
     Attributes:
-        centre: A matrix that meets the bounds, and is well above the floor.
+        centre: The matrix within the bounds that has the largest det(x − floor·I).
     """
 
     def __init__(self, lower: HostMatrix, upper: HostMatrix, floor: float) -> None:
@@ -49,6 +50,15 @@ class Region:
         return (self.lower > -1) | (self.upper < 1)
 
     @property
+    def has_bounds(self) -> bool:
+        return bool(self.is_constrained.sum() > self.n)
+
+    @property
+    def spectrum(self) -> tuple[np.ndarray, HostMatrix]:
+        """The centre's eigenvalues, rising, and its eigenvectors."""
+        return _spectrum(self)
+
+    @property
     def is_dense(self) -> bool:
         return bool(self.is_constrained.all())
 
@@ -64,7 +74,7 @@ class Region:
 
 @functools.lru_cache(64)  # A function may be called with the same bounds at every step.
 def _centre(region: Region) -> HostMatrix:
-    centre = interior_point(region.lower, region.upper, region.floor)
+    centre = analytic_centre(region.lower, region.upper, region.floor)
     if centre is None:
         raise ValueError(
             "The bounds leave no interior: no correlation matrix within `lower` and "
@@ -72,6 +82,11 @@ def _centre(region: Region) -> HostMatrix:
             f"{', or lower `min_eigenvalue`' * (region.floor > 0)}."
         )
     return centre
+
+
+@functools.lru_cache(64)
+def _spectrum(region: Region) -> tuple[np.ndarray, HostMatrix]:
+    return np.linalg.eigh(region.centre)
 
 
 def region_of(
@@ -82,6 +97,7 @@ def region_of(
         raise ValueError(f"`n` must be a positive integer, not {n!r}.")
     lower, upper = _bound(lower, "lower", n, -1), _bound(upper, "upper", n, 1)
     lower, upper = np.maximum(lower, lower.T), np.minimum(upper, upper.T)
+    upper = np.where(lower <= upper + MIRROR_ROUNDING, np.maximum(lower, upper), upper)
     np.fill_diagonal(lower, 1)
     np.fill_diagonal(upper, 1)
     for i, j in np.argwhere(~(lower <= upper)):

@@ -8,6 +8,7 @@ from ._projection import (
     NearestToeplitz,
     Projection,
 )
+from ._toeplitz import to_toeplitz
 
 __all__ = [
     "CovarianceHead",
@@ -18,4 +19,5 @@ __all__ = [
     "NearestToeplitz",
     "Projection",
     "to_covariance",
+    "to_toeplitz",
 ]

@@ -14,20 +14,25 @@ from .._combined.psd import nearest_psd
 from .._engine.controls import Controls
 from .._engine.operands import as_array, cast, working_dtype
 from .._estimation.functions import Shrinkage, estimate_covariance
-from .._linalg.arrays import unfused, unit_of
-from .._log_link.functions import checked_region
-from ._links import Link, Pairs, link_function, start_between_bounds, warn_of_misuse
+from .._linalg.arrays import computed_once, unfused, unit_of
+from ._links import (
+    FLOOR,
+    Link,
+    Pairs,
+    check_keywords,
+    deviations_of,
+    link_function,
+    start_between_bounds,
+    warn_of_misuse,
+)
 from ._projection import NearestCorrelation, Projection
 
-_FLOOR = 1e-2
-_LAYER_KEYWORDS = {"learn", "warm_start"}
 _ESTIMATOR_KEYWORDS = {
     "weights",
     "assume_centered",
     "return_factors",
     *Controls.__annotations__,
 }
-_LARGEST_LOG_DEVIATION = 30.0  # Variances stay finite and positive in float32.
 
 
 class CovarianceRegularizer(eqx.nn.StatefulLayer):
@@ -150,8 +155,9 @@ class CovarianceHead(eqx.nn.StatefulLayer):
     Args:
         in_features: The length of a feature vector.
         size: The order of the matrices.
-        link: "log" is `CorrelationBijector`: it cannot get stuck, and is the one to
-            train with. "projection" is `nearest_correlation`, which has more keywords.
+        link: It must be named. "direct" is the one to train with. "log" is
+            `CorrelationBijector`, for when an inverse or a density is needed.
+            "projection" is `nearest_correlation`, which has more keywords.
         correlation: Return the correlation matrix, and predict no deviations.
         min_eigenvalue: The floor under the eigenvalues of the correlation matrix. It
             keeps a Gaussian likelihood bounded.
@@ -162,7 +168,7 @@ class CovarianceHead(eqx.nn.StatefulLayer):
             such as 0.3. `warm_start` is the shape of the output.
 
     Example:
-        >>> head = jp.nn.CovarianceHead(8, 3, link="log", key=jax.random.key(0))
+        >>> head = jp.nn.CovarianceHead(8, 3, link="direct", key=jax.random.key(0))
         >>> covariances = head(jnp.ones((5, 8)))
         >>> print(covariances.shape, jp.is_psd(covariances).all())
         (5, 3, 3) True
@@ -178,9 +184,9 @@ class CovarianceHead(eqx.nn.StatefulLayer):
         in_features: int,
         size: int,
         *,
-        link: Link = "projection",
+        link: Link | None = None,
         correlation: bool = False,
-        min_eigenvalue: ArrayLike = _FLOOR,
+        min_eigenvalue: ArrayLike = FLOOR,
         key: PRNGKeyArray,
         **params: Any,
     ) -> None:
@@ -196,13 +202,12 @@ class CovarianceHead(eqx.nn.StatefulLayer):
         function = link_function(link)
         params["min_eigenvalue"] = min_eigenvalue
         warn_of_misuse(function, params)
-        if link == "log":
-            self.projection = Projection(function, **params)
-            keywords = {k: v for k, v in params.items() if k not in _LAYER_KEYWORDS}
-            checked_region(size, **keywords)
-        else:
+        if link == "projection":
             self.projection = NearestCorrelation(**params)
             linear = _moved(linear, *start_between_bounds(size, params))
+        else:
+            self.projection = Projection(function, **params)
+            check_keywords(self.projection, size)
         self.correlations = linear
 
     def is_stateful(self) -> bool:
@@ -232,7 +237,7 @@ class CovarianceHead(eqx.nn.StatefulLayer):
 def to_covariance(
     outputs: Float[ArrayLike, "*batch outputs"],
     *,
-    link: Link = "projection",
+    link: Link | None = None,
     correlation: bool = False,
     **keywords: Any,
 ) -> Any:
@@ -243,15 +248,14 @@ def to_covariance(
             pairs i < j row by row, and then the n log standard deviations. Those are
             clipped to ±30, so that a variance is finite and positive in float32.
             The outputs of known entries are ignored.
-        link: As for `CovarianceHead`. Prefer "log", which needs no start between the
-            bounds.
+        link: As for `CovarianceHead`.
         correlation: Return the correlation matrix. `outputs` then has the pairs alone.
         **keywords: Keywords and controls of the link. They constrain the correlations,
             and `min_eigenvalue` is 0.01 by default.
 
     Example:
-        >>> x = jp.nn.to_covariance(jnp.array([5.0, 0.0, jnp.log(2.0)]))
-        >>> print(np.array(x).round(3))
+        >>> outputs = jnp.array([5.0, 0.0, jnp.log(2.0)])
+        >>> print(np.array(jp.nn.to_covariance(outputs, link="direct")).round(3))
         [[1.   1.98]
          [1.98 4.  ]]
     """
@@ -263,7 +267,7 @@ def to_covariance(
         raise ValueError(f"`outputs` must have shape (..., {sizes}), not {x.shape}.")
     n = side + 1 if correlation else side
     pairs, logs = jnp.split(x, [n * (n - 1) // 2], axis=-1)
-    function, keywords = link_function(link), {"min_eigenvalue": _FLOOR} | keywords
+    function, keywords = link_function(link), {"min_eigenvalue": FLOOR} | keywords
     warn_of_misuse(function, keywords)
     return _covariance(
         lambda a: function(a, **keywords),
@@ -273,9 +277,14 @@ def to_covariance(
 
 
 def _unit_diagonal(pairs: Float[Array, "*batch pairs"], n: int) -> Array:
-    rows, columns = np.triu_indices(n, 1)
-    ones = jnp.ones((*pairs.shape[:-1], n, n), pairs.dtype)
-    return ones.at[..., rows, columns].set(pairs).at[..., columns, rows].set(pairs)
+    batch, half = pairs.shape[:-1], np.eye(n, dtype=pairs.dtype).ravel() / 2
+    # The derivative of a scatter is slow, unless it knows that no index repeats.
+    upper = jnp.broadcast_to(half, (*batch, n * n))
+    upper = upper.at[..., np.flatnonzero(np.tri(n, k=-1).T)].set(
+        pairs, unique_indices=True
+    )
+    upper = computed_once(upper).reshape(*batch, n, n)
+    return upper + upper.mT
 
 
 def _covariance(
@@ -288,11 +297,9 @@ def _covariance(
         return project(correlations)
     # A deviation that is not finite makes its row NaN, so that the projection reports
     # it.
-    is_number = jnp.isfinite(logs)
-    result = project(jnp.where(is_number[..., None], correlations, logs[..., None]))
-    logs = jnp.where(is_number, logs, 0)
-    deviations = jnp.exp(logs.clip(-_LARGEST_LOG_DEVIATION, _LARGEST_LOG_DEVIATION))
-    return _rescaled(result, deviations)
+    result = project(correlations + 0 * logs[..., None])
+    logs = jnp.where(jnp.isfinite(logs), logs, 0)
+    return _rescaled(result, deviations_of(logs))
 
 
 def _standardised(x: Float[Array, "*batch n n"]) -> tuple[Array, Array]:
@@ -317,7 +324,8 @@ def _rescaled(result: Any, deviations: Float[Array, "*batch n"]) -> Any:
             return x
         # A failure is not scaled, so masking it leaves the deviations no gradient.
         factor = jnp.where(jnp.isnan(x), 1, jnp.broadcast_to(factor, x.shape))
-        return x * factor.astype(x.dtype)
+        # A CPU would fuse this into the transposes of a Cholesky factor, and slowly.
+        return computed_once(computed_once(x) * factor.astype(x.dtype))
 
     rest = [scaled(x, factors.get(str(path[-1]))) for path, x in rest]
     return jax.tree.structure(result).unflatten(

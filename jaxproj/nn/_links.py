@@ -1,49 +1,68 @@
-"""A head's two ways to a correlation matrix, and where the projection starts."""
+"""A head's links to correlations and to deviations, and where the projection starts."""
 
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from .._combined.correlation import nearest_correlation
 from .._engine.failure import depth_of_caller
-from .._engine.operands import as_array
-from .._log_link.functions import log_link
-from .._log_link.region import region_of
+from .._log_link.functions import checked_region, log_link
+from .._log_link.region import Region, region_of
+from ..sets._entries import require_pairwise
+from ._direct_link import direct_link, largest_learned_floor
+from ._projection import Projection
 
-Link = Literal["projection", "log"]
+Link = Literal["direct", "log", "projection"]
 Pairs = Float[np.ndarray, " pairs"]
 
+_FUNCTIONS = {"direct": direct_link, "log": log_link, "projection": nearest_correlation}
+FLOOR = 1e-2  # The default, under the eigenvalues of the correlations.
+_LARGEST_LOG_DEVIATION = 30.0  # Variances stay finite and positive in float32.
 _MARGIN = 0.25  # The share of its interval that a start keeps from each bound.
 
 
-def link_function(link: Link) -> Callable[..., Any]:
-    if link not in ("projection", "log"):
-        raise ValueError(f'`link` must be "projection" or "log", not {link!r}.')
-    return log_link if link == "log" else nearest_correlation
+def deviations_of(logs: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return jnp.exp(logs.clip(-_LARGEST_LOG_DEVIATION, _LARGEST_LOG_DEVIATION))
+
+
+def link_function(link: Link | None) -> Callable[..., Any]:
+    if link is None:
+        raise TypeError(
+            'Name the `link`: "direct" for a new model, or "projection" for weights '
+            "that were trained without naming one."
+        )
+    if link not in _FUNCTIONS:
+        raise ValueError(
+            f'`link` must be "direct", "log" or "projection", not {link!r}.'
+        )
+    return _FUNCTIONS[link]
 
 
 def warn_of_misuse(function: Callable[..., Any], keywords: Mapping[str, Any]) -> None:
-    """Warn of keywords that the projection accepts, but that mislead in a head."""
-    if function is not nearest_correlation:
-        return
-    messages = [
-        f"`{name}` has shape {shape}, so it broadcasts along the rows: it is not one "
-        "bound for each pair. Give an (n, n) array."
-        for name in ("lower", "upper")
-        if keywords.get(name) is not None
-        and len(shape := as_array(keywords[name], name).shape) == 1
-        and shape != (1,)
-    ]
-    if keywords.get("fixed") is not None:
-        messages.append(
+    """The projection accepts `fixed`, but that misleads in a head."""
+    if function is nearest_correlation and keywords.get("fixed") is not None:
+        warnings.warn(
             "In a head, `fixed` keeps whatever the network outputs, which may fit no "
-            "correlation matrix. To set known entries, give `lower == upper` there."
+            "correlation matrix. To set known entries, give `lower == upper` there.",
+            stacklevel=depth_of_caller(),
         )
-    for message in messages:
-        warnings.warn(message, stacklevel=depth_of_caller())
+
+
+def check_keywords(layer: Projection, n: int) -> None:
+    """Raise when a head is built, and not in its first step."""
+    region = checked_region(n, **layer.params)
+    if layer.fn is direct_link and "min_eigenvalue" in layer.learned:
+        floor = region.floor
+        limit = largest_learned_floor(Region(region.lower, region.upper, 0.0))
+        if floor >= limit:
+            raise ValueError(
+                f"To be learned within these bounds, `min_eigenvalue` must start below "
+                f"{limit:.3g}, not at {floor:.3g}."
+            )
 
 
 def start_between_bounds(n: int, keywords: Mapping[str, Any]) -> tuple[Pairs, Pairs]:
@@ -51,9 +70,12 @@ def start_between_bounds(n: int, keywords: Mapping[str, Any]) -> tuple[Pairs, Pa
 
     Beyond a bound an output has no gradient, so one that starts there stays there.
     """
-    pairs = np.triu_indices(n, 1)
+    pairs, bounds = (
+        np.triu_indices(n, 1),
+        (keywords.get("lower"), keywords.get("upper")),
+    )
+    require_pairwise(*bounds)
     try:
-        bounds = keywords.get("lower"), keywords.get("upper")
         region = region_of(n, *bounds, keywords["min_eigenvalue"])
     except ValueError:
         # No one start fits a batch of bounds, or a set with no interior.

@@ -15,6 +15,7 @@ from .._combined.psd import nearest_psd
 from .._combined.toeplitz import nearest_toeplitz
 from .._dominance.functions import nearest_sdd
 from .._log_link.functions import log_link
+from ._direct_link import direct_link
 from ._parameters import LEARNABLE, Constants, held_entries, to_range, to_unconstrained
 
 
@@ -147,7 +148,7 @@ def _shape_of(a: Any) -> tuple[Any, ...]:
 
 
 def _has_unit_diagonal(fn: Callable[..., Any]) -> bool:
-    return fn in (nearest_correlation, nearest_covariance, log_link)
+    return fn in (nearest_correlation, nearest_covariance, log_link, direct_link)
 
 
 class NearestCorrelation(Projection):

@@ -2,16 +2,52 @@
 
 import functools
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
-from .._linalg.arrays import Flag, Matrix, Point, Scalar, on_diagonal, set_diagonal
+from .._linalg.arrays import (
+    Flag,
+    Matrix,
+    Point,
+    Scalar,
+    diagonal,
+    on_diagonal,
+    set_diagonal,
+)
 from ._base import Set, like, parameter, require, require_shape, require_square
 from ._patterns import Ties
+
+# Mirrored bounds that cross by so little of their scale are one value, rounded in two
+# ways. It is float32's figure, since they may have been computed in that.
+MIRROR_ROUNDING = 5e-7
+
+
+def require_pairwise(lower: Any, upper: Any) -> None:
+    """Broadcast along the rows of a symmetric matrix, a vector would mislead."""
+    for name, bound in [("lower", lower), ("upper", upper)]:
+        if np.ndim(bound) == 1 and np.size(bound) > 1:
+            raise ValueError(
+                f"`{name}` has shape {np.shape(bound)}, and a vector is ambiguous. "
+                "Give a scalar, an (n, n) array with a bound for each pair, or the "
+                "shape (..., 1, 1) for a bound on each matrix of a batch."
+            )
+
+
+def _uncrossed(
+    ties: Ties, lower: Matrix, upper: Matrix, variance: Scalar | None
+) -> Matrix:
+    """Raise the upper bounds that are below a tied lower one by a rounding."""
+    tightest = ties.maximum(lower)
+    variances = jnp.maximum(diagonal(lower), 0 if variance is None else variance)
+    deviations = jnp.sqrt(jax.lax.stop_gradient(variances))
+    scale = jnp.maximum(jnp.abs(tightest), deviations[:, None] * deviations[None, :])
+    is_rounding = (lower <= upper) & (tightest - upper <= MIRROR_ROUNDING * scale)
+    return jnp.where(is_rounding & (upper < tightest), tightest, upper)
 
 
 def _clip(x: Point, lower: Point, upper: Point) -> Point:
@@ -129,6 +165,8 @@ class Entries(Set):
             return Entries(ties, diagonal, None, is_affine)
         lower = like(x, -jnp.inf if lower is None else lower)
         upper = like(x, jnp.inf if upper is None else upper)
+        if not is_affine:
+            upper = _uncrossed(ties, lower, upper, diagonal)
         for mask, values in [(fixed, x), (on_diagonal(x), diagonal)]:
             if mask is not None and values is not None:
                 lower = jnp.where(mask & (values >= lower), values, lower)

@@ -1,5 +1,6 @@
 """What a CPU can tell about TPUs and GPUs."""
 
+import functools
 import inspect
 import re
 import sys
@@ -68,7 +69,11 @@ CALLS = {
     "membership": lambda a: jnp.where(
         jp.is_correlation(a) | jp.is_sdd(a) | jp.is_psd(a), a, 0
     ),
-    "head": jp.nn.CovarianceHead(6, 3, learn="min_eigenvalue", key=jax.random.key(0)),
+    "head": jp.nn.CovarianceHead(
+        6, 3, link="projection", learn="min_eigenvalue", key=jax.random.key(0)
+    ),
+    "direct link": functools.partial(jp.nn.to_covariance, link="direct", lower=0.0),
+    "toeplitz head": jp.nn.to_toeplitz,
     "log link": lambda a: BIJECTOR.log_det_jacobian(BIJECTOR(a[0])),
     "log link's inverse": lambda a: BIJECTOR.inverse(a[:4, :4]),
     "regularizer": jp.nn.CovarianceRegularizer(
@@ -121,7 +126,9 @@ def test_value_and_gradient_export_in_float32_at_highest_precision(
     assert_exports_precisely_in_float32(jax.value_and_grad(loss_of(name)))
 
 
-@pytest.mark.parametrize("name", ["correlation", "psd", "logm", "estimate"])
+@pytest.mark.parametrize(
+    "name", ["correlation", "psd", "logm", "estimate", "direct link"]
+)
 def test_second_derivatives_do_too(x64, off_the_cpu, name):
     gradient = jax.grad(loss_of(name))
     text = assert_exports_precisely_in_float32(lambda a: jax.jvp(gradient, (a,), (a,)))

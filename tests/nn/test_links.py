@@ -1,6 +1,7 @@
 """A head's links: where each starts, what it learns, and what it refuses."""
 
 import io
+import itertools
 import pickle
 import re
 from pathlib import Path
@@ -12,6 +13,8 @@ import numpy as np
 import optax
 import pytest
 from registry import BIJECTOR, N, zeros_and_signs
+from scipy.optimize import brentq
+from scipy.special import expit
 from sklearn.datasets import load_wine
 from support import assert_close
 
@@ -27,10 +30,16 @@ def head_of_the_readme(key):
 
 
 def soft_head(key):
-    return jp.nn.CovarianceHead(8, 4, softness=0.3, lower=0.0, key=key)
+    return jp.nn.CovarianceHead(
+        8, 4, link="projection", softness=0.3, lower=0.0, key=key
+    )
 
 
-@pytest.mark.parametrize("untrained", [head_of_the_readme, soft_head])
+def log_head(key):
+    return jp.nn.CovarianceHead(8, 4, link="log", lower=0.0, key=key)
+
+
+@pytest.mark.parametrize("untrained", [head_of_the_readme, log_head, soft_head])
 def test_no_seed_gets_stuck_on_a_bound(untrained):
     """These correlations are 0.52 to 0.86, and the features say nothing about them."""
     rows = load_wine().data[:, [5, 6, 8, 11]]
@@ -70,7 +79,7 @@ def test_no_seed_gets_stuck_on_a_bound(untrained):
 @pytest.mark.parametrize("softness", [0.0, 0.3, 3.0])
 def test_the_projection_starts_strictly_between_its_bounds(bounds, softness, rng):
     head = jp.nn.CovarianceHead(
-        8, N, correlation=True, softness=softness, key=KEY, **bounds
+        8, N, link="projection", correlation=True, softness=softness, key=KEY, **bounds
     )
     lower, upper = (
         np.broadcast_to(np.float32(bounds.get(name, end)), (N, N))
@@ -83,7 +92,9 @@ def test_the_projection_starts_strictly_between_its_bounds(bounds, softness, rng
 
 @pytest.mark.parametrize("lower", [1.0, np.zeros((2, 1, 1))], ids=["edge", "batch"])
 def test_the_projection_still_takes_bounds_that_have_no_one_start(lower):
-    head = jp.nn.CovarianceHead(8, 3, lower=lower, min_eigenvalue=0.0, key=KEY)
+    head = jp.nn.CovarianceHead(
+        8, 3, link="projection", lower=lower, min_eigenvalue=0.0, key=KEY
+    )
     assert np.abs(head.correlations.bias).max() < 0.1
 
 
@@ -127,38 +138,58 @@ def test_a_log_head_learns_its_floor_and_starts_warm():
     assert_close(head.projection.params["min_eigenvalue"], 0.01, rtol=1e-5)
 
 
+@pytest.mark.parametrize("link", ["direct", "log"])
 @pytest.mark.parametrize(
     ("keywords", "error", "message"),
     [
-        ({"link": "logit"}, ValueError, '`link` must be "projection" or "log"'),
+        ({"link": "logit"}, ValueError, 'must be "direct", "log" or "projection"'),
         ({"softness": 0.3}, TypeError, 'not `softness`.*link="projection"'),
         ({"fixed": np.eye(3, dtype=bool)}, TypeError, "`lower == upper`"),
         ({"upper": -0.5}, ValueError, "no interior"),
+        ({"lower": 0.5, "min_eigenvalue": 0.6}, ValueError, "no interior"),
+        ({"min_eigenvalue": 1.0}, ValueError, r"`min_eigenvalue` must be.*\[0, 1\)"),
+        ({"min_eigenvalue": -0.1}, ValueError, "`min_eigenvalue` must be"),
         ({"lower": [0, -1, -1]}, ValueError, r"have shape \(3, 3\)"),
+        ({"link": "projection", "upper": [1, 0, 1]}, ValueError, "vector is ambiguous"),
     ],
 )
-def test_the_log_link_refuses_at_once(keywords, error, message):
-    keywords = {"link": "log"} | keywords
+def test_bad_keywords_are_refused_at_once(link, keywords, error, message):
+    keywords = {"link": link} | keywords
     with pytest.raises(error, match=message):
         jp.nn.CovarianceHead(2, 3, key=KEY, **keywords)
     with pytest.raises(error, match=message):
         jp.nn.to_covariance(np.zeros(6), **keywords)
 
 
-@pytest.mark.parametrize(
-    ("keywords", "message"),
-    [
-        ({"fixed": np.eye(3, k=1, dtype=bool)}, "`lower == upper`"),
-        ({"lower": [0, -1, -1]}, "`lower`.*not one bound for each pair"),
-        ({"upper": np.full(3, 0.5)}, "`upper`.*not one bound for each pair"),
-    ],
-)
-def test_the_projection_warns_of_keywords_that_mislead(keywords, message):
-    plain, features = jp.nn.CovarianceHead(2, 3, key=KEY), jnp.ones(2)
+def test_the_link_must_be_named():
+    message = '"direct" for a new model, or "projection" for weights that were trained'
+    with pytest.raises(TypeError, match=message):
+        jp.nn.CovarianceHead(2, 3, key=KEY)
+    with pytest.raises(TypeError, match=message):
+        jp.nn.to_covariance(np.zeros(6))
+
+
+def test_the_projection_warns_that_fixed_misleads():
+    link, fixed = {"link": "projection"}, {"fixed": np.eye(3, k=1, dtype=bool)}
     for call in [
-        lambda: jp.nn.CovarianceHead(2, 3, key=KEY, **keywords),
-        lambda: plain(features, **keywords),
-        lambda: jp.nn.to_covariance(jnp.zeros(6), **keywords),
+        lambda: jp.nn.CovarianceHead(2, 3, key=KEY, **link, **fixed),
+        lambda: jp.nn.CovarianceHead(2, 3, key=KEY, **link)(jnp.ones(2), **fixed),
+        lambda: jp.nn.to_covariance(jnp.zeros(6), **link, **fixed),
     ]:
-        with pytest.warns(UserWarning, match=message):
+        with pytest.warns(UserWarning, match="`lower == upper`"):
             jax.eval_shape(call)
+
+
+@pytest.mark.parametrize("n", [16, 23])
+def test_the_log_link_converges_where_all_entries_are_equal(n):
+    """Outside `jit`, where the line search's sum has the most rounding."""
+    for upper, output in itertools.product([0.3, 0.8, 0.9, 1.0], [0.0, 0.1, -1.0]):
+        outputs = np.full(n * (n - 1) // 2, output, np.float32)
+        bounds = {"lower": 0.0, "upper": upper}
+        x = jp.nn.to_covariance(outputs, link="log", correlation=True, **bounds)
+
+        def excess(r, upper=upper, output=output):
+            s = np.log((0.99 + (n - 1) * r) / (0.99 - r)) / n
+            return r - upper * expit((output - s) / 0.3)
+
+        assert_close(x[np.triu_indices(n, 1)], brentq(excess, 0, 0.98), atol=1e-4)

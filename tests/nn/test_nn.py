@@ -183,7 +183,7 @@ def test_warm_start_saves_steps_survives_saving_and_recovers_from_nan(dtype, rng
 
 def test_stateful_layers_train_inside_sequential(rng):
     def build():
-        head = jp.nn.CovarianceHead(4, 3, warm_start=(3, 3), key=KEY)
+        head = jp.nn.CovarianceHead(4, 3, link="projection", warm_start=(3, 3), key=KEY)
         return eqx.nn.Sequential([eqx.nn.Linear(2, 4, key=KEY), head])
 
     @eqx.filter_jit
@@ -228,8 +228,10 @@ def test_regularizer_has_gradients_for_features_and_bound(x64, rng):
 
 def test_head_is_valid_for_mild_and_wild_features(dtype, rng):
     features = (rng.normal(size=(4, 5)) * [[0], [1], [30], [1e3]]).astype(dtype)
-    covariances = jp.nn.CovarianceHead(5, 3, key=KEY)(features)
-    correlations = jp.nn.CovarianceHead(5, 3, correlation=True, key=KEY)(features)
+    covariances = jp.nn.CovarianceHead(5, 3, link="projection", key=KEY)(features)
+    correlations = jp.nn.CovarianceHead(
+        5, 3, link="projection", correlation=True, key=KEY
+    )(features)
     assert covariances.dtype == dtype
     assert_has_cholesky(covariances)
     assert np.linalg.eigvalsh(np.asarray(correlations, float)).min() >= 0.01 - 1e-6
@@ -243,7 +245,7 @@ def test_features_choose_the_precision_whatever_the_weights(x64, kind):
     features = np.array([[300, -2], [-256, 5], [1, 0]])  # Squares overflow float16.
     given = features.tolist() if kind is list else features.astype(kind)
     dtype = np.float64 if kind in (np.int32, list) else np.float32
-    head = jp.nn.CovarianceHead(2, 3, key=KEY)
+    head = jp.nn.CovarianceHead(2, 3, link="projection", key=KEY)
     for layer in (head, jp.nn.CovarianceRegularizer()):
         x = layer(given)
         assert x.dtype == dtype
@@ -256,9 +258,9 @@ def test_features_of_the_wrong_shape_or_type_are_refused():
     with pytest.raises(ValueError, match="at least 3 samples"):
         jp.nn.CovarianceRegularizer()(jnp.ones((1, 3)))
     with pytest.raises(ValueError, match=r"\(\.\.\., 5\)"):
-        jp.nn.CovarianceHead(5, 3, key=KEY)(jnp.ones(4))
+        jp.nn.CovarianceHead(5, 3, link="projection", key=KEY)(jnp.ones(4))
     with pytest.raises(TypeError, match="`features` must hold real numbers"):
-        jp.nn.CovarianceHead(3, 3, key=KEY)(1j * np.ones(3))
+        jp.nn.CovarianceHead(3, 3, link="projection", key=KEY)(1j * np.ones(3))
 
 
 # Users' files hold the layouts below, and every later release must open them.
@@ -288,7 +290,10 @@ def test_saved_head_keeps_its_meaning():
         np.log([1, 2, 3], dtype=np.float32),
         np.log(1 / 9, dtype=np.float32),  # The logit of the floor.
     ]
-    head = load(file, jp.nn.CovarianceHead(1, 3, learn="min_eigenvalue", key=KEY))
+    head = load(
+        file,
+        jp.nn.CovarianceHead(1, 3, link="projection", learn="min_eigenvalue", key=KEY),
+    )
     assert head.projection.params == pytest.approx({"min_eigenvalue": 0.1})
     expected = [[1, 0.4, 1.2], [0.4, 4, 3], [1.2, 3, 9]]
     assert_close(head(jnp.array([2.0])), expected, rtol=1e-5)

@@ -24,7 +24,9 @@ Matrices have shape `(..., n, n)`. A projection's numeric parameters may be trac
 have gradients. Each broadcasts, aligned from the right, against the batch shape plus
 its core shape: `()` for spectral bounds, `softness` and `trace`; `(n,)` for `margin`,
 `ridge` and `variable_weights`; and `(n, n)` for `lower`, `upper`, `fixed`, `weights`,
-`radius` and `target`. `**controls` are the [shared controls](controls.md), and
+`radius` and `target`. A vector as `lower` or `upper` is refused. Of two mirrored bounds
+the tighter holds, and they may cross by a rounding. `**controls` are the
+[shared controls](controls.md), and
 [Choosing](choosing.md#solvers) says which solver fits which function.
 """
 

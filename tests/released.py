@@ -124,6 +124,7 @@ LAYERS = {
             link="direct",
             lower=np.where(MASK, 0.6, -0.1),
             upper=np.where(MASK, WEIGHTS / 4 + 0.3, 1).clip(0.6),
+            min_eigenvalue=0.13,
             learn="min_eigenvalue",
         ),
         3 * FEATURES[1],

@@ -66,7 +66,7 @@ def as_array(value: Any, name: str, may_be_complex: bool = False) -> Any:
     if is_real(value) or (may_be_complex and is_complex(value)):
         return value
     reason = ": it has no complex form here" if is_complex(value) else ""
-    if value.dtype == object:
+    if value.dtype == object and value.ndim:
         reason = ": convert a table of mixed types with `.astype(float)`"
     raise TypeError(f"`{name}` must hold real numbers, not {value.dtype}{reason}.")
 

@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 HostMatrix = Float[np.ndarray, "n n"]
 
-_LEAST_ROOM = 1e-9  # Float64 could not keep the first promise in a thinner set.
+_LEAST_ROOM = 1e-9  # In a thinner set, even float64 would be inaccurate.
 _THRESHOLDS = 8.0 ** -np.arange(1, 12)
 
 

@@ -59,6 +59,11 @@ class Region:
         return _spectrum(self)
 
     @property
+    def room(self) -> float:
+        """How far the centre's least eigenvalue is above the floor."""
+        return float(self.spectrum[0][0]) - self.floor
+
+    @property
     def is_dense(self) -> bool:
         return bool(self.is_constrained.all())
 

@@ -15,11 +15,12 @@ from .._engine.controls import Controls
 from .._engine.operands import as_array, cast, working_dtype
 from .._estimation.functions import Shrinkage, estimate_covariance
 from .._linalg.arrays import computed_once, unfused, unit_of
+from .._log_link.functions import checked_region
+from ._direct_link import DirectLink
 from ._links import (
     FLOOR,
     Link,
     Pairs,
-    check_keywords,
     deviations_of,
     link_function,
     start_between_bounds,
@@ -206,8 +207,12 @@ class CovarianceHead(eqx.nn.StatefulLayer):
             self.projection = NearestCorrelation(**params)
             linear = _moved(linear, *start_between_bounds(size, params))
         else:
-            self.projection = Projection(function, **params)
-            check_keywords(self.projection, size)
+            self.projection = (
+                DirectLink(self.size, **params)
+                if link == "direct"
+                else Projection(function, **params)
+            )
+            checked_region(size, **self.projection.params)
         self.correlations = linear
 
     def is_stateful(self) -> bool:
@@ -278,10 +283,11 @@ def to_covariance(
 
 def _unit_diagonal(pairs: Float[Array, "*batch pairs"], n: int) -> Array:
     batch, half = pairs.shape[:-1], np.eye(n, dtype=pairs.dtype).ravel() / 2
+    sharding = jax.typeof(pairs).sharding
+    upper = jnp.broadcast_to(half, (*batch, n * n), out_sharding=sharding)
     # The derivative of a scatter is slow, unless it knows that no index repeats.
-    upper = jnp.broadcast_to(half, (*batch, n * n))
     upper = upper.at[..., np.flatnonzero(np.tri(n, k=-1).T)].set(
-        pairs, unique_indices=True
+        pairs, unique_indices=True, out_sharding=sharding
     )
     upper = computed_once(upper).reshape(*batch, n, n)
     return upper + upper.mT

@@ -10,11 +10,10 @@ from jaxtyping import Array, Float
 
 from .._combined.correlation import nearest_correlation
 from .._engine.failure import depth_of_caller
-from .._log_link.functions import checked_region, log_link
-from .._log_link.region import Region, region_of
+from .._log_link.functions import log_link
+from .._log_link.region import region_of
 from ..sets._entries import require_pairwise
-from ._direct_link import direct_link, largest_learned_floor
-from ._projection import Projection
+from ._direct_link import direct_link
 
 Link = Literal["direct", "log", "projection"]
 Pairs = Float[np.ndarray, " pairs"]
@@ -52,28 +51,13 @@ def warn_of_misuse(function: Callable[..., Any], keywords: Mapping[str, Any]) ->
         )
 
 
-def check_keywords(layer: Projection, n: int) -> None:
-    """Raise when a head is built, and not in its first step."""
-    region = checked_region(n, **layer.params)
-    if layer.fn is direct_link and "min_eigenvalue" in layer.learned:
-        floor = region.floor
-        limit = largest_learned_floor(Region(region.lower, region.upper, 0.0))
-        if floor >= limit:
-            raise ValueError(
-                f"To be learned within these bounds, `min_eigenvalue` must start below "
-                f"{limit:.3g}, not at {floor:.3g}."
-            )
-
-
 def start_between_bounds(n: int, keywords: Mapping[str, Any]) -> tuple[Pairs, Pairs]:
     """Outputs that project to between the bounds, and a factor for their noise.
 
     Beyond a bound an output has no gradient, so one that starts there stays there.
     """
-    pairs, bounds = (
-        np.triu_indices(n, 1),
-        (keywords.get("lower"), keywords.get("upper")),
-    )
+    pairs = np.triu_indices(n, 1)
+    bounds = keywords.get("lower"), keywords.get("upper")
     require_pairwise(*bounds)
     try:
         region = region_of(n, *bounds, keywords["min_eigenvalue"])

@@ -54,11 +54,11 @@ def _fingerprint(leaf: Any) -> Any:
 
 
 def _range(
-    name: str, others: Mapping[str, Any], unit_diagonal: bool
+    name: str, others: Mapping[str, Any], floor_limit: float | None
 ) -> tuple[Any, Any]:
     """The ends of the open interval of a parameter. `None` is infinity."""
     if name == "min_eigenvalue":
-        return 0.0, 1.0 if unit_diagonal else others.get("max_eigenvalue")
+        return 0.0, floor_limit or others.get("max_eigenvalue")
     if name == "max_eigenvalue":
         return others.get("min_eigenvalue", 0.0), None
     if name == "shrinkage":
@@ -78,12 +78,12 @@ def held_entries(starts: Mapping[str, Any]) -> dict[str, np.ndarray]:
 
 
 def to_unconstrained(
-    starts: Mapping[str, Any], constants: Mapping[str, Any], unit_diagonal: bool
+    starts: Mapping[str, Any], constants: Mapping[str, Any], floor_limit: float | None
 ) -> dict[str, Array]:
     """Invert `to_range` at the values that learning starts from."""
     known, raw = dict(constants), {}
     for name in filter(starts.__contains__, LEARNABLE):
-        low, high = _range(name, known, unit_diagonal)
+        low, high = _range(name, known, floor_limit)
         value = known[name] = on_host(starts[name]).astype(float)
         if name in constants:
             value = np.where(np.isnan(constants[name]), value, 1)
@@ -99,12 +99,12 @@ def to_unconstrained(
 
 
 def to_range(
-    raw: Mapping[str, Array], constants: Mapping[str, Any], unit_diagonal: bool
+    raw: Mapping[str, Array], constants: Mapping[str, Any], floor_limit: float | None
 ) -> dict[str, Any]:
     """Return all keywords. Saved layers hold `raw`, so these maps must never change."""
     known = dict(constants)
     for name in filter(raw.__contains__, LEARNABLE):
-        low, high = _range(name, known, unit_diagonal)
+        low, high = _range(name, known, floor_limit)
         end = jnp.asarray(low if high is None else high, raw[name].dtype)
         exponent = jnp.clip(raw[name], -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
         end, exponent = jnp.broadcast_arrays(end, exponent)

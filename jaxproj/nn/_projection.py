@@ -15,7 +15,6 @@ from .._combined.psd import nearest_psd
 from .._combined.toeplitz import nearest_toeplitz
 from .._dominance.functions import nearest_sdd
 from .._log_link.functions import log_link
-from ._direct_link import direct_link
 from ._parameters import LEARNABLE, Constants, held_entries, to_range, to_unconstrained
 
 
@@ -77,7 +76,7 @@ class Projection(eqx.nn.StatefulLayer):
         starts = {name: params.pop(name) for name in names}
         params |= held_entries(starts)
         self.fn, self.constants = fn, Constants(params)
-        raw = to_unconstrained(starts, params, _has_unit_diagonal(fn))
+        raw = to_unconstrained(starts, params, self._floor_limit())
         self.learned = tuple(sorted(names))
         self.unconstrained = tuple(raw[name] for name in self.learned)
 
@@ -96,7 +95,12 @@ class Projection(eqx.nn.StatefulLayer):
     def params(self) -> dict[str, Any]:
         """The keywords that `fn` receives, with the learned ones at their values."""
         raw = dict(zip(self.learned, self.unconstrained, strict=True))
-        return to_range(raw, self.constants.keywords, _has_unit_diagonal(self.fn))
+        return to_range(raw, self.constants.keywords, self._floor_limit())
+
+    def _floor_limit(self) -> float | None:
+        """The end of a learned floor's range, if the function sets one."""
+        has_unit_diagonal = nearest_correlation, nearest_covariance, log_link
+        return 1.0 if self.fn in has_unit_diagonal else None
 
     def is_stateful(self) -> bool:
         return self.dual_index is not None
@@ -145,10 +149,6 @@ def _shape_of(a: Any) -> tuple[Any, ...]:
     """Of an array, or of each array in a pytree."""
     shapes = tuple(x.shape for x in jax.tree.leaves(a) if hasattr(x, "shape"))
     return shapes[0] if len(shapes) == 1 else shapes or np.shape(a)
-
-
-def _has_unit_diagonal(fn: Callable[..., Any]) -> bool:
-    return fn in (nearest_correlation, nearest_covariance, log_link, direct_link)
 
 
 class NearestCorrelation(Projection):

@@ -36,6 +36,7 @@ def to_toeplitz(
             in. The last is the log standard deviation, and is clipped to ±30.
         correlation: Return the correlation matrix. `outputs` then has the lags alone.
         min_eigenvalue: The floor under the eigenvalues of the correlation matrix.
+            It is raised by about n^1.5 roundings, which keeps the factor.
         **controls: The controls that all projections share.
 
     Example:
@@ -48,24 +49,25 @@ def to_toeplitz(
     x = as_array(outputs, "outputs")
     if x.ndim == 0 or x.shape[-1] + correlation == 0:
         raise ValueError(f"`outputs` must have shape (..., n), not {x.shape}.")
+    if correlation:
+        x = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, 1)])
     operands = {
         "outputs": Operand(x, x.shape[-1:], FINITE_DATA),
-        "min_eigenvalue": Operand(min_eigenvalue, (), BELOW_ONE),
+        "min_eigenvalue": Operand(
+            as_array(min_eigenvalue, "min_eigenvalue"), (), BELOW_ONE
+        ),
     }
-    controls = {"autodiff": "forward", **controls}
-    return run(_pose, operands, controls, correlation=bool(correlation))
+    return run(_pose, operands, {"autodiff": "forward", **controls})
 
 
-def _pose(outputs: Vector, min_eigenvalue: Scalar, correlation: bool) -> Posed:
+def _pose(outputs: Vector, min_eigenvalue: Scalar) -> Posed:
     def present(_: None, info: Info) -> tuple[Matrix, Info]:
-        lags = _autocorrelations(outputs if correlation else outputs[:-1])
+        lags = _autocorrelations(outputs[:-1])
         # Rounding adds up along the lags, and again in the least eigenvalue.
         margin = (8 + len(lags) ** 1.5) * epsilon(lags)
-        column = jnp.pad(
-            (1 - min_eigenvalue) * (1 - margin) * lags, (1, 0), constant_values=1
-        )
-        variance = 1 if correlation else deviations_of(outputs[-1]) ** 2
-        return toeplitz(variance * column), info
+        lags *= (1 - min_eigenvalue) * (1 - margin)
+        column = jnp.pad(lags, (1, 0), constant_values=1)
+        return toeplitz(column * deviations_of(outputs[-1]) ** 2), info
 
     return Posed(None, present)
 

@@ -39,12 +39,12 @@ def require_pairwise(lower: Any, upper: Any) -> None:
 
 
 def _uncrossed(
-    ties: Ties, lower: Matrix, upper: Matrix, variance: Scalar | None
+    x: Matrix, ties: Ties, lower: Matrix, upper: Matrix, variance: Scalar | None
 ) -> Matrix:
     """Raise the upper bounds that are below a tied lower one by a rounding."""
     tightest = ties.maximum(lower)
-    variances = jnp.maximum(diagonal(lower), 0 if variance is None else variance)
-    deviations = jnp.sqrt(jax.lax.stop_gradient(variances))
+    variances = diagonal(jnp.clip(x if variance is None else variance, lower, upper))
+    deviations = jnp.sqrt(jnp.abs(jax.lax.stop_gradient(variances)))
     scale = jnp.maximum(jnp.abs(tightest), deviations[:, None] * deviations[None, :])
     is_rounding = (lower <= upper) & (tightest - upper <= MIRROR_ROUNDING * scale)
     return jnp.where(is_rounding & (upper < tightest), tightest, upper)
@@ -166,7 +166,7 @@ class Entries(Set):
         lower = like(x, -jnp.inf if lower is None else lower)
         upper = like(x, jnp.inf if upper is None else upper)
         if not is_affine:
-            upper = _uncrossed(ties, lower, upper, diagonal)
+            upper = _uncrossed(x, ties, lower, upper, diagonal)
         for mask, values in [(fixed, x), (on_diagonal(x), diagonal)]:
             if mask is not None and values is not None:
                 lower = jnp.where(mask & (values >= lower), values, lower)

@@ -145,6 +145,23 @@ def test_a_matrix_function_stays_sharded(rng, how):
     assert_stays_sharded(both.__wrapped__, (a,), how, both(a))
 
 
+HEADS = {
+    "direct": functools.partial(jp.nn.to_covariance, link="direct", lower=0.0),
+    "toeplitz": jp.nn.to_toeplitz,
+}
+
+
+@pytest.mark.parametrize("how", ["auto", "shard_map", "explicit", "explicit-vmap"])
+@pytest.mark.parametrize("name", HEADS)
+def test_a_head_stays_sharded(rng, name, how):
+    def both(outputs):
+        x, pull = jax.vjp(HEADS[name], outputs)
+        return x, pull(jnp.cos(x))[0]
+
+    outputs = rng.uniform(-1, 1, (4, 6)).astype(np.float32)
+    assert_stays_sharded(both, (outputs,), how, jax.jit(both)(outputs))
+
+
 def test_one_sdd_problem_is_sharded_by_rows(rng):
     a, mesh = rng.normal(size=(64, 64)).astype(np.float32), mesh_of(AxisType.Auto)
     sharding = NamedSharding(mesh, SPLIT)

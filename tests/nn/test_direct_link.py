@@ -92,7 +92,7 @@ def test_a_floor_above_the_centre_moves_the_centre(x64, rng):
     traced = jax.jit(lambda f: link(outputs, **keywords | {"min_eigenvalue": f}))
     assert np.isnan(traced(0.5)).all()
     assert_close(traced(0.3), link(outputs, min_eigenvalue=0.3, **bounds), atol=1e-12)
-    with pytest.raises(ValueError, match="`min_eigenvalue` must start below 0.4"):
+    with pytest.raises(ValueError, match="`min_eigenvalue` must start.*and 0.4"):
         jp.nn.CovarianceHead(
             2, N, link="direct", learn="min_eigenvalue", key=KEY, **keywords
         )
@@ -124,7 +124,7 @@ def test_large_orders_neither_overflow_nor_lose_the_factor(rng, bounds):
 
 def test_a_set_too_thin_for_float32_is_refused():
     keywords = {"lower": 1 - 1e-7, "min_eigenvalue": 0.0}
-    with pytest.raises(ValueError, match="an interior that this precision resolves"):
+    with pytest.raises(ValueError, match="an interior too thin for float32"):
         link(np.zeros(3, np.float32), **keywords)
     with jax.enable_x64(True):
         assert_has_cholesky(link(np.zeros(3), **keywords))
@@ -174,6 +174,17 @@ def test_a_head_learns_its_floor_takes_a_state_and_is_pickled():
     plain = jp.nn.CovarianceHead(2, 3, link="direct", lower=0.0, key=KEY)
     x = pickle.loads(pickle.dumps(plain))(features)
     assert_close(eqx.filter_jit(head)(features, state)[0], x, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("bounds", "limit"), [({}, 0.9), ({"lower": 0.5}, 0.45)])
+def test_no_update_moves_a_learned_floor_beyond_what_the_bounds_allow(bounds, limit):
+    head = jp.nn.CovarianceHead(
+        2, 3, link="direct", correlation=True, learn="min_eigenvalue", key=KEY, **bounds
+    )
+    head = eqx.tree_at(lambda h: h.projection.unconstrained[0], head, jnp.array(1e3))
+    assert_close(head.projection.params["min_eigenvalue"], limit, rtol=1e-6)
+    x = eqx.filter_jit(head)(jnp.array([1e3, -1e3]))
+    assert np.linalg.eigvalsh(np.float64(x))[0] >= limit
 
 
 @pytest.mark.parametrize("kind", head_checks.KINDS)

@@ -34,6 +34,8 @@ def test_its_outputs_are_partial_autocorrelations(dtype, rng, n):
 def test_one_step_is_a_variance():
     assert_close(jp.nn.to_toeplitz([1.0]), [[np.e**2]], rtol=1e-6)
     assert_close(jp.nn.to_toeplitz([], correlation=True), [[1]])
+    total = jax.grad(lambda v: jp.nn.to_toeplitz(v, correlation=True).sum())
+    assert total(jnp.zeros((2, 0))).shape == (2, 0)
 
 
 @pytest.mark.core

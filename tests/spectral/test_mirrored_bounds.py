@@ -58,6 +58,15 @@ def test_so_may_traced_ones_and_those_of_a_lag(x64):
     assert_close(x[IS_KNOWN], values[IS_KNOWN], atol=1e-15)
 
 
+def test_a_rounding_is_judged_by_the_variances_and_not_by_the_entry():
+    a = np.float32([[1, 1e-3], [1e-3 + 2e-8, 1]]) * np.float32([[1e4, 10], [10, 1e-2]])
+    is_pair = ~np.eye(2, dtype=bool)
+    x = jp.nearest_psd(
+        a, lower=np.where(is_pair, a, -np.inf), upper=np.where(is_pair, a, np.inf)
+    )
+    assert_close(x, a, rtol=1e-4)
+
+
 def test_known_entries_that_disagree_are_still_refused(x64):
     bounds = known(SAMPLE + 1e-5 * np.eye(N, k=1))
     with pytest.raises(jp.ProjectionError, match="INFEASIBLE"):

@@ -25,7 +25,8 @@ LIMIT, FIRST_WAIT = 8 * 60, 30  # Seconds for the timings, and for a compilation
 
 
 def lasso(a: Any, **controls: Any) -> Any:
-    size = jnp.abs(a).max(axis=(1, 2), keepdims=True)
+    # The derivative of a quotient squares the divisor, which would underflow.
+    size = jax.lax.stop_gradient(jnp.abs(a).max(axis=(1, 2), keepdims=True))
     a = a / jnp.where(size > 0, size, 1)
     return jp.max_entropy(a @ a.mT / a.shape[-1], 0.05, ridge=0.05, **controls)
 

@@ -18,7 +18,7 @@ from .heads import RATES, ROUNDS, SOFT_TRIALS, STEPS_PER_ROUND, Fit, best_fit
 from .peers import Missing
 from .timing import paired, progress, table
 
-SEEDS, MORE_SEEDS = range(5), range(10)
+SEEDS, MORE_SEEDS, MOST_SEEDS = range(5), range(10), range(20)
 FREE = {
     "Cholesky": (heads.cholesky, RATES),
     "Direct link": (heads.direct, RATES),
@@ -69,6 +69,20 @@ def bounded_heads() -> list[list[str]]:
         [name, cell, f"{np.mean(broken[name]):.0%}"]
         for name, cell in zip(losses, paired(losses), strict=True)
     ]
+
+
+def bounded_over_more_seeds() -> str:
+    """Only the heads without a solver are quick enough for so many."""
+    gaps = []
+    for seed in MOST_SEEDS:
+        test = data.stocks(seed, 20)[2]
+        direct = sector_fit("Direct link with the bounds", seed).loss(test)
+        gaps.append(direct - sector_fit("Cholesky", seed).loss(test))
+    error = np.std(gaps, ddof=1) / len(gaps) ** 0.5
+    return f"""\
+One crash in the test data can move a seed's loss by a nat or more. Over {len(gaps)}
+seeds the direct link's difference is {np.mean(gaps):+.2f} ± {error:.2f}, and its median
+{np.median(gaps):+.2f}. It is ahead on {np.sum(np.less(gaps, 0))} of them."""
 
 
 def step_costs() -> list[list[str]]:
@@ -140,8 +154,10 @@ def report() -> str:
         ]
         try:
             bounded, costs = bounded_heads(), step_costs()
+            more = bounded_over_more_seeds()
         except Missing as missing:
             bounded = costs = [[f"missing {missing}"]]
+            more = ""
         orders, stalled, stationary = by_order(), stalls(), series()
     return f"""\
 ### Held-out loss
@@ -164,11 +180,15 @@ outputs start midway between their bounds. The links need no such start.
 
 {table(["Head", "Loss", "Forecasts that break a bound"], bounded)}
 
+{more}
+
 **Time.** A whole training step on those 20 stocks, with a batch of {heads.BATCH}, as a
 multiple of Cholesky's. It is timed at the untrained weights, and at those that the
 validation data chose for the first seed. The first call is tracing and compiling.
 
 {table(["Head", "First call", "Step, untrained", "Step, trained"], costs)}
+
+The same at other orders, untrained, on random data in sectors of about five:
 
 {orders}
 

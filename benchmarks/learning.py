@@ -73,16 +73,18 @@ def bounded_heads() -> list[list[str]]:
 
 def bounded_over_more_seeds() -> str:
     """Only the heads without a solver are quick enough for so many."""
-    gaps = []
-    for seed in MOST_SEEDS:
-        test = data.stocks(seed, 20)[2]
-        direct = sector_fit("Direct link with the bounds", seed).loss(test)
-        gaps.append(direct - sector_fit("Cholesky", seed).loss(test))
-    error = np.std(gaps, ddof=1) / len(gaps) ** 0.5
+    losses = {
+        name: [
+            sector_fit(name, seed).loss(data.stocks(seed, 20)[2]) for seed in MOST_SEEDS
+        ]
+        for name in ("Cholesky", "Direct link with the bounds")
+    }
+    cholesky, direct = losses.values()
+    gaps = np.subtract(direct, cholesky)
     return f"""\
 One crash in the test data can move a seed's loss by a nat or more. Over {len(gaps)}
-seeds the direct link's difference is {np.mean(gaps):+.2f} ± {error:.2f}, and its median
-{np.median(gaps):+.2f}. It is ahead on {np.sum(np.less(gaps, 0))} of them."""
+seeds the direct link's difference is {paired(losses)[1]}, and its median
+{np.median(gaps):+.2f}. It is ahead on {np.sum(gaps < 0)} of them."""
 
 
 def step_costs() -> list[list[str]]:
@@ -188,7 +190,7 @@ validation data chose for the first seed. The first call is tracing and compilin
 
 {table(["Head", "First call", "Step, untrained", "Step, trained"], costs)}
 
-The same at other orders, untrained, on random data in sectors of about five:
+The same at other orders, untrained, on random data in sectors of up to five:
 
 {orders}
 

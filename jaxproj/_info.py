@@ -14,12 +14,15 @@ class Status(enum.IntEnum):
         MAX_STEPS: The steps ran out first.
         INFEASIBLE: The constraints were shown to exclude each other.
         INVALID_INPUT: The data or a traced parameter is NaN, infinite or out of range.
+        BADLY_SCALED: A variance is too small beside the input's largest entries for an
+            iteration to resolve it in this dtype.
     """
 
     CONVERGED = 0
     MAX_STEPS = 1
     INFEASIBLE = 2
     INVALID_INPUT = 3
+    BADLY_SCALED = 4
 
 
 class History(NamedTuple):

@@ -25,7 +25,7 @@ from ._engine.operands import (
     working_dtype,
 )
 from ._linalg.arrays import Matrix, Scalar, symmetrize
-from ._linalg.eigen import decompose_any_scale
+from ._linalg.eigen import decompose_graded
 from ._linalg.functions import apply_function, with_exact_zeros
 from ._linalg.hermitian import embed, extract, is_complex
 
@@ -125,7 +125,8 @@ def _member(fn: Any, x: Matrix, p: Scalar | None = None) -> Matrix:
 def _real_member(fn: Any, x: Matrix, p: Scalar | None, is_embedding: bool) -> Matrix:
     x = symmetrize(x)
     is_root = jnp.zeros((), bool) if p is None else p != jnp.round(p)
-    spectrum = with_exact_zeros(x, decompose_any_scale(x, is_embedding), is_root)
+    spectrum = decompose_graded(x, is_embedding, needs_small_values=True)
+    spectrum = with_exact_zeros(x, spectrum, is_root)
     if p is not None:
         fn = functools.partial(pow, exp=p)
     image = jax.eval_shape(lambda values: fn(values), spectrum.values)

@@ -115,7 +115,7 @@ class _Support(_OnRegion, constraints.Constraint):
 
     def feasible_like(self, prototype: Any) -> Matrices:
         shape = _LogLink(self.region).inverse_shape(prototype.shape)
-        return _LogLink(self.region)(jnp.zeros(shape, prototype.dtype))
+        return _LogLink(self.region)(jnp.zeros(shape, jnp.result_type(prototype)))
 
 
 class _LogLink(_OnRegion, Transform):

@@ -59,7 +59,7 @@ def _solvers(constraints: Constraints, n: int) -> tuple[list[Method], type[Condi
     is_plain = spectrum.is_floor_only and (metric is None or is_product)
     if entries.is_symmetry_only and (is_plain or metric is None):
         solvers = [Newton()] if metric is not None else [Newton(), Dykstra()]
-        one_step = [Method(solver, OneCycle) for solver in solvers]
+        one_step = [Method(solver, OneCycle, is_direct=True) for solver in solvers]
         return [*one_step, *splitting[:2]], ClosedForm
     if entries.is_diagonal_only and is_plain:
         return [Method(Newton(), DiagonalDual), *splitting], DiagonalConditions

@@ -150,8 +150,8 @@ class DenseDominance(Dominance):
 
     def methods(self) -> list[Method]:
         over_sets = [
-            Method(solver, functools.partial(_over_two_sets, formulate))
-            for solver, formulate, _ in [ANDERSON, DOUGLAS_RACHFORD, DYKSTRA]
+            Method(method.solver, functools.partial(_over_two_sets, method.formulate))
+            for method in [ANDERSON, DOUGLAS_RACHFORD, DYKSTRA]
         ]
         return super().methods() + over_sets
 

@@ -28,6 +28,8 @@ def explain(
             cause = _name_remedies(residual, int(steps), settings, "fixed" in values)
         elif status == Status.INFEASIBLE:
             cause = _name_obstacle(values, rules)
+        elif status == Status.BADLY_SCALED:
+            cause = _name_scales(info.residual.dtype)
         else:
             cause = _name_invalid_input(values, rules)
         sentences.append(f"{status.name}{count if first else ''}: {cause}")
@@ -55,6 +57,14 @@ def _name_invalid_input(values: Values, rules: Mapping[str, Rule]) -> str:
             if rule.name_flaw:
                 return rule.name_flaw(concrete)
     return "an argument is NaN, infinite or out of range. Correct the input."
+
+
+def _name_scales(dtype: np.dtype) -> str:
+    return (
+        f"the input's largest entries are so far above a variance of the result that "
+        f"{dtype} cannot resolve it. For a covariance, `nearest_covariance` works in "
+        f"any units. Or rescale the input{', or use float64' * (dtype != np.float64)}."
+    )
 
 
 def _name_remedies(

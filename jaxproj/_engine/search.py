@@ -35,10 +35,11 @@ def find_solution(
         steps = method.default_steps or method.solver.default_steps
     steps = jnp.asarray(steps, jnp.int32)
     search = Search(scaled, unit, method, _tolerance(settings.tol, unit), steps)
-    end = problem.solve(search, _start(problem, settings, unit, is_valid))
+    start = _start(problem, settings, unit, is_valid)
+    end = problem.solve(search, start)
     progress, history = end.progress, end.progress.history
     status = status_of(~is_valid, Status.INVALID_INPUT, end.status)
-    solution = _rescale(progress.solution, unit)
+    solution = _rescale(progress.solution, unit)._replace(is_shortcut=start.is_final)
     info = Info(
         converged=status == Status.CONVERGED.value,
         status=status,

@@ -20,6 +20,7 @@ class Solution(NamedTuple):
     dual: Array
     gap: Scalar
     saved: Any = None  # Work that the derivative can reuse, free of units.
+    is_shortcut: Flag | None = None  # Set at the end: whether no solver was needed.
 
 
 class Solver(eqx.Module):
@@ -87,6 +88,7 @@ class Method(NamedTuple):
     solver: Solver
     formulate: Callable[[Any, Any], Formulation]
     default_steps: int | None = None  # By default, the solver's own.
+    is_direct: bool = False  # Whether it is a closed form, and no iteration.
 
 
 def choose_method(methods: list[Method], solver: Solver | None) -> Method:

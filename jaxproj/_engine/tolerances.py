@@ -25,6 +25,8 @@ SLOW_AFTER_STEPS = 50
 # Without an interior the error is estimated from the duality gap, and may be this many
 # times the residual that counts as converged.
 NO_INTERIOR_FACTOR = 5
+# The residual times the input's longest row may be this share of the least variance.
+VARIANCE_ERROR = 1e-2
 
 # If the repair would move a large matrix further, its eigenvalues are clipped first.
 REPAIR_BUDGET = ByPrecision(single=3e-5, double=3e-9)

@@ -10,7 +10,6 @@ from jaxtyping import Array, Bool
 from .arrays import (
     Matrix,
     Scalar,
-    Vector,
     add_diagonal,
     diagonal,
     divide_or_zero,
@@ -23,19 +22,6 @@ from .eigen import Spectrum
 from .linear_maps import evaluate_as
 
 Mask = Bool[Array, " n"]
-
-
-def clipped_share(excess: Vector, clipped: Mask) -> Matrix:
-    """Divided differences of max(excess, 0), where `clipped` marks the positive side.
-
-    They are arranged so that tied eigenvalues never give 0/0.
-    """
-    size = jnp.abs(excess)
-    outside = jnp.where(clipped, size, 0)
-    across = divide_or_zero(
-        outside[:, None] + outside[None, :], size[:, None] + size[None, :]
-    )
-    return jnp.where(clipped[:, None] & clipped[None, :], 1, across)
 
 
 class Level(NamedTuple):
@@ -64,10 +50,15 @@ def clip_spectrum(
 
 
 def clip_differences(lower: Level, upper: Level | None, spectrum: Spectrum) -> Matrix:
-    """The divided differences of clipping."""
-    levels = [lower] if upper is None else [lower, upper]
-    shares = sum(clipped_share(spectrum.values - at, mask) for at, mask in levels)
-    return 1 - jnp.asarray(shares)
+    """The divided differences of clipping, each accurate relative to itself."""
+    values, is_clipped = spectrum.values, lower.beyond
+    images = jnp.where(is_clipped, lower.value, values)
+    if upper is not None:
+        images = jnp.where(upper.beyond, upper.value, images)
+        is_clipped |= upper.beyond
+    rises, gaps = (x[:, None] - x[None, :] for x in (images, values))
+    quotients = jnp.clip(divide_or_zero(rises, gaps), 0, 1)
+    return jnp.where(is_clipped[:, None] | is_clipped[None, :], quotients, 1)
 
 
 @clip_spectrum.defjvp
@@ -106,38 +97,49 @@ def _clip_tangent(
     def smooth(tangent: tuple[Matrix, list[Scalar]]) -> Matrix:
         # Clipping adds (lower - x)₊ to x, and takes (x - upper)₊ from it.
         total = change = symmetrize(tangent[0])
-        for (level, sign), dlevel in zip(levels, tangent[1], strict=True):
-            excess = sign * add_diagonal(-x, level.value)
-            values = sign * (jax.lax.stop_gradient(level.value) - spectrum.values)
-            total += sign * _positive_part_jvp(
-                excess,
-                sign * add_diagonal(-change, dlevel),
-                Spectrum(values, spectrum.vectors),
+        for (level, side), dlevel in zip(levels, tangent[1], strict=True):
+            excess = side * add_diagonal(-x, level.value)
+            dexcess = side * add_diagonal(-change, dlevel)
+            gaps = jnp.abs(spectrum.values - jax.lax.stop_gradient(level.value))
+            # A positive part is P x, for the projector P. Unlike |x| = √(x²), that
+            # never multiplies a small variable's entries by a large one's.
+            onto, donto = _projector_jvp(
+                (excess, spectrum._replace(values=gaps), level.beyond), (dexcess,)
             )
+            total += side * symmetrize(donto @ excess + onto @ dexcess)
         return total
 
     return evaluate_as(fast, adjoint, smooth, (dx, dlevels), x.shape)
 
 
-def _positive_part_jvp(x: Matrix, dx: Matrix, spectrum: Spectrum) -> Matrix:
-    """The derivative of x₊ = (x + |x|)/2, in a form that can be differentiated again.
-
-    Since |x|² = x², the tangent d of |x| solves |x| d + d |x| = x dx + dx x.
-    """
-    zero = jnp.zeros((), x.dtype)
-    positive = clip_spectrum(x, lower_level(spectrum, zero), None, spectrum)
-    sizes = spectrum._replace(values=jnp.abs(spectrum.values))
-    return (dx + modulus_tangent(2 * positive - x, x @ dx + dx @ x, sizes)) / 2
+@jax.custom_jvp
+@precise
+def _projector(x: Matrix, modulus: Spectrum, is_positive: Mask) -> Matrix:
+    """The projector onto the positive eigenspace of `x`, given the spectrum of |x|."""
+    return modulus.compose(is_positive.astype(x.dtype))
 
 
-def modulus_tangent(modulus: Matrix, dsquare: Matrix, spectrum: Spectrum) -> Matrix:
-    """The tangent of a semidefinite matrix of this `spectrum`, from its square's."""
-    total = spectrum.values[:, None] + spectrum.values[None, :]
-    # At a kink there is no tangent, and zero is used.
-    total = jnp.where(total > 2 * spectrum.rounding(), total, 0)
+@_projector.defjvp
+@precise
+def _projector_jvp(primals: Any, tangents: Any) -> tuple[Matrix, Matrix]:
+    (x, modulus, _), onto = primals, _projector(*primals)
+    across = onto @ symmetrize(tangents[0])
+    across -= across @ onto
+    return onto, solve_lyapunov(
+        symmetrize(2 * onto @ x - x), across + across.T, modulus
+    )
+
+
+def solve_lyapunov(modulus: Matrix, rhs: Matrix, spectrum: Spectrum) -> Matrix:
+    """The d with `modulus` d + d `modulus` = `rhs`, for a semidefinite `modulus`."""
+    total, rounding = (
+        x[:, None] + x[None, :] for x in (spectrum.values, spectrum.rounding())
+    )
+    # At a kink there is no solution, and zero is used.
+    total = jnp.where(total > rounding, total, 0)
     return jax.lax.custom_linear_solve(
         lambda d: modulus @ d + d @ modulus,
-        dsquare,
+        rhs,
         lambda _, rhs: spectrum.from_basis(
             divide_or_zero(spectrum.to_basis(rhs), total)
         ),
@@ -153,31 +155,12 @@ def eigenvalue_sum(x: Matrix, spectrum: Spectrum, mask: Mask, side: int) -> Scal
 
 @eigenvalue_sum.defjvp
 def _eigenvalue_sum_jvp(side: int, primals: Any, tangents: Any) -> Any:
-    gradient = _projector(*primals, side)
-    return eigenvalue_sum(*primals, side), inner(gradient, tangents[0])
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
-@precise
-def _projector(x: Matrix, spectrum: Spectrum, mask: Mask, side: int) -> Matrix:
-    return spectrum.compose(mask.astype(x.dtype))
-
-
-@_projector.defjvp
-@precise
-def _projector_jvp(side: int, primals: Any, tangents: Any) -> Any:
-    """The projector is the derivative of clipping in a floor that lies in the gap."""
     x, spectrum, mask = primals
     values = side * spectrum.values
     # Any level between the two groups will do; the middle is furthest from a kink.
     under = jnp.max(jnp.where(mask, values, -2 * largest(values)))
     over = jnp.min(jnp.where(mask, 2 * largest(values), values))
-    mirrored = spectrum._replace(values=values)
-
-    def projector(x: Matrix) -> Matrix:
-        def raised(level: Scalar) -> Matrix:
-            return clip_spectrum(side * x, Level(level, mask), None, mirrored)
-
-        return jax.jvp(raised, (under / 2 + over / 2,), (jnp.ones_like(under),))[1]
-
-    return _projector(*primals, side), jax.jvp(projector, (x,), (tangents[0],))[1]
+    level = jax.lax.stop_gradient(under / 2 + over / 2)
+    modulus = spectrum._replace(values=jnp.abs(values - level))
+    gradient = _projector(add_diagonal(-side * x, level), modulus, mask)
+    return eigenvalue_sum(*primals, side), inner(gradient, tangents[0])

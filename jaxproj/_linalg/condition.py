@@ -8,25 +8,27 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from .arrays import (
+    ByPrecision,
     Flag,
     Matrix,
     Scalar,
     Vector,
     computed_once,
     divide_or_zero,
-    epsilon,
     inner,
     norm,
+    select,
     shared_kernels,
     unit_of,
     with_value,
 )
 from .clipping import Level, Mask, eigenvalue_sum, upper_level
-from .eigen import Spectrum, eigenvalue_rounding
+from .eigen import Spectrum
 from .softening import soften
 from .spectral_maps import Interval, SpectralMap, finite_level, floor_map, level_pair
 
-_NO_BOUND = 1.25  # A bound above this power of 1/eps acts like an infinite one.
+# A larger bound, whose square would overflow, acts like an infinite one.
+_NO_BOUND = ByPrecision(single=1e17, double=1e75)
 _SECULAR_STEPS = 8  # Enough for float64, and for the derivative of the iteration.
 # Eigenvalues within so many roundings of each other have ill-defined eigenvectors.
 _CLEARLY_APART = 1e3
@@ -71,7 +73,7 @@ class ConditionBound(Interval):
 
     @property
     def _ratio(self) -> Scalar:
-        return jnp.minimum(self.condition, epsilon(self.condition) ** -_NO_BOUND)
+        return jnp.minimum(self.condition, _NO_BOUND.of(self.condition))
 
     def _fixed_levels(self, spectrum: Spectrum) -> tuple[Level, Level]:
         level, _, high = _balance(self, spectrum)
@@ -93,7 +95,9 @@ class ConditionBound(Interval):
         bottom = jnp.where(is_capped, jnp.where(is_capped, ceiling, 0) / ratio, level)
         bottom = jnp.where(bottom > floor, bottom, floor)
         top = jnp.where(bottom * ratio < ceiling, bottom * ratio, ceiling)
-        return bottom, finite_level(top), (level > floor) & ~is_capped
+        is_bound = self.condition <= ratio
+        bottom, top = select(is_bound, (bottom, top), (floor, ceiling))
+        return bottom, finite_level(top), (level > floor) & ~is_capped & is_bound
 
     def _placed(
         self, level: Scalar, high: Mask, spectrum: Spectrum
@@ -141,8 +145,8 @@ def _best_level(bound: ConditionBound, values: Vector) -> Scalar:
 @shared_kernels
 def _balance(bound: ConditionBound, spectrum: Spectrum) -> _Balance:
     level, condition = _best_level(bound, spectrum.values), bound._ratio
-    values = bound._softened(spectrum).values
-    rounding = eigenvalue_rounding(values)
+    softened = bound._softened(spectrum)
+    values, rounding = softened.values, softened.rounding()
     # The Jacobian is symmetric only if the level follows just the eigenvalues that the
     # clipping counts as beyond it, which leaves out those within rounding.
     low, top = values < level - rounding, level * condition
@@ -151,7 +155,7 @@ def _balance(bound: ConditionBound, spectrum: Spectrum) -> _Balance:
     # constant, which makes a relative error of 1/condition.
     is_lone_top = values > jnp.max(values[:-1], initial=0) + _CLEARLY_APART * rounding
     high = jnp.where(
-        values[-1] > top + 4 * rounding,
+        values[-1] > top + 4 * rounding[-1],
         values > top + rounding,
         is_lone_top & jnp.any(low),
     )

@@ -6,7 +6,7 @@ is frozen, and the spectral maps write their derivatives out.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -26,9 +26,12 @@ from .arrays import (
     unfused,
     unit_of,
 )
+from .deflation import RESOLVED, by_deflation
 from .hermitian import doubled, embed, extract
 from .jacobi import Eigenpairs, Matrices
 from .loops import when
+
+_EVEN_SPREAD = 16  # Variances within this factor of each other are of one scale.
 
 
 class Spectrum(NamedTuple):
@@ -37,9 +40,9 @@ class Spectrum(NamedTuple):
     values: Vector
     vectors: Matrix
 
-    @staticmethod
-    def blank(like: Matrix) -> "Spectrum":
-        return Spectrum(jnp.zeros_like(like[0]), jnp.zeros_like(like))
+    @classmethod
+    def blank(cls, like: Matrix) -> Self:
+        return cls(jnp.zeros_like(like[0]), jnp.zeros_like(like))
 
     def rows(self) -> Matrix:
         """The transposed eigenvectors. A CPU is slow to transpose a left factor."""
@@ -65,17 +68,40 @@ class Spectrum(NamedTuple):
         # Rounding error is proportional to what is composed, so compose the change in x
         # if that is smaller than the result.
         change = values - self.values
-        is_small = (largest(change) < largest(values)) & jnp.logical_not(afresh)
+        is_small = self._is_smaller(change, values) & jnp.logical_not(afresh)
         composed = self.compose(jnp.where(is_small, change, values))
         return symmetrize(jnp.where(is_small, x, 0) + composed)
 
-    def rounding(self) -> Scalar:
-        return eigenvalue_rounding(self.values)
+    def scales(self) -> Vector:
+        """For each eigenvalue, the size that its error is proportional to."""
+        return jnp.full_like(self.values, largest(self.values))
+
+    def rounding(self) -> Vector:
+        """An eigenvalue that is this close to a bound counts as inside it."""
+        return 2 * epsilon(self.values) * self.scales()
+
+    def _is_smaller(self, change: Vector, values: Vector) -> Flag:
+        return largest(change) < largest(values)
 
 
-def eigenvalue_rounding(values: Vector) -> Scalar:
-    """Eigenvalues that are this close to a bound count as inside it."""
-    return 2 * epsilon(values) * largest(values)
+class GradedSpectrum(Spectrum):
+    """One whose errors are relative to each variable's scale, not to the largest."""
+
+    def variances(self, values: Vector) -> Vector:
+        """The diagonal of the matrix that the sizes of `values` compose to."""
+        return jnp.sum(self.vectors**2 * jnp.abs(values)[None, :], axis=1)
+
+    def scales(self) -> Vector:
+        variances, top = self.variances(self.values), super().scales()
+        own = jnp.sum(jnp.abs(self.vectors) * jnp.sqrt(variances)[:, None], axis=0) ** 2
+        return jnp.where(_is_uneven(variances), jnp.minimum(own, top), top)
+
+    def _is_smaller(self, change: Vector, values: Vector) -> Flag:
+        return jnp.all(self.variances(change) <= self.variances(values))
+
+
+def _is_uneven(variances: Vector) -> Flag:
+    return jnp.min(variances) < jnp.max(variances) / _EVEN_SPREAD
 
 
 class SavedSpectrum(NamedTuple):
@@ -93,8 +119,10 @@ class SavedSpectrum(NamedTuple):
         scaled = jax.lax.stop_gradient(x / unit)
         # Stacked blocks go straight to `eigh`, since they are a small part of the work.
         afresh = decompose if x.ndim == 2 else decompose_stack
-        values, vectors = when(~self.exists, lambda _: afresh(scaled), self.spectrum)
-        return Spectrum(values * unit, vectors)
+        if isinstance(self.spectrum, GradedSpectrum):
+            afresh = decompose_graded
+        spectrum = when(~self.exists, lambda _: afresh(scaled), self.spectrum)
+        return spectrum._replace(values=spectrum.values * unit)
 
 
 def decompose(x: Matrix, nearby: Spectrum | None = None) -> Spectrum:
@@ -118,6 +146,27 @@ def decompose_any_scale(x: Matrix, is_embedding: bool = False) -> Spectrum:
         return Spectrum(values * unit, vectors)
     values, vectors = decompose_complex(extract(x))  # That takes half the time.
     return Spectrum(doubled(values) * unit, embed(vectors))
+
+
+def decompose_graded(
+    x: Matrix, is_embedding: bool = False, needs_small_values: bool = False
+) -> GradedSpectrum:
+    """Decompose `x` so that each entry's error is relative to its own two variances.
+
+    A logarithm or an inverse also `needs_small_values` to be accurate on their scale.
+    """
+    x = jax.lax.stop_gradient(x)
+    rough = GradedSpectrum(*decompose_any_scale(x, is_embedding))
+    variances, unit = rough.variances(rough.values), unit_of(largest(x))
+    least = jnp.min(jnp.abs(rough.values) if needs_small_values else variances)
+    is_graded = _is_uneven(variances) & (least < RESOLVED.of(x) * largest(rough.values))
+
+    def accurate(_: GradedSpectrum) -> GradedSpectrum:
+        # A member of a batch that needs no turns must not add any.
+        values, vectors = by_deflation(jnp.where(is_graded, x / unit, 0), _library)
+        return GradedSpectrum(values * unit, vectors)
+
+    return when(is_graded, accurate, rough)
 
 
 def decompose_complex(x: Complex[Array, "n n"]) -> Eigenpairs:

@@ -38,7 +38,7 @@ _ROUNDINGS = 4  # The rounding error in one evaluation of a function.
 @precise
 def apply_function(x: Matrix, spectrum: Spectrum, fn: Elementwise) -> Matrix:
     """Q fn(Λ) Qᵀ, differentiable in symmetric `x` and in what `fn` closes over."""
-    differences = _divided_differences(spectrum.values, fn)
+    differences = _divided_differences(spectrum, fn)
     curvatures = _finite_at_zero(slope(slope(fn)), spectrum.values)
     return taylor_series(x, spectrum, fn(spectrum.values), differences, curvatures)
 
@@ -65,12 +65,11 @@ def taylor_series(
 def with_exact_zeros(x: Matrix, spectrum: Spectrum, is_semidefinite: Flag) -> Spectrum:
     """Set to zero the eigenvalues that cannot be told from it.
 
-    Beside the largest eigenvalue a small one may be noise, or belong to a variable of
-    small scale. Its Rayleigh quotient tells which. If `x` `is_semidefinite`, those that
-    are negative by the rounding of the largest are zero too.
+    An eigenvalue within rounding of zero may be noise, or be known exactly. Its
+    Rayleigh quotient tells which. If `x` `is_semidefinite`, a negative one is noise.
     """
     values, vectors = spectrum
-    rounding_error = (8 + len(x) ** 0.5) * epsilon(x) * largest(values)
+    rounding_error = (8 + len(x) ** 0.5) * epsilon(x) * spectrum.scales()
     is_doubtful = jnp.abs(values) <= rounding_error
 
     def settled(values: Vector) -> Vector:
@@ -89,7 +88,7 @@ def with_exact_zeros(x: Matrix, spectrum: Spectrum, is_semidefinite: Flag) -> Sp
         is_zero &= ~has_cholesky(scaled)
         return jnp.where(is_doubtful, jnp.where(is_zero, 0, quotients * unit), values)
 
-    return Spectrum(when(jnp.any(is_doubtful), settled, values), vectors)
+    return spectrum._replace(values=when(jnp.any(is_doubtful), settled, values))
 
 
 def slope(fn: Elementwise) -> Elementwise:
@@ -108,8 +107,9 @@ def _finite_at_zero(derivative: Elementwise, values: Vector) -> Vector:
     return jnp.where(is_cusp, 0, derivative(jnp.where(is_cusp, elsewhere, values)))
 
 
-def _divided_differences(values: Vector, fn: Elementwise) -> Matrix:
+def _divided_differences(spectrum: Spectrum, fn: Elementwise) -> Matrix:
     """Use Simpson's rule on fn′ across a narrow gap, where the quotient cancels."""
+    values = spectrum.values
     eps, images = epsilon(values), fn(values)
     slopes = _finite_at_zero(slope(fn), values)
     gaps = values[:, None] - values[None, :]
@@ -121,7 +121,10 @@ def _divided_differences(values: Vector, fn: Elementwise) -> Matrix:
     agrees = jnp.abs(simpson * gaps - rises) <= rounding
     # A function that cancels inside, like exp(x) − 1, loses more than that.
     is_straight = jnp.abs(simpson - middle) < eps**0.5 * jnp.abs(middle)
-    is_straight &= jnp.abs(gaps) < eps**0.25 * largest(values)
+    scales = jnp.maximum(spectrum.scales(), jnp.minimum(largest(values), 1))
+    is_straight &= jnp.abs(gaps) < eps**0.25 * jnp.minimum(
+        scales[:, None], scales[None, :]
+    )
     is_narrow = agrees | is_straight | (gaps == 0)
     return jnp.where(is_narrow, simpson, divide_or_zero(rises, gaps))
 

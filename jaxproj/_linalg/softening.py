@@ -20,7 +20,7 @@ from .arrays import (
     symmetrize,
     unit_of,
 )
-from .clipping import modulus_tangent
+from .clipping import solve_lyapunov
 from .eigen import Spectrum
 from .linear_maps import evaluate_as
 
@@ -106,7 +106,7 @@ def _soft_tangent(
         dx, dlevel, dsoftness = tangent
         b, db = add_diagonal(x, -level), add_diagonal(symmetrize(dx), -dlevel)
         image = soften_spectrum(x, level, softness, spectrum)
-        dr = modulus_tangent(
+        dr = solve_lyapunov(
             2 * add_diagonal(image, -level) - b,
             add_diagonal(b @ db + db @ b, 8 * softness * dsoftness),
             spectrum._replace(values=radii),

@@ -14,7 +14,7 @@ from jaxtyping import Array
 from .._engine.problem import Optimality
 from .._engine.solver import Formulation, Solution, Solver
 from .._linalg.arrays import Matrix, Scalar, add_diagonal
-from .._linalg.eigen import SavedSpectrum
+from .._linalg.eigen import GradedSpectrum, SavedSpectrum, decompose_graded
 from .._linalg.spectral_maps import SpectralMap
 from .problem import Conditions
 
@@ -28,7 +28,7 @@ class ClosedForm(Conditions):
             warnings.warn(message, stacklevel=2)
 
     def blank_saved(self) -> SavedSpectrum:
-        return SavedSpectrum.blank(self.problem.a)
+        return SavedSpectrum(GradedSpectrum.blank(self.problem.a), jnp.zeros((), bool))
 
     @property
     def decomposed(self) -> Matrix:
@@ -67,7 +67,7 @@ class OneCycle(Formulation):
     def solution(self, state: Scalar) -> Solution:
         problem, form = self.problem, ClosedForm(self.problem)
         given = problem.spectrum.restrict(form.decomposed)
-        spectrum = problem.spectrum.decompose(given)
+        spectrum = decompose_graded(given, problem.spectrum.is_hermitian)
         x = form.mapped(lambda f: f.image(given, spectrum))
         increments = jnp.stack([problem.weights * (problem.a - x), jnp.zeros_like(x)])
         saved = SavedSpectrum(spectrum, jnp.ones((), bool))

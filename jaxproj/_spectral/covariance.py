@@ -12,6 +12,7 @@ from .._linalg.arrays import (
     diagonal,
     epsilon,
     off_diagonal,
+    on_diagonal,
     set_diagonal,
     symmetrize,
     unit_of,
@@ -48,11 +49,17 @@ class Covariance(NamedTuple):
 
     def with_correlation(self, correlation: Matrix, entries: Set) -> Matrix:
         """The covariance for a valid `correlation`, which meets `entries`."""
-        x = self._rescale(correlation)
-        if len(x) < LARGE_ORDER or x.dtype != jnp.float32:
-            return x
         frozen, arguments = jax.lax.stop_gradient((self, (correlation, entries)))
-        return with_value(x, frozen._with_factor(*arguments))
+        if len(correlation) < LARGE_ORDER or correlation.dtype != jnp.float32:
+            value = frozen._rescale(arguments[0])
+        else:
+            value = frozen._with_factor(*arguments)
+        # Only the correction is differentiated. A round trip through the correlations
+        # would leave the rounding of large variables in the slopes of small ones.
+        correction = symmetrize(off_diagonal(correlation - self.correlation))
+        x = symmetrize(self.a) + correction * self.scales * self.units
+        is_live = (self.scales > 0) | on_diagonal(x)
+        return with_value(jnp.where(is_live, x, 0), value)
 
     def _rescale(self, correlation: Matrix) -> Matrix:
         a, is_live = self.a, self.scales > 0
@@ -61,7 +68,7 @@ class Covariance(NamedTuple):
         # An entry whose correlation stayed as it was keeps every bit.
         stayed = is_live & (correlation == self.correlation)
         kept = jnp.where(stayed & stayed.T, symmetrize(a), jnp.where(stayed, a, a.T))
-        return with_value(x, jnp.where(stayed | stayed.T, kept, x))
+        return jnp.where(stayed | stayed.T, kept, x)
 
     def _with_factor(self, correlation: Matrix, entries: Set) -> Matrix:
         """Shrink the correlations until the covariance itself can be factorised.

@@ -16,7 +16,7 @@ from .._convex.rounds import conclude, idle_limit
 from .._engine import tolerances
 from .._engine.driver import Outcome, Progress, Search, Tolerance
 from .._linalg.arrays import ByPrecision, Count, Flag, Scalar, epsilon, select
-from .._linalg.loops import counter, while_loop
+from .._linalg.loops import counter, when, while_loop
 from .problem import Spectral
 from .validity import Anchor
 
@@ -68,7 +68,10 @@ def solve_with_interior_search(
             jnp.where(is_definite, allowance, 0),
             Anchor(latest.solution.x * search.unit, margin * search.unit),
         )
-        is_excused = is_last & _is_accurate(search, progress)
+        may_excuse = is_last & _is_accurate(search, progress)
+        is_excused = may_excuse & ~when(
+            may_excuse, lambda _: problem.has_valid_centre(x), may_excuse
+        )
         is_done = progress.converged & (is_valid | is_excused | ~is_definite)
         is_feasible = progress.converged | (is_valid & (not constraints.others))
         is_feasible = None if constraints.has_interior else is_feasible
@@ -120,6 +123,6 @@ def _is_accurate(search: Search, progress: Progress) -> Flag:
     If the multipliers diverge too, the residual understates the error. The duality gap
     over the distance moved estimates it.
     """
-    (x, _, gap, _), limit = progress.solution, search.tolerance.limit
+    (x, _, gap, *_), limit = progress.solution, search.tolerance.limit
     moved = search.scaled.distance(x) / search.scaled.size(x) + limit
     return jnp.abs(gap) / moved <= tolerances.NO_INTERIOR_FACTOR * limit

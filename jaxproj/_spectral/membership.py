@@ -1,5 +1,7 @@
 """Whether a matrix is semidefinite, or a correlation matrix."""
 
+import jax
+import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from .._engine.membership import Verdicts, judge_batch, with_tolerance
@@ -10,7 +12,7 @@ from .._linalg.arrays import (
     diagonal,
     largest,
     symmetrize,
-    unit_of,
+    unfused,
 )
 from .._linalg.eigen import eigenvalues
 from .._linalg.hermitian import embed, is_complex
@@ -19,10 +21,14 @@ from .._linalg.hermitian import embed, is_complex
 def is_psd(a: ArrayLike, *, tol: ArrayLike | None = None) -> Verdicts:
     """Whether `a` is finite, symmetric or Hermitian, and positive semidefinite.
 
+    The verdict does not depend on the units of the variables. So no variance may be
+    negative, and a variance of zero needs a row of zeros.
+
     Args:
         a: Shape `(..., n, n)`.
-        tol: The asymmetry and the negative eigenvalue to overlook, relative to the
-            largest eigenvalue. The default is the rounding error of the dtype.
+        tol: The asymmetry and the negative eigenvalue to overlook in the
+            correlations, relative to their largest eigenvalue. The default is the
+            rounding error of the dtype.
 
     Example:
         >>> print(jp.is_psd(jnp.array([[1.0, 2.0], [2.0, 4.0]])))
@@ -38,10 +44,14 @@ def is_correlation(a: ArrayLike, *, tol: ArrayLike | None = None) -> Verdicts:
 
 def _is_psd(a: Matrix, tol: Scalar) -> Flag:
     a = embed(a) if is_complex(a) else a
-    a = a / unit_of(largest(a))
-    values = eigenvalues(symmetrize(a))
+    varies = diagonal(a) > 0
+    scales = jnp.where(varies, jax.lax.rsqrt(diagonal(a)), 0)
+    correlations = unfused(a * scales[:, None]) * scales[None, :]
+    values = eigenvalues(symmetrize(correlations))
     slack = tol * largest(values)
-    return (values[0] >= -slack) & (largest(a - a.T) <= slack)
+    has_variances = jnp.all((a == 0) | (varies[:, None] & varies[None, :]))
+    is_symmetric = largest(correlations - correlations.T) <= slack
+    return has_variances & is_symmetric & (values[0] >= -slack)
 
 
 def _is_correlation(a: Matrix, tol: Scalar) -> Flag:

@@ -23,6 +23,7 @@ from .._linalg.arrays import (
     diagonal,
     epsilon,
     largest,
+    off_diagonal,
     select,
     unfused,
 )
@@ -31,6 +32,7 @@ from .._linalg.spectral_maps import Floor, floor_map
 from ..sets import Set
 from ..sets._entries import Entries
 from .constraints import Constraints
+from .resolution import solve_if_resolved
 from .spectral_bounds import SpectralBounds
 from .validity import Anchor, central, is_strictly_inside, move_inside
 
@@ -134,14 +136,42 @@ class Spectral(Intersection):
         is_alone = not self.constraints.others
         return self.metric is None and self.entries.is_affine and is_alone
 
+    @property
+    def _follows_entries(self) -> bool:
+        """Whether, around a valid input, the solution is `entries.project(a)`."""
+        spectrum, metric = self.spectrum, self.metric
+        is_hard = spectrum.softness is None and spectrum.trace is None
+        is_separable = metric is None or (
+            metric.is_entrywise and self.entries.ties.name is None
+        )
+        return is_hard and is_separable and not self.constraints.others
+
     def methods(self) -> list[Method]:
         return list(self.plan.methods)
 
     def solve(self, search: Search, start: Outcome) -> Outcome:
-        return self.plan.outer_loop(self, search, start)
+        def solve(search: Search) -> Outcome:
+            return self.plan.outer_loop(self, search, start)
+
+        if search.method.is_direct:
+            return solve(search)
+        return solve_if_resolved(solve, search, start)
 
     def optimality(self, solution: Solution) -> Optimality:
-        return self.conditions.optimality(solution)
+        """Where the spectral bounds are idle, only the entry constraints are followed.
+
+        That is exact in any units, which a derivative from the spectrum is not.
+        """
+        general = self.conditions.optimality(solution)
+        if solution.is_shortcut is None or not self._follows_entries:
+            return general
+        # A diagonal matrix may touch the bounds, and its spectrum is exact anyway.
+        is_idle = solution.is_shortcut & jnp.any(off_diagonal(solution.x) != 0)
+        is_idle &= jnp.logical_not(self.has_missing)
+        x = self.a if self._meets_entries else self.entries.project(self.a)
+        return general._replace(
+            primal=lambda root: jnp.where(is_idle, x, general.primal(root))
+        )
 
     def pack(self, x: Matrix, increments: PerSet) -> Array:
         return self.conditions.pack(x, increments)
@@ -228,9 +258,14 @@ class Spectral(Intersection):
         if interior is not None:
             anchor = select(interior.room > 0, interior, anchor)
         moved, is_inside = move_inside(
-            x, anchor, spectrum, entries, allowance, self.plan.mends_spectrum
+            x, anchor, spectrum, entries, allowance, self.plan.mends_spectrum, self.a
         )
         return moved, is_inside | self._stays_zero(x)
+
+    def has_valid_centre(self, x: Matrix) -> Flag:
+        """Whether the repair's first guess proves that there is an interior."""
+        anchor = central(x, self.spectrum, self.entries, self.trusted_input)
+        return is_strictly_inside(anchor.x, self.spectrum)
 
     def tightened(self, margin: Scalar, x: Matrix) -> Self:
         """The problem with its spectral bounds moved inward, as seen from near `x`."""

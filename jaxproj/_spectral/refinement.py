@@ -55,7 +55,7 @@ def update(x: Matrix, accuracy: Scalar, last: Spectrum, change: Vector) -> Estim
     coupling = norm(change - jnp.mean(change)) / n
     spacing = jnp.min(last.values[3:] - last.values[:-3]) / 3
     # Between tied eigenvalues the angles are arbitrary, and never settle.
-    is_simple = jnp.min(jnp.diff(last.values)) > 4 * last.rounding()
+    is_simple = jnp.all(jnp.diff(last.values) > 4 * last.rounding()[1:])
     is_near = is_simple & (coupling < _widest_angle(n) * spacing)
     values, rows, error_bound, _ = while_loop(
         lambda done: (

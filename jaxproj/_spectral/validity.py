@@ -7,6 +7,7 @@ the tolerance. A short step toward a matrix that is strictly inside both makes i
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from .._engine import tolerances
 from .._linalg.arrays import (
@@ -20,6 +21,7 @@ from .._linalg.arrays import (
     diagonal,
     divide_or_zero,
     epsilon,
+    largest,
     norm,
     on_diagonal,
     rescale_diagonal,
@@ -48,48 +50,35 @@ _GROWTH, _FINE_GROWTH = 2, 1.2
 _LIMIT_GROWTH = 8
 
 
-@shared_kernels
 def is_strictly_inside(x: Matrix, bounds: SpectralBounds) -> Flag:
     """Whether symmetric `x` has a Cholesky factor and meets the bounds for certain."""
-    floor, is_variance = bounds.floor, on_diagonal(x)
-    lowered = jnp.where(is_variance, x - (floor + cholesky_margin(x) * x), x)
-    inside = is_definite(lowered)
+    return jnp.logical_and(*_clears_bounds(x, bounds))
+
+
+@shared_kernels
+def _clears_bounds(x: Matrix, bounds: SpectralBounds) -> tuple[Flag, Flag | bool]:
+    """Whether the least eigenvalue is large enough, and the largest small enough.
+
+    A factorisation judges the least on each variable's scale, where `eigvalsh` cannot.
+    """
+    floor, is_variance, variances = bounds.floor, on_diagonal(x), diagonal(x)
     # The spectrum of a diagonal matrix is known exactly, so it may touch the bounds.
     exact = jnp.all(jnp.where(is_variance, (x >= floor) & (x > 0), x == 0))
-    if bounds.has_top:
-        inside = when(inside, lambda _: _top_is_clear(x, bounds), inside)
-        exact &= _is_below_top(bounds, jnp.min(diagonal(x)), jnp.max(diagonal(x)))
-    return inside | exact
 
+    def clears(level: Array) -> Flag:
+        return is_definite(add_diagonal(x, -level - cholesky_margin(x) * variances))
 
-def _top_is_clear(x: Matrix, bounds: SpectralBounds) -> Flag:
-    values, error = eigenvalues(x), _EIGH_ROUNDINGS * epsilon(x)
-    error_bound = error * values[-1]
-    bottom, top = values[0] - error_bound, values[-1] + error_bound
-    if bounds.condition is not None and error * len(x) > tolerances.FLOOR_CLEARANCE:
-        bottom = _sharper_floor(x, top / bounds.condition, bottom, error_bound)
-    return _is_below_top(bounds, bottom, top)
-
-
-def _sharper_floor(
-    x: Matrix, needed: Scalar, known: Scalar, error_bound: Scalar
-) -> Scalar:
-    """A factorisation resolves a small eigenvalue that `eigvalsh` loses under λmax."""
-    variances = diagonal(x)
-    clearance = tolerances.FLOOR_CLEARANCE * jnp.mean(variances)
-    lowered = add_diagonal(x, -needed - clearance - cholesky_margin(x) * variances)
-    return when(
-        (error_bound > clearance) & (known < needed),
-        lambda known: jnp.where(is_definite(lowered), needed + clearance, known),
-        known,
-    )
-
-
-def _is_below_top(bounds: SpectralBounds, least: Scalar, most: Scalar) -> Flag:
-    below = most <= bounds.top
-    if bounds.condition is None:
-        return below
-    return below & (jnp.isinf(bounds.condition) | (most <= bounds.condition * least))
+    if not bounds.has_top:
+        return clears(floor) | exact, True
+    top, most = eigenvalues(x)[-1], jnp.max(variances)
+    error_bound = _EIGH_ROUNDINGS * epsilon(x) * top
+    if (condition := bounds.condition) is not None:
+        clearance = jnp.minimum(error_bound, tolerances.FLOOR_CLEARANCE * variances)
+        needed = (top + error_bound) / condition + clearance
+        floor = jnp.maximum(floor, jnp.where(condition < jnp.inf, needed, 0))
+        exact &= jnp.isinf(condition) | (most <= condition * jnp.min(variances))
+    top = jnp.where(exact, most, top + error_bound)
+    return clears(floor) | exact, top <= bounds.top
 
 
 class Anchor(NamedTuple):
@@ -127,6 +116,7 @@ def move_inside(
     entries: Entries,
     allowance: Scalar,
     mends_spectrum: bool,
+    a: Matrix,
 ) -> tuple[Matrix, Flag]:
     """Make `x` valid by moving it at most `allowance`, and say if that worked.
 
@@ -134,7 +124,7 @@ def move_inside(
     may be nδ. Where that is too far, the eigenvalues can be clipped first.
     """
     if not mends_spectrum:
-        return _step_inside(x, interior, bounds, entries, allowance)
+        return _step_inside(x, interior, bounds, entries, allowance, a)
     budget = jnp.minimum(allowance, tolerances.REPAIR_BUDGET.of(x) * scaled_norm(x))
 
     # As a loop of two turns, the steps are compiled once.
@@ -142,7 +132,7 @@ def move_inside(
         is_second = last[2] > 0
         start = when(is_second, lambda x: _mend_spectrum(x, bounds, entries), x)
         limit = jnp.where(is_second, allowance, budget)
-        return *_step_inside(start, interior, bounds, entries, limit), last[2] + 1
+        return *_step_inside(start, interior, bounds, entries, limit, a), last[2] + 1
 
     turns = jnp.where(allowance > 0, 2, counter() + 1)
     start = x, jnp.zeros((), bool), counter()
@@ -166,6 +156,7 @@ def _step_inside(
     bounds: SpectralBounds,
     entries: Entries,
     allowance: Scalar,
+    a: Matrix,
 ) -> tuple[Matrix, Flag]:
     """Take the shortest of a series of steps toward `interior` that works."""
     n, eps, (anchor, room) = x.shape[0], epsilon(x), interior
@@ -189,10 +180,12 @@ def _step_inside(
     growth = jnp.where(is_costly, _FINE_GROWTH, jnp.full_like(span, _GROWTH))
 
     # A lift that suits the largest variance would swamp a small one. So each is raised
-    # by a share of itself at first, and that limit grows until it no longer binds.
-    variances = diagonal(x)
+    # by at most a share of itself. That limit grows only if a longer step is no help.
+    variances, budget = diagonal(x), tolerances.REPAIR_BUDGET.of(x)
     least = jnp.min(jnp.where(variances > 0, variances, jnp.inf))
-    first_limits = tolerances.REPAIR_BUDGET.of(x) * jnp.maximum(variances, least)
+    given = jnp.abs(diagonal(a))  # A variance that was clipped to zero had this scale.
+    least = jnp.where(given > 0, jnp.minimum(given, least), least)
+    first_limits = _normal(budget * jnp.where(variances > 0, variances, least), least)
     rises = diagonal(anchor) - variances
 
     def attempt(step: tuple[Scalar, Vector | None]) -> tuple[Matrix, Flag, Any, Flag]:
@@ -203,17 +196,21 @@ def _step_inside(
             is_limited = jnp.any(share * rises > limits)
             limited = set_diagonal(trial, variances + (share * rises).clip(max=limits))
             trial = jnp.where(is_limited, bounds.with_equalities(limited), trial)
-            limits *= _LIMIT_GROWTH
         trial = entries.project(trial)
-        is_inside = is_strictly_inside(trial, bounds)
+        is_above, is_below = _clears_bounds(trial, bounds)
+        is_inside = is_above & is_below
         if n >= LARGE_ORDER and x.dtype == jnp.float32:
             # Near rank one a factorisation can lose more than the margin, so x itself
             # is factorised too.
             is_inside = when(is_inside, lambda _: is_definite(trial), is_inside)
+        if limits is not None:
+            is_long = (share == longest) | (4 * share * room > budget * largest(x))
+            is_limited &= is_long & ~is_above
+            limits = jnp.where(is_limited, _LIMIT_GROWTH * limits, limits)
         following = jnp.where(is_limited, share, growth * share), limits
         return trial, is_inside, following, is_limited | (share < longest)
 
-    limits = _normal(first_limits, least) if entries.diagonal is None else None
+    limits = first_limits if entries.diagonal is None else None
     return first_valid(attempt, (shortest, limits), x)
 
 

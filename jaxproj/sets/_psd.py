@@ -7,7 +7,7 @@ from jaxtyping import ArrayLike
 
 from .._linalg.arrays import Flag, Matrix, Scalar, precise, symmetrize
 from .._linalg.condition import bounded_map
-from .._linalg.eigen import decompose_any_scale
+from .._linalg.eigen import decompose_graded
 from ._base import Set, parameter, require, require_shape, require_square
 
 
@@ -67,7 +67,7 @@ class PSD(Set):
     def project(self, x: Matrix) -> Matrix:
         x = symmetrize(x)
         bounds = self.min_eigenvalue, self.max_eigenvalue, self.max_condition
-        return bounded_map(x, *bounds).apply(x, decompose_any_scale(x))
+        return bounded_map(x, *bounds).apply(x, decompose_graded(x))
 
     def _check(self, shape: tuple[int, ...]) -> None:
         require_square(self, shape)

@@ -1,0 +1,70 @@
+"""Eigendecompositions that are accurate on the scale of each variable.
+
+`eigh` is accurate relative to the largest eigenvalue, so only the eigenvalues near that
+are kept from it. They are split off, and the rest is decomposed on its own scale.
+The split must not mix large variables into small ones. Householder reflections do not,
+if the large variables come first.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .arrays import (
+    ByPrecision,
+    Matrix,
+    Vector,
+    diagonal,
+    largest,
+    precise,
+    symmetrize,
+    unit_of,
+)
+from .jacobi import Eigenpairs
+from .loops import while_loop
+from .ranking import sorting_matrix
+
+# `eigh` resolves the eigenvalues down to this share of the largest.
+RESOLVED = ByPrecision(single=1e-3, double=1e-5)
+
+
+class _Split(NamedTuple):
+    """The matrix is `basis` (`rest` + Diag `values`) `basis`ᵀ."""
+
+    rest: Matrix
+    values: Vector
+    basis: Matrix
+
+
+@functools.partial(jax.jit, static_argnums=1)
+@precise
+def by_deflation(x: Matrix, eigh: Callable[[Matrix], Eigenpairs]) -> Eigenpairs:
+    """Decompose a symmetric `x` of order one, with one `eigh` for each scale in it."""
+
+    def split_largest(last: _Split) -> _Split:
+        scaled = last.rest / unit_of(largest(last.rest))
+        values, vectors = eigh(scaled)
+        sizes = jnp.abs(values)
+        is_resolved = sizes >= RESOLVED.of(x) * jnp.max(sizes)
+        # One step of the power method makes the small components accurate.
+        kept = scaled @ vectors @ (is_resolved[:, None] * sorting_matrix(-sizes))
+        order = sorting_matrix(-(vectors**2 @ sizes))
+        rotation = order @ jnp.linalg.qr(order.T @ kept)[0]
+        rotated = symmetrize(rotation.T @ last.rest @ rotation)
+        is_split = jnp.arange(len(x), dtype=jnp.int32) < jnp.sum(
+            is_resolved, dtype="i4"
+        )
+        return _Split(
+            jnp.where(is_split[:, None] | is_split[None, :], 0, rotated),
+            jnp.where(is_split, diagonal(rotated), last.values @ order),
+            last.basis @ rotation,
+        )
+
+    tiny = float(jnp.finfo(x.dtype).tiny)
+    start = _Split(x, jnp.zeros_like(x[0]), jnp.eye(len(x), dtype=x.dtype))
+    end = while_loop(lambda last: largest(last.rest) > tiny, split_largest, start)
+    order = sorting_matrix(end.values)
+    return end.values @ order, end.basis @ order

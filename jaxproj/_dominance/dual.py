@@ -8,10 +8,18 @@ from .._linalg.arrays import Scalar, Vector, divide_or_zero, epsilon, inner, nor
 from .._linalg.krylov import conjugate_gradients
 
 MAX_CG_STEPS = 200
+_ROW_WEIGHT = 0.1  # How much a row's error over its own size counts in the residual.
 
 
 class RowDual(SmoothDual):
     """The dual of a `Dominance` problem, minimised over multipliers ≥ 0."""
+
+    def blank_cache(self) -> Vector:
+        """It holds the slacks."""
+        return jnp.zeros_like(self.problem.margin)
+
+    def gradient_rounding(self, point: DualPoint) -> Scalar:
+        return jnp.zeros_like(point.value)  # The rows that are solved are left out.
 
     def evaluate(self, multipliers: Vector, last: DualPoint, goal: Scalar) -> DualPoint:
         problem = self.problem
@@ -19,6 +27,16 @@ class RowDual(SmoothDual):
         pivots, edges = problem.moved(multipliers)
         pivots = pivots - problem.margin
         slack = pivots - problem.layout.working_sums(jnp.abs(edges))
+        misfit, size = self.misfit(multipliers, slack), problem.size(problem.a)
+        # The size of a row is that of the terms in its slack, before they cancel.
+        surviving = jnp.where(edges != 0, problem.layout.split(problem.a)[1], 0)
+        sizes = problem.layout.working_sums(jnp.abs(surviving))
+        sizes += jnp.abs(pivots) + problem.margin + multipliers
+        by_row = divide_or_zero(jnp.abs(misfit), sizes + epsilon(size) ** 2 * size)
+        by_row = _ROW_WEIGHT * jnp.minimum(by_row, 1)
+        overall = divide_or_zero(norm(misfit), size)
+        # Once the large rows are solved, their rounding must not hide the small ones.
+        is_solved = (by_row < goal / 4) & (overall < jnp.max(by_row))
         linear = multipliers * (pivots - multipliers / 2)
         energy = problem.layout.copies * inner(edges, edges) / 2
         rounding = (16 + edges.size**0.5) * epsilon(energy)
@@ -26,12 +44,13 @@ class RowDual(SmoothDual):
             multipliers=multipliers,
             value=jnp.sum(linear) + energy,
             rounding_error=rounding * (jnp.sum(jnp.abs(linear)) + energy),
-            gradient=slack,
-            residual=divide_or_zero(
-                norm(self.misfit(multipliers, slack)), problem.size(problem.a)
-            ),
-            cache=None,
+            gradient=jnp.where(is_solved, 0, self.gradient(multipliers, slack)),
+            residual=jnp.maximum(overall, jnp.max(by_row)),
+            cache=slack,
         )
+
+    def gradient(self, multipliers: Vector, slack: Vector) -> Vector:
+        return slack
 
     def misfit(self, multipliers: Vector, slack: Vector) -> Vector:
         # A multiplier moves its whole row, so its slack by up to n times as much.

@@ -19,7 +19,10 @@ def raise_pivots(x: Point, a: Point, layout: Layout, margin: Vector) -> Point:
     needed = margin - layout.slack(jnp.zeros_like(pivots), edges)
     spare = (8 + min(pivots.size, 2**12) ** 0.5) * epsilon(x) * needed
     # A row that shrank to nothing still needs a pivot, for a Cholesky factor to exist.
-    spare = jnp.where((needed == 0) & (pivots <= 0), epsilon(x) * largest(a), spare)
+    given = jnp.abs(layout.split(a)[0])
+    least = jnp.min(jnp.where(pivots > 0, pivots, largest(a)), initial=jnp.inf)
+    pivot = epsilon(x) * jnp.where(given > 0, given, least)
+    spare = jnp.where((needed == 0) & (pivots <= 0), pivot, spare)
     return layout.join(jnp.maximum(pivots, needed + spare), edges)
 
 

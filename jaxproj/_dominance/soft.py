@@ -101,10 +101,7 @@ class SoftDominance(DenseDominance):
 
 
 class _SoftRowDual(RowDual):
-    """The dual gains the barrier −s² Σ log λᵢ. `cache` holds the slacks."""
-
-    def blank_cache(self) -> Vector:
-        return jnp.zeros_like(self.problem.margin)
+    """The dual gains the barrier −s² Σ log λᵢ."""
 
     def evaluate(self, multipliers: Vector, last: DualPoint, goal: Scalar) -> DualPoint:
         problem, s = self.problem, self.problem.softness
@@ -116,9 +113,11 @@ class _SoftRowDual(RowDual):
         return point._replace(
             value=point.value + jnp.sum(barriers),
             rounding_error=point.rounding_error + rounding,
-            gradient=point.gradient - s * divide_or_zero(s, point.multipliers),
-            cache=point.gradient,
         )
+
+    def gradient(self, multipliers: Vector, slack: Vector) -> Vector:
+        s = self.problem.softness
+        return slack - s * divide_or_zero(s, multipliers)
 
     def misfit(self, multipliers: Vector, slack: Vector) -> Vector:
         n = slack.size

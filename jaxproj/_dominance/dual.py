@@ -1,5 +1,7 @@
 """Newton's method for dominance, in one multiplier for each row."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 
 from .._engine.newton import DualPoint, SmoothDual
@@ -9,14 +11,23 @@ from .._linalg.krylov import conjugate_gradients
 
 MAX_CG_STEPS = 200
 _ROW_WEIGHT = 0.1  # How much a row's error over its own size counts in the residual.
+# Rounding a multiplier moves each entry of its row. The tolerance covers this many.
+_ENTRIES_PER_SIZE = 8
+
+
+class _Rows(NamedTuple):
+    slack: Vector
+    lengths: Vector  # How many entries of the input are not zero.
 
 
 class RowDual(SmoothDual):
     """The dual of a `Dominance` problem, minimised over multipliers ≥ 0."""
 
-    def blank_cache(self) -> Vector:
-        """It holds the slacks."""
-        return jnp.zeros_like(self.problem.margin)
+    def blank_cache(self) -> _Rows:
+        layout = self.problem.layout
+        edges = layout.split(self.problem.a)[1]
+        lengths = layout.working_sums((edges != 0).astype(edges.dtype))
+        return _Rows(jnp.zeros_like(lengths), lengths)
 
     def gradient_rounding(self, point: DualPoint) -> Scalar:
         return jnp.zeros_like(point.value)  # The rows that are solved are left out.
@@ -26,12 +37,11 @@ class RowDual(SmoothDual):
         multipliers = jnp.maximum(multipliers, 0)
         pivots, edges = problem.moved(multipliers)
         pivots = pivots - problem.margin
-        slack = pivots - problem.layout.working_sums(jnp.abs(edges))
-        misfit, size = self.misfit(multipliers, slack), problem.size(problem.a)
-        # The size of a row is that of the terms in its slack, before they cancel.
-        surviving = jnp.where(edges != 0, problem.layout.split(problem.a)[1], 0)
-        sizes = problem.layout.working_sums(jnp.abs(surviving))
-        sizes += jnp.abs(pivots) + problem.margin + multipliers
+        sums = problem.layout.working_sums(jnp.abs(edges))
+        slack, size = pivots - sums, problem.size(problem.a)
+        misfit = self.misfit(multipliers, slack)
+        sizes = jnp.abs(pivots) + problem.margin + sums
+        sizes += multipliers * (1 + last.cache.lengths / _ENTRIES_PER_SIZE)
         by_row = divide_or_zero(jnp.abs(misfit), sizes + epsilon(size) ** 2 * size)
         by_row = _ROW_WEIGHT * jnp.minimum(by_row, 1)
         overall = divide_or_zero(norm(misfit), size)
@@ -46,7 +56,7 @@ class RowDual(SmoothDual):
             rounding_error=rounding * (jnp.sum(jnp.abs(linear)) + energy),
             gradient=jnp.where(is_solved, 0, self.gradient(multipliers, slack)),
             residual=jnp.maximum(overall, jnp.max(by_row)),
-            cache=slack,
+            cache=last.cache._replace(slack=slack),
         )
 
     def gradient(self, multipliers: Vector, slack: Vector) -> Vector:

@@ -125,7 +125,7 @@ class _SoftRowDual(RowDual):
 
     def direction(self, point: DualPoint, tol: Scalar) -> Vector:
         """The barrier's curvature is replaced by a secant to each row's own root."""
-        multipliers, slack = point.multipliers, point.cache
+        multipliers, slack = point.multipliers, point.cache.slack
         pivots, _ = hessian = self.problem.split_hessian(multipliers)
         softness = self.problem.softness * jnp.sqrt(pivots)
         total = pivots * multipliers + soften(slack - pivots * multipliers, softness)

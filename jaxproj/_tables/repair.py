@@ -19,7 +19,7 @@ from .._info import Info
 from .._spectral.shrinking import shrink as shrink_toward
 from .completion import complete, start_completion
 from .gaps import check_gaps
-from .report import Repair, describe
+from .report import Repair, correlations, describe, describe_covariance
 from .table import (
     Table,
     Values,
@@ -39,6 +39,7 @@ KINDS = {
     "toeplitz": nearest_toeplitz,
 }
 _TIES = {"pattern", "channels"}
+_RAISED_WEIGHT = 1e-5  # A raised variance says little about its correlations.
 _STRICT: dict[str, Any] = {"on_failure": "raise", "return_info": True}
 
 
@@ -65,6 +66,7 @@ def repair(
             definite completion, and the keywords allow the one of largest determinant,
             that is the result. Otherwise the others move as little as they can.
         min_variance: For "covariance": smaller variances are first raised to this.
+            The correlations of those variables then give way to all others.
         shrink: `True`, or a target matrix. Apply `jaxproj.shrink` instead.
         **keywords: Keywords and controls of that function, except `on_failure` and
             `return_info`. Those given as frames or series are aligned with a frame by
@@ -148,10 +150,15 @@ def _repair_dense(
     given, notes = a, []
     if kind == "covariance":
         given = _with_min_variance(a, labels, keywords.pop("min_variance", None), notes)
+    is_raised = (given.diagonal() > a.diagonal()) & (given.diagonal() > 0)
+    if is_raised.any() and "shrink" not in keywords:
+        own = keywords.get("variable_weights")
+        keywords["variable_weights"] = _giving_way(given, is_raised, own)
 
     def nearest(given: Values, **extra: Any) -> tuple[Any, Info]:
         if "shrink" in keywords:
-            return _shrunk(given, kind, notes, **keywords | extra, **_STRICT)
+            options = keywords | extra | _STRICT
+            return _shrunk_in_turn(given, is_raised, kind, notes, **options)
         return KINDS[kind](given, **keywords | extra, **_STRICT)
 
     given, is_free = start_completion(given, kind) if is_gap.any() else (given, is_gap)
@@ -172,7 +179,8 @@ def _repair_dense(
         notes.append(
             'The diagonal was not 1. For a covariance, use the kind "covariance".'
         )
-    return describe(a, np.array(x), labels, int(info.steps), notes)
+    report = describe_covariance if kind == "covariance" else describe
+    return report(a, np.array(x), labels, int(info.steps), notes)
 
 
 def _with_min_variance(
@@ -190,6 +198,25 @@ def _with_min_variance(
         )
     notes.append(f"Raised the variance of {names}.")
     return np.where(np.diag(is_low), np.diag(np.broadcast_to(least, len(a))), a)
+
+
+def _giving_way(a: Values, is_raised: Any, weights: Any) -> Values:
+    """Weights under which a raised variable, however far off, moves no others."""
+    farthest = np.fmax.reduce(abs(correlations(a)), initial=1)
+    trust = np.where(is_raised, _RAISED_WEIGHT / farthest, 1)
+    return trust if weights is None else trust * np.asarray(weights)
+
+
+def _shrunk_in_turn(
+    a: Values, is_raised: Any, kind: str, notes: list[str], **keywords: Any
+) -> tuple[Any, Info]:
+    """Shrink the other variables first, and then the raised ones alone."""
+    is_late = (is_raised[:, None] | is_raised) & ~np.eye(len(a), dtype=bool)
+    x, info = _shrunk(np.where(is_late, 0, a), kind, notes, **keywords)
+    if not is_late.any():
+        return x, info
+    keywords["shrink"] = correlations(x)
+    return _shrunk(np.where(is_late, a, x), kind, [], **keywords)
 
 
 def _shrunk(

@@ -1,5 +1,6 @@
 """What a repair did, in numbers and in words."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -23,10 +24,13 @@ class Move(NamedTuple):
 class Repair:
     """The result of `repair`. Print it for a report.
 
+    For a covariance, the distance, the eigenvalues and the moves are those of the
+    correlations.
+
     Attributes:
         matrix: The repaired matrix in float64, with the input's type and labels.
-        distance: The Frobenius norm of the change to the entries that were given, in
-            their own units and without weights.
+        distance: The Frobenius norm of the change to the entries that were given,
+            without weights.
         min_eigenvalue_before: That of the input's symmetric part. NaN if entries were
             missing, or if the estimate for a large sparse matrix did not converge.
         min_eigenvalue_after: That of `matrix`.
@@ -67,13 +71,34 @@ def _change(before: float, after: float) -> str:
 
 
 def smallest_eigenvalue(a: Any) -> float:
-    return float(np.linalg.eigvalsh(a / 2 + a.T / 2)[0])
+    a = a / 2 + a.T / 2
+    least = np.linalg.eigvalsh(a)[0]
+    if least <= 0:  # In mixed units it may be noise, which that of the inverse is not.
+        with contextlib.suppress(np.linalg.LinAlgError):
+            least = np.linalg.norm(np.linalg.inv(np.linalg.cholesky(a)), 2) ** -2
+    return float(least)
 
 
 def _nonzero(x: Any) -> tuple[Any, Any, Any]:
     """The rows, the columns and the sizes, which may be NaN, of a matrix's entries."""
     rows, columns = x.nonzero()
     return rows, columns, abs(np.ravel(x[rows, columns])) if len(rows) else np.zeros(0)
+
+
+def correlations(a: Any) -> Any:
+    """A variable with no variance keeps its units."""
+    deviations = np.sqrt(np.where(a.diagonal() > 0, a.diagonal(), 1))
+    return a / deviations[:, None] / deviations
+
+
+def describe_covariance(
+    a: Any, x: Any, labels: Sequence[Any], steps: int, notes: list[str]
+) -> Repair:
+    """Compare the correlations of `a` and `x`, both under the variances of `x`."""
+    before = correlations(np.where(np.eye(len(a), dtype=bool), x, a))
+    notes = ["These figures are those of the correlations.", *notes]
+    result = describe(before, correlations(x), labels, steps, notes)
+    return dataclasses.replace(result, matrix=x)
 
 
 def describe(

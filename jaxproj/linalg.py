@@ -25,7 +25,12 @@ from ._engine.operands import (
     working_dtype,
 )
 from ._linalg.arrays import Matrix, Scalar, symmetrize
-from ._linalg.eigen import decompose_graded
+from ._linalg.eigen import (
+    Spectrum,
+    decompose_any_scale,
+    decompose_graded,
+    may_be_graded,
+)
 from ._linalg.functions import apply_function, with_exact_zeros
 from ._linalg.hermitian import embed, extract, is_complex
 
@@ -101,31 +106,38 @@ def _run(fn: Any, x: ArrayLike, **scalars: Any) -> Matrices:
     matrices = as_square(x, "x", may_be_complex=True)
     dtype = working_dtype(matrices)
     values = {name: cast(v, dtype) for name, v in ({"x": matrices} | scalars).items()}
-    return _run_batch(fn, values)
+    return _run_batch(fn, values, may_be_graded(values["x"]))
 
 
 @eqx.filter_jit
-def _run_batch(fn: Any, values: dict[str, Array]) -> Matrices:
+def _run_batch(fn: Any, values: dict[str, Array], is_graded: bool) -> Matrices:
     cores = dict.fromkeys(values, ()) | {"x": values["x"].shape[-2:]}
     ordered = {"x": values["x"]} | values
     batch = batch_shape(ordered, {k: Operand(None, core) for k, core in cores.items()})
     return over_batch(
-        lambda one, *_: _member(fn, **one), (ordered, None, None), batch, cores, None
+        lambda one, *_: _member(fn, is_graded, **one),
+        (ordered, None, None),
+        batch,
+        cores,
+        None,
     )
 
 
-def _member(fn: Any, x: Matrix, p: Scalar | None = None) -> Matrix:
+def _member(fn: Any, is_graded: bool, x: Matrix, p: Scalar | None = None) -> Matrix:
     if x.size == 0:
         return x
-    if is_complex(x):
-        return extract(_real_member(fn, embed(x), p, is_embedding=True))
-    return _real_member(fn, x, p, is_embedding=False)
+    is_embedding = is_complex(x)
+    x = symmetrize(embed(x) if is_embedding else x)
+    if is_graded:
+        spectrum = decompose_graded(x, is_embedding, needs_small_values=True)
+    else:
+        spectrum = decompose_any_scale(x, is_embedding)
+    result = _apply(fn, x, spectrum, p)
+    return extract(result) if is_embedding else result
 
 
-def _real_member(fn: Any, x: Matrix, p: Scalar | None, is_embedding: bool) -> Matrix:
-    x = symmetrize(x)
+def _apply(fn: Any, x: Matrix, spectrum: Spectrum, p: Scalar | None) -> Matrix:
     is_root = jnp.zeros((), bool) if p is None else p != jnp.round(p)
-    spectrum = decompose_graded(x, is_embedding, needs_small_values=True)
     spectrum = with_exact_zeros(x, spectrum, is_root)
     if p is not None:
         fn = functools.partial(pow, exp=p)

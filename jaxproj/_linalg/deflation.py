@@ -42,21 +42,21 @@ class _Split(NamedTuple):
 @functools.partial(jax.jit, static_argnums=1)
 @precise
 def by_deflation(x: Matrix, eigh: Callable[[Matrix], Eigenpairs]) -> Eigenpairs:
-    """Decompose a symmetric `x` of order one, with one `eigh` for each scale in it."""
+    """Decompose a symmetric `x`, with one `eigh` for each scale in it."""
 
     def split_largest(last: _Split) -> _Split:
         scaled = last.rest / unit_of(largest(last.rest))
         values, vectors = eigh(scaled)
         sizes = jnp.abs(values)
-        is_resolved = sizes >= RESOLVED.of(x) * jnp.max(sizes)
-        # One step of the power method makes the small components accurate.
-        kept = scaled @ vectors @ (is_resolved[:, None] * sorting_matrix(-sizes))
-        order = sorting_matrix(-(vectors**2 @ sizes))
-        rotation = order @ jnp.linalg.qr(order.T @ kept)[0]
-        rotated = symmetrize(rotation.T @ last.rest @ rotation)
-        is_split = jnp.arange(len(x), dtype=jnp.int32) < jnp.sum(
-            is_resolved, dtype="i4"
+        order = sorting_matrix(-jnp.sum(vectors**2 * sizes[None, :], axis=1))
+        count = jnp.sum(
+            sizes >= RESOLVED.of(x) * jnp.maximum(sizes[0], sizes[-1]), dtype=jnp.int32
         )
+        is_split = jnp.arange(len(x), dtype=jnp.int32) < count
+        # One step of the power method makes the small components accurate.
+        images = order.T @ scaled @ vectors @ sorting_matrix(-sizes)
+        rotation = order @ jnp.linalg.qr(jnp.where(is_split[None, :], images, 0))[0]
+        rotated = symmetrize(rotation.T @ last.rest @ rotation)
         return _Split(
             jnp.where(is_split[:, None] | is_split[None, :], 0, rotated),
             jnp.where(is_split, diagonal(rotated), last.values @ order),

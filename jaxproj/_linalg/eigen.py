@@ -10,6 +10,8 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, ArrayLike, Complex
 
@@ -32,6 +34,7 @@ from .jacobi import Eigenpairs, Matrices
 from .loops import when
 
 _EVEN_SPREAD = 16  # Variances within this factor of each other are of one scale.
+_QUICK_LOOK = 2**14  # The host reads so many entries in a fraction of a call's time.
 
 
 class Spectrum(NamedTuple):
@@ -148,6 +151,18 @@ def decompose_any_scale(x: Matrix, is_embedding: bool = False) -> Spectrum:
     return Spectrum(doubled(values) * unit, embed(vectors))
 
 
+def may_be_graded(x: Any) -> bool:
+    """False if a look on the host shows one scale, so that less need be compiled."""
+    if isinstance(x, Tracer) or not 0 < x.size <= _QUICK_LOOK:
+        return True
+    if isinstance(x, jax.Array) and not x.is_fully_addressable:
+        return True
+    halves = np.asarray(x) / 2
+    with np.errstate(invalid="ignore"):
+        rows = np.abs(halves + halves.conj().mT).max(axis=-1)
+    return bool(np.any(rows.min(axis=-1) < rows.max(axis=-1) / _EVEN_SPREAD**0.5))
+
+
 def decompose_graded(
     x: Matrix, is_embedding: bool = False, needs_small_values: bool = False
 ) -> GradedSpectrum:
@@ -157,14 +172,14 @@ def decompose_graded(
     """
     x = jax.lax.stop_gradient(x)
     rough = GradedSpectrum(*decompose_any_scale(x, is_embedding))
-    variances, unit = rough.variances(rough.values), unit_of(largest(x))
-    least = jnp.min(jnp.abs(rough.values) if needs_small_values else variances)
-    is_graded = _is_uneven(variances) & (least < RESOLVED.of(x) * largest(rough.values))
+    variances, sizes = rough.variances(rough.values), jnp.abs(rough.values)
+    least = jnp.min(sizes if needs_small_values else variances)
+    is_graded = least < RESOLVED.of(x) * jnp.maximum(sizes[0], sizes[-1])
+    is_graded &= _is_uneven(variances)
 
     def accurate(_: GradedSpectrum) -> GradedSpectrum:
         # A member of a batch that needs no turns must not add any.
-        values, vectors = by_deflation(jnp.where(is_graded, x / unit, 0), _library)
-        return GradedSpectrum(values * unit, vectors)
+        return GradedSpectrum(*by_deflation(jnp.where(is_graded, x, 0), _library))
 
     return when(is_graded, accurate, rough)
 

@@ -14,7 +14,13 @@ from jaxtyping import Array
 from .._engine.problem import Optimality
 from .._engine.solver import Formulation, Solution, Solver
 from .._linalg.arrays import Matrix, Scalar, add_diagonal
-from .._linalg.eigen import GradedSpectrum, SavedSpectrum, decompose_graded
+from .._linalg.eigen import (
+    GradedSpectrum,
+    SavedSpectrum,
+    Spectrum,
+    decompose_any_scale,
+    decompose_graded,
+)
 from .._linalg.spectral_maps import SpectralMap
 from .problem import Conditions
 
@@ -28,7 +34,12 @@ class ClosedForm(Conditions):
             warnings.warn(message, stacklevel=2)
 
     def blank_saved(self) -> SavedSpectrum:
-        return SavedSpectrum(GradedSpectrum.blank(self.problem.a), jnp.zeros((), bool))
+        kind = GradedSpectrum if self.may_be_graded else Spectrum
+        return SavedSpectrum(kind.blank(self.problem.a), jnp.zeros((), bool))
+
+    @property
+    def may_be_graded(self) -> bool:
+        return self.problem.constraints.facts.may_be_graded
 
     @property
     def decomposed(self) -> Matrix:
@@ -67,7 +78,8 @@ class OneCycle(Formulation):
     def solution(self, state: Scalar) -> Solution:
         problem, form = self.problem, ClosedForm(self.problem)
         given = problem.spectrum.restrict(form.decomposed)
-        spectrum = decompose_graded(given, problem.spectrum.is_hermitian)
+        decompose = decompose_graded if form.may_be_graded else decompose_any_scale
+        spectrum = decompose(given, problem.spectrum.is_hermitian)
         x = form.mapped(lambda f: f.image(given, spectrum))
         increments = jnp.stack([problem.weights * (problem.a - x), jnp.zeros_like(x)])
         saved = SavedSpectrum(spectrum, jnp.ones((), bool))

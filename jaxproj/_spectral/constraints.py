@@ -25,12 +25,14 @@ class Facts:
         may_be_singular: The entries that are fixed may form a singular block.
         has_small_weights: A weight may be below `SMALL_WEIGHT`, or zero.
         is_soft: The softness is positive.
+        may_be_graded: The variables of the input may differ in scale.
     """
 
     has_interior: bool = False
     may_be_singular: bool = True
     has_small_weights: bool = True
     is_soft: bool = False
+    may_be_graded: bool = True
 
 
 class Constraints(eqx.Module):

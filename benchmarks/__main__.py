@@ -20,6 +20,7 @@ SECTIONS = (
     "inequalities",
     "constraints",
     "costs",
+    "units",
     "first_call",
     "round_trips",
     "scaling",

@@ -47,6 +47,12 @@ def breast_cancer(seed: int) -> list[Part]:
     return [Part(x, y / scale) for (x, _), y in zip(parts, errors, strict=True)]
 
 
+def pairwise_covariance(rng: np.random.Generator, share: float = 0.5) -> np.ndarray:
+    """Of the raw breast-cancer columns, with this `share` of the values missing."""
+    frame = pd.DataFrame(load_breast_cancer().data)
+    return frame.mask(rng.random(frame.shape) < share).cov().to_numpy()
+
+
 def stocks(seed: int, count: int = 10) -> list[Part]:
     """The next five days' returns, from the volatilities over the last twenty."""
     returns = stock_returns().to_numpy()[:, :: 20 // count]

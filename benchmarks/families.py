@@ -105,6 +105,33 @@ FAMILIES: dict[str, Callable[[Generator, int], np.ndarray]] = {
 }
 
 
+def in_mixed_units(rng: Generator, a: np.ndarray, decades: float) -> np.ndarray:
+    """Rescale the variables by factors from 1e-3 up, over so many decades."""
+    exponents = np.r_[0, decades, rng.uniform(0, decades, len(a) - 2)] - 3
+    deviations = 10 ** rng.permutation(exponents)
+    return a * np.outer(deviations, deviations)
+
+
+def valid_correlation(rng: Generator, n: int) -> np.ndarray:
+    """Of 2n rows with a common factor."""
+    c = np.corrcoef(rng.normal(size=(n, 2 * n)) + rng.normal(size=2 * n))
+    return (c + c.T) / 2
+
+
+def noisy_correlation(rng: Generator, n: int) -> np.ndarray:
+    return 0.7 * valid_correlation(rng, n) + 0.3 * np.sign(uniform(rng, n))
+
+
+def any_diagonal(rng: Generator, n: int) -> np.ndarray:
+    """Variances that are positive, negative or zero."""
+    diagonal = np.r_[1, rng.choice([-1, 0, 1], n - 1)]
+    return np.where(np.eye(n, dtype=bool), rng.permutation(diagonal), uniform(rng, n))
+
+
+# Each has a symmetric matrix of one scale, for `in_mixed_units`.
+STANDARDISED = uniform, valid_correlation, noisy_correlation, any_diagonal
+
+
 def ramp(n: int) -> np.ndarray:
     """Mendoza, Raydan and Tarazaga's second experiment: aᵢⱼ = i."""
     return np.arange(1.0, n + 1)[:, None] * np.ones(n)

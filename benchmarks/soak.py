@@ -21,6 +21,7 @@ import jaxproj as jp
 
 from .control import lyapunov, random_plant
 from .families import FAMILIES, hermitian, uniform
+from .graded_soak import soak_graded
 from .timing import progress, table
 
 # The share of the matrices at each order. Time grows with its cube.
@@ -28,6 +29,8 @@ ORDERS = {3: 0.3, 8: 0.5, 16: 0.16, 30: 0.04}
 BATCH = 40
 # Float32 refuses a rare plant as too ill-conditioned.
 REFUSALS = {"Lyapunov inequality": 1e-3}
+# The families whose scales an iteration may be unable to resolve in float32.
+BADLY_SCALED = {"too_large", "extreme_scale", "spread_variances"}
 
 Draw = Callable[[np.random.Generator, np.ndarray], tuple[np.ndarray, dict[str, Any]]]
 
@@ -153,7 +156,7 @@ def clipped(a: Any, floor: float, return_info: bool) -> Any:
     """What one writes without the library. The floor is relative to the 2-norm of a."""
     values, vectors = jnp.linalg.eigh(a)
     x = (vectors * jnp.maximum(values, floor * jnp.abs(values).max())) @ vectors.T
-    return x, SimpleNamespace(converged=jnp.array(True), steps=1)
+    return x, SimpleNamespace(converged=jnp.array(True), status=jnp.array(0), steps=1)
 
 
 LINKS = {
@@ -214,7 +217,9 @@ def faults(nearest: Callable[..., Any], a: Any, keywords: Any, cotangent: Any) -
     cotangent = jnp.broadcast_to(cotangent.astype(x.dtype), x.shape)
     has_gradient = jnp.isfinite(pull(cotangent)[0]).all()
     is_sound = jnp.stack([has_gradient, has_factor]) | ~info.converged
-    return ~jnp.append(info.converged, is_sound), info.steps
+    is_refused = info.status == jp.Status.BADLY_SCALED.value
+    has_failed = ~info.converged & ~is_refused
+    return jnp.concatenate([jnp.stack([has_failed, is_refused]), ~is_sound]), info.steps
 
 
 def soak(name: str, count: int) -> tuple[list[Any], bool]:
@@ -224,7 +229,7 @@ def soak(name: str, count: int) -> tuple[list[Any], bool]:
     """
     (nearest, draw), rng = (PROJECTORS | RIVALS)[name], np.random.default_rng(0)
     examine = jax.jit(jax.vmap(functools.partial(faults, nearest)))
-    totals, drawn, most_steps, names = np.zeros(3, int), 0, 0, itertools.cycle(FAMILIES)
+    totals, drawn, most_steps, names = np.zeros(4, int), 0, 0, itertools.cycle(FAMILIES)
     is_out_of_range, excused = OUT_OF_RANGE.get(name, lambda *_, **__: False), 0
     for n, share in ORDERS.items():
         progress(f"{name}, n = {n}")
@@ -235,11 +240,13 @@ def soak(name: str, count: int) -> tuple[list[Any], bool]:
             found, steps = map(np.asarray, examine(a, keywords, cotangent))
             if name in PROJECTORS and (found.any() or steps.max() > 1000):
                 progress(f"{family}: faults {found.sum(axis=0)}, {steps.max()} steps")
+            if family not in BADLY_SCALED:  # Elsewhere a refusal is a failure.
+                found = np.c_[found[:, 0] | found[:, 1], 0 * found[:, 1], found[:, 2:]]
             totals += found.sum(axis=0)
             failed = itertools.compress(members, found[:, 0])
             excused += sum(is_out_of_range(x, **keywords) for x, keywords in failed)
             drawn, most_steps = drawn + BATCH, max(most_steps, steps.max())
-    has_fault = totals[0] - excused > REFUSALS.get(name, 0) * count or any(totals[1:])
+    has_fault = totals[0] - excused > REFUSALS.get(name, 0) * count or any(totals[2:])
     return [name, f"{drawn:,}", *totals, most_steps], has_fault
 
 
@@ -294,13 +301,16 @@ def main() -> None:
         "Projector",
         "Matrices",
         "Failures",
+        "`BADLY_SCALED`",
         "Non-finite gradients",
         "Failed Cholesky",
     ]
     print(table([*header, "Most steps"], soaked), end="\n\n", flush=True)
     rivals = [soak(name, options.matrices)[0] for name in RIVALS]
-    rivals = [[name, count, *unsound] for name, count, _, *unsound, _ in rivals]
-    print(table(["Eigenvalues", header[1], *header[3:]], rivals), end="\n\n")
+    rivals = [[name, count, *unsound] for name, count, _, _, *unsound, _ in rivals]
+    print(table(["Eigenvalues", header[1], *header[4:]], rivals), end="\n\n")
+    graded, is_wrong = soak_graded(options.matrices // 4)
+    print(graded, end="\n\n", flush=True)
     layers = {
         "`NearestSDD`": jp.nn.NearestSDD(),
         "`NearestCorrelation`": jp.nn.NearestCorrelation(),
@@ -323,7 +333,7 @@ def main() -> None:
             trained,
         )
     )
-    sys.exit(any(has_fault) or any(row[3] for row in trained))
+    sys.exit(any(has_fault) or is_wrong or any(row[3] for row in trained))
 
 
 if __name__ == "__main__":

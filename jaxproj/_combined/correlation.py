@@ -106,7 +106,7 @@ def nearest_covariance(
     arguments = dict(locals())
     data = {"a": input_operand(a, arguments)._replace(rule=_COVARIANCE)}
     return run_nearest(
-        _covariance, data, arguments, is_standardised=True, unit_diagonal=True
+        _covariance, data, arguments, reads_input=False, unit_diagonal=True
     )
 
 

@@ -18,17 +18,13 @@ def find_facts(
 ) -> Facts:
     """A `core` of one axis is that of the first column of a Toeplitz matrix.
 
-    The input `a` is read only for its fixed entries and its scales, and may be left out.
+    The input `a` is read only for its fixed entries and scales, and may be left out.
     """
     softness = _concrete(values, "softness", 0.0)
     is_soft = softness is not None and bool(np.all(softness > 0))
     if 0 in core or values.keys().isdisjoint(_ON_ENTRIES):
-        a = values.get("a")
-        is_closed_form = not (
-            unit_diagonal or has_pattern or "b" in values or a is None
-        )
-        is_graded = not is_closed_form or may_be_graded(a)
-        return Facts(is_soft=is_soft, may_be_graded=is_graded)
+        a = None if unit_diagonal or has_pattern else values.get("a")
+        return Facts(is_soft=is_soft, may_be_graded=a is None or may_be_graded(a))
     is_variance = np.eye(*core, dtype=bool) if core[1:] else np.arange(*core) == 0
     bounds = _entry_bounds(values, is_variance, unit_diagonal)
     has_interior = bounds is not None and (

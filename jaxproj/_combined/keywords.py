@@ -59,13 +59,13 @@ def run_nearest(
     arguments: Mapping[str, Any],
     *,
     core: tuple[int, ...] | None = None,
-    is_standardised: bool = False,
+    reads_input: bool = True,
     **shared: Any,
 ) -> Any:
     """Check and solve a call. `arguments` are the `locals()` of a public function.
 
-    The keywords have the `core` of the first of the `data`, unless one is given. If
-    `pose` makes `a` into correlations, it `is_standardised`, and the host ignores it.
+    The keywords have the `core` of the first of the `data`, unless one is given. The
+    host `reads_input` unless `pose` projects something other than `a` itself.
     """
     first = next(iter(data.values()))
     core = first.core if core is None else core
@@ -92,7 +92,7 @@ def run_nearest(
         operands["fixed"] = Operand(fixed, core, dtype=bool)
 
     def facts(values: Values) -> Any:
-        values = {**values, "a": None} if is_standardised else values
+        values = values if reads_input else {**values, "a": None}
         return find_facts(values, core, unit_diagonal, shared["ties"].name is not None)
 
     return run(pose, operands, arguments["controls"], facts, **shared)

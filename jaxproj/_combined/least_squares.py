@@ -77,7 +77,8 @@ def constrained_lstsq(
         "a": Operand(design, design.shape[-2:], FINITE_DATA),
         "b": Operand(observed, design.shape[-2:], FINITE_DATA),
     }
-    return run_nearest(_least_squares, data, arguments, core=2 * design.shape[-1:])
+    core = 2 * design.shape[-1:]
+    return run_nearest(_least_squares, data, arguments, core=core, reads_input=False)
 
 
 def _least_squares(

@@ -107,6 +107,8 @@ def project(
         }
         is_unit = any(isinstance(each, UnitDiagonal) for each in checked)
         has_pattern = any(isinstance(s, Pattern) and s._ties.name for s in checked)
+        if len(checked) > 1:  # Only a closed form has a use for the input's scales.
+            keywords["a"] = None
         return find_facts({**values, **keywords}, core, is_unit, has_pattern)
 
     return run(_project, operands, controls, facts, sets=checked)

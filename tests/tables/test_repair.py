@@ -9,6 +9,7 @@ import scipy.sparse
 from support import assert_close
 
 import jaxproj as jp
+from benchmarks.families import in_mixed_units, uniform
 
 BROKEN = np.array([[1, 1, -1], [1, 1, 1], [-1, 1, 1]])
 NEAREST = (BROKEN + np.eye(3)) / 2
@@ -238,3 +239,34 @@ def test_shrinking_a_covariance_puts_the_floor_under_its_correlations():
 
 def test_rounding_is_not_listed_as_a_move():
     assert jp.repair(np.diag([0.9999999999999999, 1, 1])).moves == ()
+
+
+@pytest.mark.parametrize("least", [1e-4, 1e-12])
+@pytest.mark.parametrize("keywords", [{}, {"shrink": True}, {"max_condition": 50}])
+def test_a_raised_variance_leaves_the_other_correlations(least, keywords):
+    upper = np.zeros((4, 4))
+    upper[np.triu_indices(4, 1)] = 0.12, 0.045, 0.01, 0.048, -0.008, 0.004
+    a = np.diag([0.25, 0.16, 0.09, -0.002]) + upper + upper.T
+    x = jp.repair(a, "covariance", min_variance=least, **keywords).matrix
+    assert_close(x[:3, :3], a[:3, :3], rtol=1e-3)
+    assert x[3, 3] == least and x[0, 3] > 0 > x[1, 3]
+    np.linalg.cholesky(x)
+
+
+def test_the_report_of_a_covariance_is_that_of_its_correlations():
+    units = np.outer([1e4, 1, 1e-3], [1e4, 1, 1e-3])
+    c = np.array([[1, 0.3, 0.2], [0.3, 1, 1.4], [0.2, 1.4, 1]])
+    result, expected = jp.repair(c * units, "covariance"), jp.repair(c)
+    assert_close(result.matrix / units, expected.matrix, atol=1e-8)
+    assert result.min_eigenvalue_before == pytest.approx(np.linalg.eigvalsh(c)[0])
+    assert result.distance == pytest.approx(np.linalg.norm(c - expected.matrix))
+    assert {result.moves[0].row, result.moves[0].column} == {1, 2}
+    assert result.moves[0].before == pytest.approx(1.4)
+    assert "those of the correlations" in str(result)
+
+
+@pytest.mark.parametrize("kind", ["covariance", "psd"])
+def test_a_valid_result_in_mixed_units_has_a_positive_eigenvalue(rng, kind):
+    for _ in range(20):
+        a = in_mixed_units(rng, uniform(rng, 8), 7)
+        assert jp.repair(a, kind).min_eigenvalue_after > 0

@@ -21,9 +21,13 @@ def exact_spectrum(a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         for total in range(n):  # The pairs whose indices add up to this are disjoint.
             partners = (total - np.arange(n)) % n
             p = np.flatnonzero(np.arange(n) < partners)
-            p = p[b[p, partners[p]] != 0]
-            q = partners[p]
+            q, others = partners[p], abs(b - np.diag(b.diagonal())).max(axis=1)
             half_gap, coupling = (b[q, q] - b[p, p]) / 2, b[p, q]
+            # Beside a zero on the diagonal, a wide angle could mix a small variable
+            # with a large one. So it waits for the larger entries of its rows.
+            is_due = abs(coupling) > np.maximum(others[p], others[q]) / 100
+            is_due |= abs(half_gap) > 100 * abs(coupling)
+            p, q, half_gap, coupling = (x[is_due] for x in (p, q, half_gap, coupling))
             length = np.copysign(np.hypot(half_gap, coupling), half_gap)
             slope = coupling / (half_gap + length)
             cosine = 1 / np.hypot(1, slope)

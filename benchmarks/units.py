@@ -81,16 +81,17 @@ def report() -> str:
             pairs = map(", ".join, zip(cells[::2], cells[1::2], strict=True))
             costs.append([name, *pairs, first_call(function, inputs[0])])
     return f"""
-## Mixed units
+### Mixed units
 
-The deviations of the variables span 3 or 7 decades, in float32. The error is that of the worst
-entry in 12 matrices, over the square root of its two variances. The reference is Jacobi's method
-in long double. The drawn matrices are valid, invalid, or have negative and zero variances.
+The deviations of the variables span 3 or 7 decades, in float32. The error is that of
+the worst entry in 12 matrices, over the square root of its two variances. The reference
+is Jacobi's method in long double. The drawn matrices are valid, invalid, or have
+negative and zero variances.
 
 {table(["Input", "`nearest_psd`", "`jnp.linalg.eigh`, clipped"], errors)}
 
-The times are ratios to the same matrix in one unit, for 3 and for 7 decades. The first call is at
-n = 30, outside `jit`. Inside `jit` every matrix waits for the longer program.
+The times are ratios to the same matrix in one unit, for 3 and for 7 decades. The first
+call is at n = 30, outside `jit`. Inside `jit` every matrix gets the longer program.
 
 {table(["Call", "n = 30", "n = 300", "1,024 of n = 8", "First call"], costs)}
 """

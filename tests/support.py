@@ -8,6 +8,7 @@ from hypothesis import HealthCheck, settings
 from hypothesis import strategies as st
 from scipy.linalg import block_diag
 
+import jaxproj as jp
 from benchmarks.families import FAMILIES
 
 PROMISED_ERROR = {np.float32: 1e-4, np.float64: 1e-8}
@@ -79,6 +80,18 @@ def assert_each_nearest(x, expected, a):
 
 def assert_nearest(x, expected, a):
     assert_each_nearest(np.asarray(x)[None], [expected], [a])
+
+
+def resolved(info, a):
+    """Mark the members that converged. Only a badly scaled one may be refused.
+
+    That has an entry above 300, or one that is 300 times an entry of the diagonal.
+    """
+    top, converged = np.abs(a).max(axis=(1, 2)), np.asarray(info.converged)
+    least = np.abs(np.diagonal(a, axis1=1, axis2=2)).min(axis=1)
+    is_refused = np.asarray(info.status) == jp.Status.BADLY_SCALED
+    assert np.all(converged | is_refused & (top > 300 * np.minimum(least, 1)))
+    return converged
 
 
 def assert_has_cholesky(x):

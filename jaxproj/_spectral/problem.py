@@ -264,6 +264,8 @@ class Spectral(Intersection):
 
     def has_valid_centre(self, x: Matrix) -> Flag:
         """Whether the repair's first guess proves that there is an interior."""
+        if not self.entries.ties.admits_identity:  # A Hankel centre is too far away.
+            return jnp.zeros_like(x, bool, shape=())
         anchor = central(x, self.spectrum, self.entries, self.trusted_input)
         return is_strictly_inside(anchor.x, self.spectrum)
 

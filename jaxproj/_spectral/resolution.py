@@ -5,6 +5,7 @@ much smaller needs a smaller residual, and the dtype may not have one.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 
@@ -12,14 +13,16 @@ from .._engine import tolerances
 from .._engine.driver import Outcome, Search, status_of
 from .._info import Status
 from .._linalg.arrays import (
-    Matrix,
     Scalar,
     Vector,
     diagonal,
     divide_or_zero,
     epsilon,
     largest,
+    off_diagonal,
 )
+
+_MARGIN = 4  # The solver aims this factor below the residual that it needs.
 
 
 def solve_if_resolved(
@@ -27,33 +30,41 @@ def solve_if_resolved(
 ) -> Outcome:
     """Aim at the residual that the least variance needs, and fail if that is missed."""
     problem, tol = search.scaled, search.tolerance.tol
-    a, bounds, eps = problem.trusted_input, problem.spectrum, epsilon(tol)
-    most = diagonal(bounds._envelope(*problem.entry_bounds)[1])
-    scales = jnp.minimum(_scales(a), most)
+    a, bounds, rounding = problem.trusted_input, problem.spectrum, epsilon(tol)
     # A loose `tol` asks less of each variable too.
     share = tolerances.VARIANCE_ERROR * jnp.maximum(tol / tolerances.TOL.of(tol), 1)
-    longest_row = jnp.sqrt(jnp.max(jnp.sum(a * a, axis=1)))
-
-    def needed(variances: Vector | Scalar) -> Scalar:
-        # A variable that is zero throughout has no scale to be judged on.
-        least = jnp.min(jnp.where(scales > 0, jnp.fmax(scales, variances), jnp.inf))
-        return share * least / longest_row
-
+    share /= jnp.sqrt(jnp.max(jnp.sum(a * a, axis=1)))
     floor = bounds.floor
     if bounds.condition is not None:
         floor = jnp.maximum(floor, largest(a) / bounds.condition)
-    goal = needed(jnp.minimum(floor, most))
-    tight = jnp.where(goal >= eps, jnp.minimum(tol, jnp.maximum(goal / 4, eps)), tol)
+    goal = share * _least_variance(problem, floor)
+    tight = jnp.where(goal >= rounding, jnp.clip(goal / _MARGIN, rounding, tol), tol)
     end = solve(search._replace(tolerance=search.tolerance._replace(tol=tight)))
 
+    if problem.entries.diagonal is None:
+        # The spectrum of a diagonal matrix has no rounding.
+        is_coupled = jnp.any(off_diagonal(jnp.abs(a) + jnp.abs(end.x)) != 0)
+        rounding = jnp.where(is_coupled, rounding, jnp.zeros_like(tol))
     has_converged = end.status == Status.CONVERGED.value
-    reached = jnp.where(has_converged, jnp.maximum(end.progress.residual, eps), tol)
-    is_unresolved = ~start.is_final & (reached > needed(diagonal(end.x) / search.unit))
+    reached = jnp.where(
+        has_converged, jnp.maximum(end.progress.residual, rounding), tol
+    )
+    needed = share * _least_variance(problem, diagonal(end.x) / search.unit)
+    is_unresolved = ~start.is_final & (reached > needed)
     status = status_of(is_unresolved, Status.BADLY_SCALED, end.status)
     return end._replace(status=status)
 
 
-def _scales(a: Matrix) -> Vector:
-    """Each variance, or about the least that the row's other entries call for."""
+def _least_variance(problem: Any, variances: Vector | Scalar) -> Scalar:
+    """A variable counts with its scale in the input, if that exceeds its variance.
+
+    One that is zero throughout has no scale to be judged on.
+    """
+    if (known := problem.entries.diagonal) is not None:
+        return jnp.where(known > 0, known, jnp.inf)
+    a = problem.trusted_input
+    # A row's other entries call for about this much, if the diagonal is smaller.
     implied = divide_or_zero(jnp.max(a * a, axis=1), largest(a))
-    return jnp.maximum(jnp.abs(diagonal(a)), implied)
+    most = diagonal(problem.spectrum._envelope(*problem.entry_bounds)[1])
+    scales = jnp.minimum(jnp.maximum(jnp.abs(diagonal(a)), implied), most)
+    return jnp.min(jnp.where(scales > 0, jnp.fmax(scales, variances), jnp.inf))

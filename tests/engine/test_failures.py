@@ -259,7 +259,7 @@ def test_a_distant_or_thin_feasible_set_is_never_called_infeasible(program, dtyp
     x, info, _, _ = program(
         [padded(x, N) for x in a], fixed=[padded(x, N, 0) for x in fixed], dtype=dtype
     )
-    assert set(info.status) <= {Status.CONVERGED, Status.MAX_STEPS}
+    assert set(info.status) <= {Status.CONVERGED, Status.MAX_STEPS, Status.BADLY_SCALED}
     assert info.converged[0] and info.converged[3]
     expected = np.array([10, 1e3, 1e6, 1])[info.converged]
     assert_close(x[info.converged, 1, 1], expected, rtol=1e-4)

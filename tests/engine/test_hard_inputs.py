@@ -15,6 +15,7 @@ from support import (
     assert_nearest,
     equicorrelation,
     padded,
+    resolved,
 )
 
 import jaxproj as jp
@@ -282,7 +283,9 @@ def test_a_result_of_zero_is_lifted_by_little_at_the_smallest_scales(program, rn
         rng.normal(size=(20, N, 1)) * np.geomspace(1e-16, 1e-14, 20)[:, None, None]
     )
     a = np.float32(-vectors @ vectors.swapaxes(1, 2))
-    x = program(a, lower=0.0, dtype=np.float32).result
+    x, info, _, _ = program(a, lower=0.0, dtype=np.float32)
+    a, x = (each[resolved(info, a)] for each in (a, x))
+    assert len(x) > 15
     assert_has_cholesky(x)
     for result, given in zip(x, a, strict=True):
         assert_nearest(result, 0 * given, given)

@@ -18,6 +18,7 @@ from support import (
     assert_nearest,
     errors,
     norms,
+    resolved,
     seeded,
     symmetric,
 )
@@ -139,6 +140,9 @@ def test_projection_properties(program, dtype, family, seed):
     a = np.stack([draw(program, FAMILIES[family], rng) for _ in range(3)])
     a = program.batch(a, dtype)[0]["a"].astype(a.dtype)
     x, info, gradients, _ = solve(a)
+    if (info.status == jp.Status.BADLY_SCALED).any():
+        assert np.isnan(x[~resolved(info, a)]).all()
+        return
     assert info.converged.all() and np.isfinite(gradients["a"]).all()
     limit, slack = 2 * PROMISED_ERROR[dtype], PROMISED_ERROR[dtype] * norms(a)
     assert all(map(is_valid, x, slack))
@@ -150,7 +154,10 @@ def test_projection_properties(program, dtype, family, seed):
         distances = [errors(y, given, expected) for y in (other, expected)]
         assert_close(*distances, atol=limit, rtol=0)
 
-    assert errors(solve(x).result, x, a).max() <= limit
+    # A variance that was clipped to nothing may be too small for another iteration.
+    again, report, _, _ = solve(x)
+    is_solved = resolved(report, x) if program.name == "own sets" else slice(None)
+    assert errors(again, x, a)[is_solved].max(initial=0) <= limit
     warm = solve(a, init=info.dual).result
     if "local" in traits:  # It is one more start, and may find a better minimum.
         assert np.all(errors(warm, a, x) <= errors(x, a, x) + limit)

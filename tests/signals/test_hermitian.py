@@ -13,6 +13,7 @@ from support import (
     assert_each_nearest,
     assert_has_cholesky,
     central_difference,
+    resolved,
 )
 
 import jaxproj as jp
@@ -67,9 +68,10 @@ def test_awkward_families_give_valid_soft_results(program, dtype):
     rng = np.random.default_rng(1)
     for family in FAMILIES.values():
         a = [hermitian(rng, family(rng, N)) for _ in range(4)]
-        outcome = program(a, softness=0.1, dtype=dtype)
-        assert outcome.is_sound, family.__name__
-        assert_has_cholesky(outcome.result)
+        x, info, gradients, _ = program(a, softness=0.1, dtype=dtype)
+        is_solved = resolved(info, a)
+        assert all(np.isfinite(each[is_solved]).all() for each in gradients.values())
+        assert_has_cholesky(x[is_solved])
 
 
 def test_the_nearest_density_matrix_of_a_qubit():

@@ -15,6 +15,7 @@ from support import (
     assert_has_cholesky,
     assert_nearest,
     padded,
+    resolved,
     symmetric,
 )
 
@@ -119,24 +120,24 @@ DWARFED = {
 
 
 @uses(*DWARFED)
-def test_entries_that_dwarf_the_diagonal_have_results_and_gradients(program, dtype):
+def test_entries_that_dwarf_the_diagonal_are_solved_or_refused(program, dtype):
     for draw in (too_large, spread_variances):
         rng = np.random.default_rng(1)
         a = [draw(rng, N) for _ in range(300)]
         x, info, gradients, _ = program(
             a, dtype=dtype, cotangent=np.tri(N), **DWARFED[program.name]
         )
-        assert info.converged.all() and np.isfinite(gradients["a"]).all()
-        assert_has_cholesky(x)
+        is_solved = resolved(info, a)
+        assert is_solved.mean() > 0.3 and np.isfinite(gradients["a"][is_solved]).all()
+        assert_has_cholesky(x[is_solved])
 
 
 @uses("entries")
-def test_known_zeros_among_entries_of_1e30_leave_a_valid_result(program, rng):
+def test_known_zeros_among_entries_of_1e30_are_not_called_infeasible(program, rng):
     is_zero = np.abs(np.subtract.outer(range(N), range(N))) == 2
     a = np.where(is_zero, 0, 1e30 * rng.uniform(-1, 1, (16, N, N)))
-    x = program(a, fixed=is_zero, dtype=np.float32).result
-    assert_has_cholesky(x)
-    assert np.all(x[:, is_zero] == 0)
+    x, info, _, _ = program(a, fixed=is_zero, dtype=np.float32)
+    assert np.all(info.status == jp.Status.BADLY_SCALED) and np.isnan(x).all()
 
 
 @pytest.mark.parametrize("n", [8, 24])

@@ -9,6 +9,7 @@ from support import (
     PROMISED_ERROR,
     assert_has_cholesky,
     assert_nearest,
+    resolved,
     symmetric,
     uniform_unit_diagonal,
 )
@@ -94,8 +95,9 @@ def by_dykstra(a, y):
 def test_batches_of_awkward_matrices_are_nearest(program, dtype, rng):
     a = from_each_family(rng, program.shape[0], 3).astype(dtype)
     x, info, _, _ = program(a, dtype=dtype)
+    a, x, duals = (each[resolved(info, a)] for each in (a, x, info.dual))
     assert_has_cholesky(x)
-    for given, result, y in zip(a, x, np.asarray(info.dual), strict=True):
+    for given, result, y in zip(a, x, duals, strict=True):
         assert_nearest(result, by_dykstra(given, y), given)
 
 

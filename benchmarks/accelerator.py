@@ -16,7 +16,8 @@ import numpy as np
 import jaxproj as jp
 
 from .control import lyapunov, random_plant
-from .families import FAMILIES, hermitian
+from .exact import entrywise_error, exact_function
+from .families import BADLY_SCALED, FAMILIES, hermitian
 from .head_costs import by_order
 from .peers import dykstra_cycles, with_gradient
 from .timing import compiled, seconds, table
@@ -84,6 +85,9 @@ def faults(name: str, n: int, dtype: Any, rng: np.random.Generator) -> list[str]
     nearest = jax.jit(with_gradient_and_info(PROJECTORS[name]))
     found = jax.tree.map(np.asarray, nearest(batch))
     a, (x, gradient, info) = jax.tree.map(lambda y: y[1:], (batch, found))
+    is_kept = np.repeat([family not in BADLY_SCALED for family in FAMILIES], 4)
+    is_kept |= info.status != jp.Status.BADLY_SCALED
+    a, x, gradient, info = jax.tree.map(lambda y: y[is_kept], (a, x, gradient, info))
     is_factorised = np.isfinite(jnp.linalg.cholesky(x)).all(axis=(1, 2))
     checks = {
         "the NaN member": found[2].status[0] == jp.Status.INVALID_INPUT,
@@ -94,12 +98,18 @@ def faults(name: str, n: int, dtype: Any, rng: np.random.Generator) -> list[str]
     }
     if name in (*HARD, "bounds", "inequality"):
         # Any point between the input and its projection has the same projection.
-        again = np.asarray(nearest(batch / 2 + found[0] / 2)[0])[1:]
+        again = np.asarray(nearest(batch / 2 + found[0] / 2)[0])[1:][is_kept]
         sizes = [
             np.linalg.norm(np.complex128(y), axis=(1, 2)) for y in (again - x, a, x)
         ]
         promise = 1e-8 if dtype == np.float64 else 1e-4
         checks["accuracy"] = sizes[0] <= 2 * promise * np.maximum(*sizes[1:])
+    if name == "psd":
+        mixed = np.repeat([family == "spread_variances" for family in FAMILIES], 4)
+        exact = [exact_function(y, lambda v: np.maximum(v, 0)) for y in a[mixed]]
+        checks["mixed units"] = (
+            np.array([*map(entrywise_error, x[mixed], exact)]) < 1e-3
+        )
     return [promise for promise, holds in checks.items() if not holds.all()]
 
 

@@ -103,6 +103,8 @@ FAMILIES: dict[str, Callable[[Generator, int], np.ndarray]] = {
         network_output,
     ]
 }
+# The families whose scales an iteration may be unable to resolve.
+BADLY_SCALED = {"too_large", "extreme_scale", "spread_variances"}
 
 
 def in_mixed_units(rng: Generator, a: np.ndarray, decades: float) -> np.ndarray:

@@ -20,7 +20,7 @@ import optax
 import jaxproj as jp
 
 from .control import lyapunov, random_plant
-from .families import FAMILIES, hermitian, uniform
+from .families import BADLY_SCALED, FAMILIES, hermitian, uniform
 from .graded_soak import soak_graded
 from .timing import progress, table
 
@@ -29,8 +29,6 @@ ORDERS = {3: 0.3, 8: 0.5, 16: 0.16, 30: 0.04}
 BATCH = 40
 # Float32 refuses a rare plant as too ill-conditioned.
 REFUSALS = {"Lyapunov inequality": 1e-3}
-# The families whose scales an iteration may be unable to resolve in float32.
-BADLY_SCALED = {"too_large", "extreme_scale", "spread_variances"}
 
 Draw = Callable[[np.random.Generator, np.ndarray], tuple[np.ndarray, dict[str, Any]]]
 

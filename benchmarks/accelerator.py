@@ -98,12 +98,15 @@ def faults(name: str, n: int, dtype: Any, rng: np.random.Generator) -> list[str]
     }
     if name in (*HARD, "bounds", "inequality"):
         # Any point between the input and its projection has the same projection.
-        again = np.asarray(nearest(batch / 2 + found[0] / 2)[0])[1:][is_kept]
+        again, _, report = jax.tree.map(
+            lambda y: np.asarray(y)[1:][is_kept], nearest(batch / 2 + found[0] / 2)
+        )
         sizes = [
             np.linalg.norm(np.complex128(y), axis=(1, 2)) for y in (again - x, a, x)
         ]
         promise = 1e-8 if dtype == np.float64 else 1e-4
         checks["accuracy"] = sizes[0] <= 2 * promise * np.maximum(*sizes[1:])
+        checks["accuracy"] |= report.status == jp.Status.BADLY_SCALED
     if name == "psd":
         mixed = np.repeat([family == "spread_variances" for family in FAMILIES], 4)
         exact = [exact_function(y, lambda v: np.maximum(v, 0)) for y in a[mixed]]

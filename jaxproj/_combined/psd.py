@@ -32,6 +32,9 @@ def nearest_psd(
     floor may exceed 1, and `max_eigenvalue` is a ceiling over the eigenvalues. Missing
     entries get some nearest completion, not that of largest determinant.
 
+    With bounds on the eigenvalues alone, each entry is accurate in its own units. With
+    other keywords, very different variances may end in `BADLY_SCALED`.
+
     `trace` fixes the sum of the eigenvalues: `trace=1` gives the nearest density
     matrix. It holds to rounding, or to `tol` beside bounds on the diagonal.
 

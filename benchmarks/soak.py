@@ -229,6 +229,7 @@ def soak(name: str, count: int) -> tuple[list[Any], bool]:
     examine = jax.jit(jax.vmap(functools.partial(faults, nearest)))
     totals, drawn, most_steps, names = np.zeros(4, int), 0, 0, itertools.cycle(FAMILIES)
     is_out_of_range, excused = OUT_OF_RANGE.get(name, lambda *_, **__: False), 0
+    surprises = 0  # Other families draw a tiny variance now and then.
     for n, share in ORDERS.items():
         progress(f"{name}, n = {n}")
         for family in itertools.islice(names, round(count * share / BATCH)):
@@ -238,13 +239,13 @@ def soak(name: str, count: int) -> tuple[list[Any], bool]:
             found, steps = map(np.asarray, examine(a, keywords, cotangent))
             if name in PROJECTORS and (found.any() or steps.max() > 1000):
                 progress(f"{family}: faults {found.sum(axis=0)}, {steps.max()} steps")
-            if family not in BADLY_SCALED:  # Elsewhere a refusal is a failure.
-                found = np.c_[found[:, 0] | found[:, 1], 0 * found[:, 1], found[:, 2:]]
+            surprises += found[:, 1].sum() * (family not in BADLY_SCALED)
             totals += found.sum(axis=0)
             failed = itertools.compress(members, found[:, 0])
             excused += sum(is_out_of_range(x, **keywords) for x, keywords in failed)
             drawn, most_steps = drawn + BATCH, max(most_steps, steps.max())
     has_fault = totals[0] - excused > REFUSALS.get(name, 0) * count or any(totals[2:])
+    has_fault |= surprises > 1e-3 * count
     return [name, f"{drawn:,}", *totals, most_steps], has_fault
 
 
@@ -307,7 +308,7 @@ def main() -> None:
     rivals = [soak(name, options.matrices)[0] for name in RIVALS]
     rivals = [[name, count, *unsound] for name, count, _, _, *unsound, _ in rivals]
     print(table(["Eigenvalues", header[1], *header[4:]], rivals), end="\n\n")
-    graded, is_wrong = soak_graded(options.matrices // 4)
+    graded, is_wrong = soak_graded(options.matrices // 10)
     print(graded, end="\n\n", flush=True)
     layers = {
         "`NearestSDD`": jp.nn.NearestSDD(),

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
@@ -34,7 +35,7 @@ from ..sets._entries import Entries
 from .constraints import Constraints
 from .resolution import solve_if_resolved
 from .spectral_bounds import SpectralBounds
-from .validity import Anchor, central, is_strictly_inside, move_inside
+from .validity import Anchor, central, is_nearly_above, is_strictly_inside, move_inside
 
 
 class Conditions(eqx.Module):
@@ -146,6 +147,19 @@ class Spectral(Intersection):
         )
         return is_hard and is_separable and not self.constraints.others
 
+    def nearly_valid(self) -> tuple[Matrix, Flag] | None:
+        """The nearest point on the entries, and whether only rounding makes it invalid.
+
+        A singular covariance then needs no iteration to resolve its small variances.
+        """
+        spectrum, entries = self.spectrum, self.entries
+        is_free = entries.diagonal is None and entries.ties.name is None
+        is_iterative = not entries.is_symmetry_only or self.metric is not None
+        if not (is_free and is_iterative and self._follows_entries) or spectrum.has_top:
+            return None
+        guess, is_nearest = self.project_onto_last_set()
+        return guess.x, is_nearest & is_nearly_above(guess.x, spectrum.floor)
+
     def methods(self) -> list[Method]:
         return list(self.plan.methods)
 
@@ -166,7 +180,10 @@ class Spectral(Intersection):
         if solution.is_shortcut is None or not self._follows_entries:
             return general
         # A diagonal matrix may touch the bounds, and its spectrum is exact anyway.
-        is_idle = solution.is_shortcut & jnp.any(off_diagonal(solution.x) != 0)
+        is_idle = solution.is_shortcut
+        if nearly := jax.lax.stop_gradient(self).nearly_valid():
+            is_idle |= nearly[1]
+        is_idle &= jnp.any(off_diagonal(solution.x) != 0)
         is_idle &= jnp.logical_not(self.has_missing)
         x = self.a if self._meets_entries else self.entries.project(self.a)
         return general._replace(
@@ -253,10 +270,13 @@ class Spectral(Intersection):
         spectrum, entries = self.spectrum, self.entries
         if entries.diagonal is not None:  # A valid entry cannot exceed the diagonal.
             x = jnp.clip(x, -entries.diagonal, entries.diagonal)
+        if nearly := self.nearly_valid():
+            x = jnp.where(nearly[1], nearly[0], x)
         x = unfused(entries.project(spectrum.with_equalities(x)))
         anchor = central(x, spectrum, entries, self.trusted_input)
         if interior is not None:
-            anchor = select(interior.room > 0, interior, anchor)
+            room = jnp.broadcast_to(interior.room, anchor.room.shape)
+            anchor = select(interior.room > 0, Anchor(interior.x, room), anchor)
         moved, is_inside = move_inside(
             x, anchor, spectrum, entries, allowance, self.plan.mends_spectrum, self.a
         )

@@ -50,9 +50,19 @@ def solve_if_resolved(
         has_converged, jnp.maximum(end.progress.residual, rounding), tol
     )
     needed = share * _least_variance(problem, diagonal(end.x) / search.unit)
-    is_unresolved = ~start.is_final & (reached > needed)
+    is_exact = start.is_final
+    if _is_rotated(problem):
+        is_exact &= ~has_converged  # Even that shortcut mixes the variables.
+    if nearly := problem.nearly_valid():
+        is_exact |= has_converged & nearly[1]
+    is_unresolved = ~is_exact & (reached > needed)
     status = status_of(is_unresolved, Status.BADLY_SCALED, end.status)
     return end._replace(status=status)
+
+
+def _is_rotated(problem: Any) -> bool:
+    """Whether the objective is diagonal in another basis, as that of a design is."""
+    return problem.metric is not None and not problem.metric.is_entrywise
 
 
 def _least_variance(problem: Any, variances: Vector | Scalar) -> Scalar:
@@ -62,7 +72,7 @@ def _least_variance(problem: Any, variances: Vector | Scalar) -> Scalar:
     """
     if (known := problem.entries.diagonal) is not None:
         return jnp.where(known > 0, known, jnp.inf)
-    a = problem.trusted_input
+    a = problem.a if _is_rotated(problem) else problem.trusted_input
     # A row's other entries call for about this much, if the diagonal is smaller.
     implied = divide_or_zero(jnp.max(a * a, axis=1), largest(a))
     most = diagonal(problem.spectrum._envelope(*problem.entry_bounds)[1])

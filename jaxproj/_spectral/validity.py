@@ -48,11 +48,19 @@ _LEAST_LIFT = 16
 # costly.
 _GROWTH, _FINE_GROWTH = 2, 1.2
 _LIMIT_GROWTH = 8
+_NEAR_MARGINS = 4  # The rounding in a computed covariance, in Cholesky margins.
 
 
 def is_strictly_inside(x: Matrix, bounds: SpectralBounds) -> Flag:
     """Whether symmetric `x` has a Cholesky factor and meets the bounds for certain."""
     return jnp.logical_and(*_clears_bounds(x, bounds))
+
+
+def is_nearly_above(x: Matrix, floor: Scalar) -> Flag:
+    """Whether `x` misses the floor by no more than the rounding of each variance."""
+    spare = _NEAR_MARGINS * cholesky_margin(x) * diagonal(x)
+    least = _LEAST_LIFT * float(jnp.finfo(x.dtype).tiny)  # For a row of zeros.
+    return is_definite(add_diagonal(x, jnp.maximum(spare, least) - floor))
 
 
 @shared_kernels
@@ -85,7 +93,7 @@ class Anchor(NamedTuple):
     """A matrix whose eigenvalues should be up to `room` inside their bounds."""
 
     x: Matrix
-    room: Scalar
+    room: Scalar | Vector  # A vector has one for each variable.
 
 
 def central(x: Matrix, bounds: SpectralBounds, entries: Entries, a: Matrix) -> Anchor:
@@ -106,7 +114,7 @@ def central(x: Matrix, bounds: SpectralBounds, entries: Entries, a: Matrix) -> A
         centre = bounds.trace / jnp.sum(diagonal(shape))
     meet = entries.bound if entries.ties.admits_identity else entries.project
     anchor = unfused(meet(centre * shape))
-    return Anchor(anchor, jnp.min(diagonal(anchor)) - floor)
+    return Anchor(anchor, diagonal(anchor) - floor)
 
 
 def move_inside(
@@ -174,6 +182,8 @@ def _step_inside(
     lift = jnp.maximum(2 * cholesky_margin(x) * variance, roundings * eps * size)
     lift = _normal(lift, size)
     longest = jnp.where(span > allowance, allowance / span, 1)
+    if room.ndim:  # A variable with little room may need as little of the lift.
+        room = jnp.min(room * jnp.fmax(variance / jnp.abs(diagonal(x)), 1))
     shortest = jnp.where((room > 0) & (lift > 0), jnp.maximum(lift / room, eps / n), 1)
 
     is_costly = shortest * span > tolerances.COSTLY_REPAIR * size

@@ -39,7 +39,7 @@ KINDS = {
     "toeplitz": nearest_toeplitz,
 }
 _TIES = {"pattern", "channels"}
-_RAISED_WEIGHT = 1e-5  # A raised variance says little about its correlations.
+_TRUST = 1e-5  # The weight of a variable whose variance was raised.
 _STRICT: dict[str, Any] = {"on_failure": "raise", "return_info": True}
 
 
@@ -152,8 +152,8 @@ def _repair_dense(
         given = _with_min_variance(a, labels, keywords.pop("min_variance", None), notes)
     is_raised = (given.diagonal() > a.diagonal()) & (given.diagonal() > 0)
     if is_raised.any() and "shrink" not in keywords:
-        own = keywords.get("variable_weights")
-        keywords["variable_weights"] = _giving_way(given, is_raised, own)
+        own, trust = keywords.get("variable_weights"), np.where(is_raised, _TRUST, 1)
+        keywords["variable_weights"] = trust if own is None else trust * np.asarray(own)
 
     def nearest(given: Values, **extra: Any) -> tuple[Any, Info]:
         if "shrink" in keywords:
@@ -196,15 +196,12 @@ def _with_min_variance(
         raise ValueError(
             f"The variance of {names} is negative. `min_variance` raises it."
         )
-    notes.append(f"Raised the variance of {names}.")
-    return np.where(np.diag(is_low), np.diag(np.broadcast_to(least, len(a))), a)
-
-
-def _giving_way(a: Values, is_raised: Any, weights: Any) -> Values:
-    """Weights under which a raised variable, however far off, moves no others."""
-    farthest = np.fmax.reduce(abs(correlations(a)), initial=1)
-    trust = np.where(is_raised, _RAISED_WEIGHT / farthest, 1)
-    return trust if weights is None else trust * np.asarray(weights)
+    notes.append(f"Raised the variance of {names}, before the figures were taken.")
+    variances = np.where(is_low, least, a.diagonal())
+    # A correlation far beyond ±1 would outweigh the little trust that it gets.
+    most = np.outer(*[np.sqrt(variances)] * 2)
+    a = np.where(is_low[:, None] | is_low, np.clip(a, -most, most), a)
+    return np.where(np.diag(is_low), np.diag(variances), a)
 
 
 def _shrunk_in_turn(

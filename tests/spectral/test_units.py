@@ -295,6 +295,22 @@ def test_an_iteration_resolves_every_variable_or_fails(rng, name):
         assert entrywise_error(x[k], exact[k]) <= 0.03
 
 
+@pytest.mark.parametrize("name", ["fixed", "weights"])
+def test_a_singular_covariance_needs_no_iteration(rng, name):
+    rows = [rng.normal(size=(N, count)) for count in (2, 5) for _ in range(10)]
+    a = as_float32([symmetric(in_mixed_units(rng, np.corrcoef(x), 7)) for x in rows])
+    x, pull = jax.vjp(ITERATIVE[name], jnp.asarray(a))
+    assert_has_cholesky(x)
+    assert max(map(entrywise_error, x, a)) <= 1e-3
+    assert_close(pull(jnp.ones_like(x))[0], 1, rtol=1e-5)
+
+
+def test_least_squares_refuses_a_variance_that_its_basis_loses(rng):
+    design, x = rng.normal(size=(40, 3)), (0.5 + 0.5 * np.eye(3)) * UNITS
+    with pytest.warns(jp.ProjectionWarning, match="BADLY_SCALED"):
+        assert np.isnan(jp.constrained_lstsq(design, design @ x)).all()
+
+
 def test_a_badly_scaled_result_is_kept_on_request(rng):
     a = 1e6 * uniform(rng, N)
     with pytest.warns(jp.ProjectionWarning, match="BADLY_SCALED"):

@@ -241,7 +241,7 @@ def test_rounding_is_not_listed_as_a_move():
     assert jp.repair(np.diag([0.9999999999999999, 1, 1])).moves == ()
 
 
-@pytest.mark.parametrize("least", [1e-4, 1e-12])
+@pytest.mark.parametrize("least", [1e-4, 1e-30])
 @pytest.mark.parametrize("keywords", [{}, {"shrink": True}, {"max_condition": 50}])
 def test_a_raised_variance_leaves_the_other_correlations(least, keywords):
     upper = np.zeros((4, 4))

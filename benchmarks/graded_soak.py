@@ -56,6 +56,10 @@ def judge(nearest: Callable[..., Any], a: np.ndarray) -> np.ndarray:
     with jax.enable_x64(True):
         exact = np.array(nearest(a))
     variances = np.maximum(*(abs(np.diagonal(y, 0, 1, 2)) for y in (a, exact)))
+    implied = abs(a).max(axis=2) ** 2 / abs(a).max(axis=(1, 2))[:, None]
+    is_zero = np.diagonal(a, 0, 1, 2) == 0
+    least = np.where(is_zero, np.inf, variances).min(axis=1, keepdims=True)
+    variances = np.maximum(variances, is_zero * np.maximum(implied, least))
     errors = abs(np.array(x) - exact) / np.sqrt(
         variances[:, None] * variances[..., None]
     )

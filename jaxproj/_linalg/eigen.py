@@ -34,6 +34,7 @@ from .jacobi import Eigenpairs, Matrices
 from .loops import when
 
 _EVEN_SPREAD = 16  # Variances within this factor of each other are of one scale.
+_SPARE = 3  # Deflation starts this factor early, since errors add up along a row.
 _QUICK_LOOK = 2**14  # The host reads so many entries in a fraction of a call's time.
 
 
@@ -100,7 +101,9 @@ class GradedSpectrum(Spectrum):
         return jnp.where(_is_uneven(variances), jnp.minimum(own, top), top)
 
     def _is_smaller(self, change: Vector, values: Vector) -> Flag:
-        return jnp.all(self.variances(change) <= self.variances(values))
+        """What is composed afresh is semidefinite on the scale of every variable."""
+        variances = self.variances(values)
+        return jnp.all(self.variances(change) <= variances) & ~_is_uneven(variances)
 
 
 def _is_uneven(variances: Vector) -> Flag:
@@ -174,7 +177,7 @@ def decompose_graded(
     rough = GradedSpectrum(*decompose_any_scale(x, is_embedding))
     variances, sizes = rough.variances(rough.values), jnp.abs(rough.values)
     least = jnp.min(sizes if needs_small_values else variances)
-    is_graded = least < RESOLVED.of(x) * jnp.maximum(sizes[0], sizes[-1])
+    is_graded = least < _SPARE * RESOLVED.of(x) * jnp.maximum(sizes[0], sizes[-1])
     is_graded &= _is_uneven(variances)
 
     def accurate(_: GradedSpectrum) -> GradedSpectrum:

@@ -13,6 +13,7 @@ from .._engine import tolerances
 from .._engine.driver import Outcome, Search, status_of
 from .._info import Status
 from .._linalg.arrays import (
+    Matrix,
     Scalar,
     Vector,
     diagonal,
@@ -33,15 +34,15 @@ def solve_if_resolved(
     a, bounds, rounding = problem.trusted_input, problem.spectrum, epsilon(tol)
     # A loose `tol` asks less of each variable too.
     share = tolerances.VARIANCE_ERROR * jnp.maximum(tol / tolerances.TOL.of(tol), 1)
-    share /= jnp.sqrt(jnp.max(jnp.sum(a * a, axis=1)))
-    floor = bounds.floor
+    longest, floor = _longest_row(a), bounds.floor
     if bounds.condition is not None:
         floor = jnp.maximum(floor, largest(a) / bounds.condition)
-    goal = share * _least_variance(problem, floor)
+    goal = share * _least_variance(problem, floor) / longest
     tight = jnp.where(goal >= rounding, jnp.clip(goal / _MARGIN, rounding, tol), tol)
     end = solve(search._replace(tolerance=search.tolerance._replace(tol=tight)))
 
     if problem.entries.diagonal is None:
+        longest = jnp.fmax(longest, _longest_row(end.x / search.unit))
         # The spectrum of a diagonal matrix has no rounding.
         is_coupled = jnp.any(off_diagonal(jnp.abs(a) + jnp.abs(end.x)) != 0)
         rounding = jnp.where(is_coupled, rounding, jnp.zeros_like(tol))
@@ -49,10 +50,10 @@ def solve_if_resolved(
     reached = jnp.where(
         has_converged, jnp.maximum(end.progress.residual, rounding), tol
     )
-    needed = share * _least_variance(problem, diagonal(end.x) / search.unit)
+    needed = share * _least_variance(problem, diagonal(end.x) / search.unit) / longest
     is_exact = start.is_final
-    if _is_rotated(problem):
-        is_exact &= ~has_converged  # Even that shortcut mixes the variables.
+    if problem.metric is not None and not problem.metric.is_entrywise:
+        is_exact &= ~has_converged  # A design's shortcut mixes the variables too.
     if nearly := problem.nearly_valid():
         is_exact |= has_converged & nearly[1]
     is_unresolved = ~is_exact & (reached > needed)
@@ -60,9 +61,8 @@ def solve_if_resolved(
     return end._replace(status=status)
 
 
-def _is_rotated(problem: Any) -> bool:
-    """Whether the objective is diagonal in another basis, as that of a design is."""
-    return problem.metric is not None and not problem.metric.is_entrywise
+def _longest_row(x: Matrix) -> Scalar:
+    return jnp.sqrt(jnp.max(jnp.sum(x * x, axis=1)))
 
 
 def _least_variance(problem: Any, variances: Vector | Scalar) -> Scalar:
@@ -72,7 +72,7 @@ def _least_variance(problem: Any, variances: Vector | Scalar) -> Scalar:
     """
     if (known := problem.entries.diagonal) is not None:
         return jnp.where(known > 0, known, jnp.inf)
-    a = problem.a if _is_rotated(problem) else problem.trusted_input
+    a = problem.a
     # A row's other entries call for about this much, if the diagonal is smaller.
     implied = divide_or_zero(jnp.max(a * a, axis=1), largest(a))
     most = diagonal(problem.spectrum._envelope(*problem.entry_bounds)[1])

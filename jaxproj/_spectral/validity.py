@@ -47,7 +47,7 @@ _LEAST_LIFT = 16
 # Each step of the repair is this much longer than the last, or less where that is
 # costly.
 _GROWTH, _FINE_GROWTH = 2, 1.2
-_LIMIT_GROWTH = 8
+_LIMIT_GROWTH = 3
 _NEAR_MARGINS = 4  # The rounding in a computed covariance, in Cholesky margins.
 
 
@@ -192,9 +192,9 @@ def _step_inside(
     # A lift that suits the largest variance would swamp a small one. So each is raised
     # by at most a share of itself. That limit grows only if a longer step is no help.
     variances, budget = diagonal(x), tolerances.REPAIR_BUDGET.of(x)
-    least = jnp.min(jnp.where(variances > 0, variances, jnp.inf))
-    given = jnp.abs(diagonal(a))  # A variance that was clipped to zero had this scale.
-    least = jnp.where(given > 0, jnp.minimum(given, least), least)
+    # A variance that was clipped to zero counts as the least, before or after.
+    sizes = jnp.where(variances > 0, variances, jnp.abs(diagonal(a)))
+    least = jnp.min(jnp.where(sizes > 0, sizes, jnp.inf))
     first_limits = _normal(budget * jnp.where(variances > 0, variances, least), least)
     rises = diagonal(anchor) - variances
 

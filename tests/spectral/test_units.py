@@ -127,6 +127,12 @@ def test_a_variance_that_is_clipped_to_zero_is_lifted_on_its_own_scale(nearest):
     assert 0 < x[1, 1] <= 1e-3 * 1e-6
 
 
+def test_a_result_of_zero_is_lifted_on_the_least_scale_under_a_condition_bound():
+    x = jp.nearest_psd(np.diag([-1e4, 1e-6, 1e-6]), max_condition=1e6)
+    assert_has_cholesky(x)
+    assert x.max() <= 1e-3 * 1e-6
+
+
 def test_raw_real_data(rng):
     pairwise = as_float32([pairwise_covariance(rng, share) for share in (0.2, 0.5)])
     assert not jp.is_psd(pairwise).any()

@@ -69,11 +69,11 @@ def with_exact_zeros(x: Matrix, spectrum: Spectrum, is_semidefinite: Flag) -> Sp
     Rayleigh quotient tells which. If `x` `is_semidefinite`, a negative one is noise.
     """
     values, vectors = spectrum
-    rounding_error = (8 + len(x) ** 0.5) * epsilon(x) * spectrum.scales()
-    is_doubtful = jnp.abs(values) <= rounding_error
+    share = (8 + len(x) ** 0.5) * epsilon(x)
 
     def settled(values: Vector) -> Vector:
         unit = unit_of(largest(values))
+        is_doubtful = jnp.abs(values) <= share * spectrum.scales()
         scaled = unfused(jax.lax.stop_gradient(x) / unit)
         rotated = spectrum.to_basis(scaled)
         quotients, coupling = diagonal(rotated), off_diagonal(rotated)
@@ -88,7 +88,8 @@ def with_exact_zeros(x: Matrix, spectrum: Spectrum, is_semidefinite: Flag) -> Sp
         is_zero &= ~has_cholesky(scaled)
         return jnp.where(is_doubtful, jnp.where(is_zero, 0, quotients * unit), values)
 
-    return spectrum._replace(values=when(jnp.any(is_doubtful), settled, values))
+    has_small = jnp.any(jnp.abs(values) <= share * largest(values))
+    return spectrum._replace(values=when(has_small, settled, values))
 
 
 def slope(fn: Elementwise) -> Elementwise:

@@ -76,17 +76,21 @@ def _clears_bounds(x: Matrix, bounds: SpectralBounds) -> tuple[Flag, Flag | bool
     def clears(level: Array) -> Flag:
         return is_definite(add_diagonal(x, -level - cholesky_margin(x) * variances))
 
+    is_above = clears(floor) | exact
     if not bounds.has_top:
-        return clears(floor) | exact, True
-    top, most = eigenvalues(x)[-1], jnp.max(variances)
-    error_bound = _EIGH_ROUNDINGS * epsilon(x) * top
-    if (condition := bounds.condition) is not None:
-        clearance = jnp.minimum(error_bound, tolerances.FLOOR_CLEARANCE * variances)
-        needed = (top + error_bound) / condition + clearance
-        floor = jnp.maximum(floor, jnp.where(condition < jnp.inf, needed, 0))
-        exact &= jnp.isinf(condition) | (most <= condition * jnp.min(variances))
-    top = jnp.where(exact, most, top + error_bound)
-    return clears(floor) | exact, top <= bounds.top
+        return is_above, True
+
+    def with_top(_: object) -> tuple[Flag, Flag]:
+        top, most, is_clear = eigenvalues(x)[-1], jnp.max(variances), is_above
+        error_bound = _EIGH_ROUNDINGS * epsilon(x) * top
+        if (condition := bounds.condition) is not None:
+            clearance = jnp.minimum(error_bound, tolerances.FLOOR_CLEARANCE * variances)
+            is_clear = clears((top + error_bound) / condition + clearance)
+            is_clear |= exact & (most <= condition * jnp.min(variances))
+            is_clear |= jnp.isinf(condition)
+        return is_clear, jnp.where(exact, most, top + error_bound) <= bounds.top
+
+    return when(is_above, with_top, (is_above, is_above))
 
 
 class Anchor(NamedTuple):

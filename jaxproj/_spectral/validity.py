@@ -81,14 +81,21 @@ def _clears_bounds(x: Matrix, bounds: SpectralBounds) -> tuple[Flag, Flag | bool
         return is_above, True
 
     def with_top(_: object) -> tuple[Flag, Flag]:
-        top, most, is_clear = eigenvalues(x)[-1], jnp.max(variances), is_above
-        error_bound = _EIGH_ROUNDINGS * epsilon(x) * top
+        values, most, is_clear = eigenvalues(x), jnp.max(variances), is_above
+        error_bound = _EIGH_ROUNDINGS * epsilon(x) * values[-1]
+        top = values[-1] + error_bound
         if (condition := bounds.condition) is not None:
             clearance = jnp.minimum(error_bound, tolerances.FLOOR_CLEARANCE * variances)
-            is_clear = clears((top + error_bound) / condition + clearance)
+            is_clear = jnp.isinf(condition) | (
+                top <= condition * (values[0] - error_bound)
+            )
             is_clear |= exact & (most <= condition * jnp.min(variances))
-            is_clear |= jnp.isinf(condition)
-        return is_clear, jnp.where(exact, most, top + error_bound) <= bounds.top
+            is_clear = when(
+                ~is_clear & (jnp.min(clearance) < error_bound),
+                lambda _: clears(top / condition + clearance),
+                is_clear,
+            )
+        return is_clear, jnp.where(exact, most, top) <= bounds.top
 
     return when(is_above, with_top, (is_above, is_above))
 

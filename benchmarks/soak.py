@@ -29,6 +29,8 @@ ORDERS = {3: 0.3, 8: 0.5, 16: 0.16, 30: 0.04}
 BATCH = 40
 # Float32 refuses a rare plant as too ill-conditioned.
 REFUSALS = {"Lyapunov inequality": 1e-3}
+# A vector's squares are far apart by chance.
+UNEVEN = BADLY_SCALED | {"rank_one"}
 
 Draw = Callable[[np.random.Generator, np.ndarray], tuple[np.ndarray, dict[str, Any]]]
 
@@ -239,7 +241,7 @@ def soak(name: str, count: int) -> tuple[list[Any], bool]:
             found, steps = map(np.asarray, examine(a, keywords, cotangent))
             if name in PROJECTORS and (found.any() or steps.max() > 1000):
                 progress(f"{family}: faults {found.sum(axis=0)}, {steps.max()} steps")
-            surprises += found[:, 1].sum() * (family not in BADLY_SCALED)
+            surprises += found[:, 1].sum() * (family not in UNEVEN)
             totals += found.sum(axis=0)
             failed = itertools.compress(members, found[:, 0])
             excused += sum(is_out_of_range(x, **keywords) for x, keywords in failed)

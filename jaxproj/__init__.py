@@ -24,10 +24,6 @@ else:
         return sorted({*globals(), *__getattr__("__all__")})
 
 
-# A pickle names the module that defined a function. These had functions in a release.
-for _name in ("_spectral.functions", "_spectral.least_squares", "_toeplitz.functions"):
-    sys.modules[f"{__name__}.{_name}"] = sys.modules[__name__]
-
 # Importing Equinox voids JAX's caches, so a first use inside `jit` would compile twice.
 if sys.modules.get("jax"):
     importlib.import_module("._public", __name__)

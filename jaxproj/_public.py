@@ -1,7 +1,6 @@
 """The public names, but for `optim`."""
 
 from . import linalg, nn, sets
-from ._barrier.solver import InteriorPoint
 from ._combined.correlation import nearest_correlation, nearest_covariance
 from ._combined.least_squares import constrained_lstsq
 from ._combined.project import project
@@ -15,6 +14,7 @@ from ._convex.splitting import Anderson, Dykstra
 from ._dominance.functions import nearest_dd, nearest_sdd
 from ._dominance.membership import is_sdd
 from ._dominance.sparse import nearest_sparse_sdd
+from ._engine.interior_point import InteriorPoint
 from ._engine.multistart import MultiStart
 from ._engine.newton import Newton
 from ._entropy.functions import max_entropy

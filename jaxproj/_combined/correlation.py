@@ -3,7 +3,7 @@
 from typing import Any, Unpack
 
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike
 
 from .._engine.controls import Controls
 from .._engine.member import Posed
@@ -12,9 +12,11 @@ from .._linalg.arrays import Matrix, on_diagonal
 from .._linalg.hermitian import is_complex
 from .._spectral.covariance import Covariance
 from .._spectral.problem import Spectral
+from ..sets._patterns import Ties
+from .call import input_operand, is_given, run_nearest
 from .hermitian import pose_hermitian
-from .keywords import input_operand, is_given, run_nearest
-from .pose import fixed_numbers, pose_nearest, without_missing
+from .keywords import Keywords, Structure
+from .pose import pose_nearest, with_fixed_numbers, without_missing
 
 
 def nearest_correlation(
@@ -71,9 +73,19 @@ def nearest_correlation(
     Reference:
         Higham (2002); Qi and Sun (2006); Tanaka and Nakata (2013).
     """
-    arguments = dict(locals())
-    data = {"a": input_operand(a, arguments)}
-    return run_nearest(pose_nearest, data, arguments, unit_diagonal=True)
+    keywords = Keywords(
+        min_eigenvalue=min_eigenvalue,
+        max_condition=max_condition,
+        lower=lower,
+        upper=upper,
+        fixed=fixed,
+        weights=weights,
+        variable_weights=variable_weights,
+        softness=softness,
+    )
+    data = {"a": input_operand(a, weights)}
+    structure = Structure(Ties.parse(pattern), unit_diagonal=True)
+    return run_nearest(pose_nearest, data, keywords, structure, controls)
 
 
 def nearest_covariance(
@@ -103,28 +115,35 @@ def nearest_covariance(
         [[4. 6.]
          [6. 9.]]
     """
-    arguments = dict(locals())
-    data = {"a": input_operand(a, arguments)._replace(rule=_COVARIANCE)}
-    return run_nearest(
-        _covariance, data, arguments, reads_input=False, unit_diagonal=True
+    keywords = Keywords(
+        min_eigenvalue=min_eigenvalue,
+        max_condition=max_condition,
+        lower=lower,
+        upper=upper,
+        fixed=fixed,
+        weights=weights,
+        variable_weights=variable_weights,
+        softness=softness,
     )
+    data = {"a": input_operand(a, weights)._replace(rule=_COVARIANCE)}
+    structure = Structure(Ties.parse(pattern), unit_diagonal=True)
+    return run_nearest(_pose, data, keywords, structure, controls, reads_input=False)
 
 
-def _covariance(a: Matrix, weights: Matrix | None = None, **constraints: Any) -> Posed:
+def _pose(
+    keywords: Keywords[Array], structure: Structure, a: Matrix
+) -> Posed[Spectral]:
     if a.size == 0:
         return Posed.solved(a)
-    if weights is not None and "fixed" in constraints:
-        constraints["fixed"] = fixed_numbers(a, constraints["fixed"])
+    keywords = with_fixed_numbers(a, keywords)
     if is_complex(a):
-        return pose_hermitian(_covariance, a, weights=weights, **constraints)
-    a = without_missing(a, weights, constraints.get("fixed", False) | on_diagonal(a))
-    covariance = Covariance.standardise(a)
-    problem = pose_nearest(covariance.correlation, weights, **constraints).problem
-    assert isinstance(problem, Spectral)
-    entries = problem.entries
-    return Posed(
-        problem, lambda x, info: (covariance.with_correlation(x, entries), info)
-    )
+        return pose_hermitian(_pose, keywords, structure, a)
+    kept = on_diagonal(a) | (False if keywords.fixed is None else keywords.fixed)
+    covariance = Covariance.standardise(without_missing(a, keywords.weights, kept))
+    posed = pose_nearest(keywords, structure, covariance.correlation)
+    assert posed.problem is not None
+    entries = posed.problem.entries
+    return posed.then(lambda x, info: (covariance.with_correlation(x, entries), info))
 
 
 def _is_covariance(a: Any, values: Values) -> Any:

@@ -2,73 +2,62 @@
 
 from typing import Any
 
-import jax
 import numpy as np
-from jax.core import Tracer
 
-from .._engine.operands import Values
+from .._linalg.arrays import readable
 from .._linalg.eigen import may_be_graded
 from .._spectral.constraints import SMALL_WEIGHT, Facts
-
-_ON_ENTRIES = "lower", "upper", "fixed", "weights", "variable_weights"
+from .keywords import Keywords, Structure, fixed_pairs
 
 
 def find_facts(
-    values: Values, core: tuple[int, ...], unit_diagonal: bool, has_pattern: bool
+    a: Any, keywords: Keywords[Any], structure: Structure, core: tuple[int, ...]
 ) -> Facts:
     """A `core` of one axis is that of the first column of a Toeplitz matrix.
 
-    The input `a` is read only for its fixed entries and scales, and may be left out.
+    The input `a` is read only for its fixed entries and scales, and may be `None`.
     """
-    softness = _concrete(values, "softness", 0.0)
+    k, is_unit = keywords, structure.unit_diagonal
+    has_pattern, softness = structure.ties.name is not None, readable(k.softness, 0.0)
     is_soft = softness is not None and bool(np.all(softness > 0))
-    if 0 in core or values.keys().isdisjoint(_ON_ENTRIES):
-        a = None if unit_diagonal or has_pattern else values.get("a")
-        return Facts(is_soft=is_soft, may_be_graded=a is None or may_be_graded(a))
+    on_entries = k.lower, k.upper, k.fixed, k.weights, k.variable_weights
+    if 0 in core or all(x is None for x in on_entries):
+        is_unread = a is None or is_unit or has_pattern
+        return Facts(is_soft=is_soft, may_be_graded=is_unread or may_be_graded(a))
     is_variance = np.eye(*core, dtype=bool) if core[1:] else np.arange(*core) == 0
-    bounds = _entry_bounds(values, is_variance, unit_diagonal)
+    bounds = _entry_bounds(a, keywords, is_variance & is_unit)
     has_interior = bounds is not None and (
-        _admits_identity(*bounds, is_variance, unit_diagonal)
-        or (unit_diagonal and not has_pattern and _is_near_identity(values, *bounds))
+        _admits_identity(*bounds, is_variance, is_unit)
+        or (is_unit and not has_pattern and _is_near_identity(keywords, *bounds))
     )
+    least = _least_weight(keywords, is_variance & is_unit)
     return Facts(
         has_interior=has_interior,
         may_be_singular=not has_interior
-        and (bounds is None or _pins_an_entry(*bounds, is_variance, unit_diagonal)),
-        has_small_weights=_has_small_weights(values, is_variance, unit_diagonal),
+        and (bounds is None or _pins_an_entry(*bounds, is_variance, is_unit)),
+        has_small_weights=least < SMALL_WEIGHT,
+        may_have_missing=least == 0,
         is_soft=is_soft,
     )
 
 
-def _concrete(values: Values, name: str, default: Any) -> np.ndarray | None:
-    value = values.get(name, default)
-    is_remote = isinstance(value, Tracer) or (
-        isinstance(value, jax.Array) and not value.is_fully_addressable
-    )
-    return None if value is None or is_remote else np.asarray(value)
-
-
 def _entry_bounds(
-    values: Values, is_variance: np.ndarray, unit_diagonal: bool
+    a: Any, keywords: Keywords[Any], is_known: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """With the fixed entries as equal bounds, or `None` if they are not known."""
-    lower, upper = (
-        _concrete(values, "lower", -np.inf),
-        _concrete(values, "upper", np.inf),
-    )
-    fixed = _concrete(values, "fixed", False)
+    lower, upper = readable(keywords.lower, -np.inf), readable(keywords.upper, np.inf)
+    fixed = readable(keywords.fixed, False)
     if lower is None or upper is None or fixed is None:
         return None
-    fixed = fixed & ~(is_variance & unit_diagonal)
-    if fixed.any():
-        a = _concrete(values, "a", None)
+    if (fixed := fixed & ~is_known).any():
+        a = readable(a)
         if a is None or np.iscomplexobj(a) or not np.isfinite(a).all():
             return None
-        # A mirror that is fixed too is averaged, and a bound may contradict the value.
-        a = np.where(fixed == fixed.mT, a / 2 + a.mT / 2, a)
+        a, fixed = fixed_pairs(a, fixed)
+        # A bound may contradict the value.
         lower = np.where(fixed, np.maximum(lower, a), lower)
         upper = np.where(fixed, np.minimum(upper, a), upper)
-    lower, upper, _ = np.broadcast_arrays(lower, upper, is_variance)
+    lower, upper, _ = np.broadcast_arrays(lower, upper, is_known)
     return lower, upper
 
 
@@ -80,11 +69,13 @@ def _admits_identity(
     return bool(np.all(is_met | (is_variance & unit_diagonal)))
 
 
-def _is_near_identity(values: Values, lower: np.ndarray, upper: np.ndarray) -> bool:
+def _is_near_identity(
+    keywords: Keywords[Any], lower: np.ndarray, upper: np.ndarray
+) -> bool:
     """Whether the clipped identity clears the floor by half as much as I does."""
-    floor = _concrete(values, "min_eigenvalue", None)
-    condition = _concrete(values, "max_condition", np.inf)
-    if floor is None or condition is None or "max_eigenvalue" in values:
+    floor = readable(keywords.min_eigenvalue)
+    condition = readable(keywords.max_condition, np.inf)
+    if floor is None or condition is None or keywords.max_eigenvalue is not None:
         return False
     is_pair = ~np.eye(lower.shape[-1], dtype=bool)
     lower, upper = np.maximum(lower, lower.mT), np.minimum(upper, upper.mT)
@@ -109,21 +100,20 @@ def _pins_an_entry(
     return bool(np.any((lower == upper) & (lower != 0)))
 
 
-def _has_small_weights(
-    values: Values, is_variance: np.ndarray, unit_diagonal: bool
-) -> bool:
-    if not values.keys() & {"weights", "variable_weights"}:
-        return True  # A design may lack rank.
-    weights = _concrete(values, "weights", 1.0)
-    w = _concrete(values, "variable_weights", 1.0)
-    if weights is None or w is None or is_variance.ndim == 1:
-        return True
-    w = np.atleast_1d(w.astype(float))
-    weights = weights * w[..., :, None] * w[..., None, :] * np.ones(is_variance.shape)
-    weights = weights / 2 + weights.mT / 2
-    logarithms = np.log(np.where(weights > 0, weights, 1))
-    total = logarithms.sum(axis=(-2, -1), keepdims=True)
-    count = np.sum(weights > 0, axis=(-2, -1), keepdims=True).clip(min=1)
-    is_small = weights < SMALL_WEIGHT * np.exp(total / count)
-    ignores_diagonal = unit_diagonal and "weights" in values
-    return bool(np.any(is_small & ~(is_variance & ignores_diagonal)))
+def _least_weight(keywords: Keywords[Any], is_known: np.ndarray) -> float:
+    """As a share of the geometric mean, or zero if it is not known."""
+    weights, w = (
+        readable(keywords.weights, 1.0),
+        readable(keywords.variable_weights, 1.0),
+    )
+    if weights is None or w is None:
+        return 0.0
+    weights = weights * np.ones(is_known.shape)
+    if is_known.ndim == 2:
+        w = np.atleast_1d(w.astype(float))
+        weights = (weights / 2 + weights.mT / 2) * w[..., :, None] * w[..., None, :]
+    axes = tuple(range(-is_known.ndim, 0))
+    total = np.log(np.where(weights > 0, weights, 1)).sum(axes, keepdims=True)
+    shares = weights / np.exp(total / (weights > 0).sum(axes, keepdims=True).clip(1))
+    is_ignored = is_known & (keywords.weights is not None)
+    return float(np.min(np.where(is_ignored, 1, shares), initial=1))

@@ -11,35 +11,38 @@ from jaxtyping import Array, Complex
 
 from .._engine.member import Posed
 from .._info import Info
+from .._linalg.arrays import Matrix
 from .._linalg.hermitian import doubled, embed, extract
-from ..sets._patterns import Ties
+from .keywords import Keywords, Structure
 
 _ROOT_HALF = 0.5**0.5  # The embedding holds each entry twice.
 
 
 def pose_hermitian(
-    pose: Callable[..., Posed],
+    pose: Callable[[Keywords[Array], Structure, Matrix], Posed[Any]],
+    keywords: Keywords[Array],
+    structure: Structure,
     a: Complex[Array, "n n"],
-    ties: Ties,
-    trace: Any = None,
-    **keywords: Any,
-) -> Posed:
-    ties.check(a.shape)
-    for name in keywords.keys() & {"fixed", "weights", "variable_weights"}:
-        keywords[name] = None if keywords[name] is None else doubled(keywords[name])
-    if trace is not None:
-        keywords["trace"] = 2 * trace
-    ties = ties.embedded(len(a))
-    return extracting(pose(a=embed(a), ties=ties, is_hermitian=True, **keywords))
+) -> Posed[Any]:
+    structure.ties.check(a.shape)
+    k = keywords
+    fixed, weights, w = (
+        x if x is None else doubled(x) for x in (k.fixed, k.weights, k.variable_weights)
+    )
+    trace = None if k.trace is None else 2 * k.trace
+    k = k._replace(fixed=fixed, weights=weights, variable_weights=w, trace=trace)
+    ties = structure.ties.embedded(len(a))
+    return extracting(
+        pose(k, structure._replace(ties=ties, is_hermitian=True), embed(a))
+    )
 
 
-def extracting(posed: Posed) -> Posed:
-    def present(answer: Any, info: Info) -> tuple[Any, Info]:
-        x, info = posed.present(answer, info)
+def extracting(posed: Posed[Any]) -> Posed[Any]:
+    def present(x: Matrix, info: Info) -> tuple[Any, Info]:
         history = info.history
         if history is not None:
             history = history._replace(distance=history.distance * _ROOT_HALF)
         distance = info.distance * _ROOT_HALF
         return extract(x), info._replace(distance=distance, history=history)
 
-    return posed._replace(present=present)
+    return posed.then(present)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from .._convex.admm import splitting_methods
 from .._convex.any_sets import AnySets
 from .._convex.metrics import Metric, typical_size
 from .._engine.controls import Controls
@@ -23,9 +24,11 @@ from .._linalg.arrays import (
     symmetrize,
     unit_of,
 )
-from .._spectral.constraints import Facts
-from .keywords import run_nearest
-from .pose import constraints_of, entries_of, spectral_problem
+from ..sets._patterns import Ties
+from .call import run_nearest
+from .keywords import Keywords, Structure
+from .plan import plan
+from .pose import constraints_of, entries_of
 
 
 def constrained_lstsq(
@@ -66,7 +69,7 @@ def constrained_lstsq(
     Reference:
         Escalante and Raydan (1998).
     """
-    arguments = dict(locals())
+    keywords = Keywords(min_eigenvalue=min_eigenvalue, lower=lower, upper=upper)
     design, observed = as_array(a, "a"), as_array(b, "b")
     if design.ndim < 2 or observed.shape[-2:] != design.shape[-2:]:
         raise ValueError(
@@ -77,27 +80,35 @@ def constrained_lstsq(
         "a": Operand(design, design.shape[-2:], FINITE_DATA),
         "b": Operand(observed, design.shape[-2:], FINITE_DATA),
     }
-    core = 2 * design.shape[-1:]
-    return run_nearest(_least_squares, data, arguments, core=core, reads_input=False)
+    core, structure = 2 * design.shape[-1:], Structure(Ties.parse(pattern))
+    return run_nearest(
+        _least_squares,
+        data,
+        keywords,
+        structure,
+        controls,
+        core=core,
+        reads_input=False,
+    )
 
 
 def _least_squares(
+    keywords: Keywords[Array],
+    structure: Structure,
     a: Float[Array, "m n"],
     b: Float[Array, "m n"],
-    facts: Facts,
-    **keywords: Any,
 ) -> Posed:
     if a.shape[1] == 0:
         return Posed.solved(jnp.zeros((0, 0), a.dtype))
     metric = LeastSquares.build(a, b)
     procrustes = symmetrize(metric.from_basis(metric.target))
     offset = frozen_norm(a @ procrustes - b)
-    if "min_eigenvalue" not in keywords:
-        sets = (entries_of(procrustes, **keywords),)
-        return Posed(_EntriesOnly(procrustes, offset, sets, metric))
-    constraints = constraints_of(procrustes, facts, **keywords)
-    constraints = dataclasses.replace(constraints, metric=metric)
-    return Posed(spectral_problem(procrustes, offset, constraints))
+    if keywords.min_eigenvalue is None:
+        sets = (entries_of(procrustes, keywords, structure),)
+        problem = _EntriesOnly(procrustes, offset, sets, metric)
+        return Posed(problem, splitting_methods(sets, metric))
+    constraints = constraints_of(procrustes, keywords, structure)
+    return plan(procrustes, offset, dataclasses.replace(constraints, metric=metric))
 
 
 class _EntriesOnly(AnySets):

@@ -10,11 +10,14 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import ArrayLike
 
+from .._convex.admm import splitting_methods
 from .._convex.any_sets import AnySets
 from .._convex.complex_sets import embed_set
 from .._convex.metrics import Weighted
 from .._convex.users_sets import as_set, check_image
 from .._dominance.dominance import DenseDominance
+from .._dominance.dual import ROW_NEWTON
+from .._dominance.two_sets import SPLITTING
 from .._engine.controls import Controls
 from .._engine.member import Posed
 from .._engine.operands import (
@@ -26,7 +29,6 @@ from .._engine.operands import (
     cast,
     working_dtype,
 )
-from .._engine.problem import Problem
 from .._engine.run import run
 from .._linalg.arrays import Point
 from .._linalg.hermitian import doubled, embed, is_complex
@@ -35,10 +37,13 @@ from .._spectral.spectral_bounds import SpectralBounds
 from ..sets import PSD, Box, DiagonallyDominant, Pattern, Set, Symmetric, UnitDiagonal
 from ..sets._base import like
 from ..sets._entries import Entries, require_pairwise
+from ..sets._patterns import Ties
+from .call import GIVEN
 from .facts import find_facts
 from .hermitian import extracting
-from .keywords import GIVEN
-from .pose import face_if_any, nearest_problem, spectral_problem, without_missing
+from .keywords import Keywords, Structure
+from .plan import plan
+from .pose import face_if_any, pose_weighted, without_missing
 
 
 def project(
@@ -97,33 +102,36 @@ def project(
         for box in (each for each in checked if isinstance(each, Box)):
             require_pairwise(box.lower, box.upper)
 
-    def facts(values: Values) -> Facts:
-        bounds = [each for each in checked if isinstance(each, PSD)]
-        if not bounds:
-            return Facts()
-        keywords = {
-            name: cast(value, values["a"].real.dtype)
-            for name, value in _as_keywords(bounds[-1], checked).items()
-        }
-        is_unit = any(isinstance(each, UnitDiagonal) for each in checked)
-        has_pattern = any(isinstance(s, Pattern) and s._ties.name for s in checked)
-        if len(checked) > 1:  # Only a closed form has a use for the input's scales.
-            keywords["a"] = None
-        return find_facts({**values, **keywords}, core, is_unit, has_pattern)
-
-    return run(_project, operands, controls, facts, sets=checked)
+    return run(
+        _project, operands, controls, lambda x: _facts(x, checked, core), sets=checked
+    )
 
 
-def _as_keywords(psd: PSD, sets: list[Set]) -> dict[str, Any]:
-    """Those of `nearest_psd` that mean the same bounds."""
-    names = "min_eigenvalue", "max_eigenvalue", "max_condition"
-    keywords = {name: getattr(psd, name) for name in names}
-    boxes = [each for each in sets if isinstance(each, Box)]
-    for name, tightest in [("lower", np.maximum), ("upper", np.minimum)] * bool(boxes):
-        bounds = [getattr(box, name) for box in boxes]
+def _facts(values: Values, sets: list[Set], core: tuple[int, ...]) -> Facts:
+    """Those of the keywords of `nearest_psd` that mean the same bounds."""
+    if not (cones := [each for each in sets if isinstance(each, PSD)]):
+        return Facts()
+    boxes, psd = [each for each in sets if isinstance(each, Box)], cones[-1]
+
+    def tightest(bounds: list[Any], choose: Any) -> Any:
         traced = [bound for bound in bounds if isinstance(bound, Tracer)]
-        keywords[name] = traced[0] if traced else functools.reduce(tightest, bounds)
-    return {name: value for name, value in keywords.items() if value is not None}
+        return (
+            traced[0] if traced else functools.reduce(choose, bounds) if boxes else None
+        )
+
+    keywords = Keywords(
+        min_eigenvalue=psd.min_eigenvalue,
+        max_eigenvalue=psd.max_eigenvalue,
+        max_condition=psd.max_condition,
+        lower=tightest([box.lower for box in boxes], np.maximum),
+        upper=tightest([box.upper for box in boxes], np.minimum),
+        weights=values.get("weights"),
+    )
+    keywords = jax.tree.map(lambda x: cast(x, values["a"].real.dtype), keywords)
+    ties = [s._ties for s in sets if isinstance(s, Pattern) and s._ties.name]
+    is_unit = any(isinstance(each, UnitDiagonal) for each in sets)
+    a = values["a"] if len(sets) == 1 else None  # Only a closed form reads it.
+    return find_facts(a, keywords, Structure([*ties, Ties()][0], is_unit), core)
 
 
 def _project(
@@ -143,22 +151,25 @@ def _project(
     sets = [each._prepared(a) for each in sets]
     for each in sets:
         check_image(each, a)
-    problem = _problem(without_missing(a, weights), sets, weights, facts, is_hermitian)
-    return Posed(problem, is_valid=is_well_formed)
+    posed = _pose(without_missing(a, weights), sets, weights, facts, is_hermitian)
+    return posed._replace(is_valid=is_well_formed)
 
 
-def _problem(
+def _pose(
     a: Point, sets: list[Set], weights: Point | None, facts: Facts, is_hermitian: bool
-) -> Problem:
+) -> Posed:
     """Recognise the structures that have a faster method or a stronger promise."""
     rows = [each for each in sets if isinstance(each, DiagonallyDominant)]
     has_symmetry = any(isinstance(each, Symmetric) for each in sets)
     if weights is None and len(sets) == 2 and rows and has_symmetry:
-        return DenseDominance.build(a, like(a[0], rows[0].margin), rows[0].method)
+        problem = DenseDominance.build(a, like(a[0], rows[0].margin), rows[0].method)
+        return Posed(problem, [ROW_NEWTON, *SPLITTING])
     metric = None if weights is None else Weighted.build(a, weights)
     offset = jnp.zeros((), a.dtype)
     if not any(isinstance(each, PSD) for each in sets):
-        return AnySets(a, offset, tuple(sets), metric)
+        return Posed(
+            AnySets(a, offset, (*sets,), metric), splitting_methods(sets, metric)
+        )
     entries, others = Entries.merge(a, sets)
     face = face_if_any(entries, facts)
     position = max(k for k, each in enumerate(others) if isinstance(each, PSD))
@@ -169,6 +180,6 @@ def _problem(
     spectrum = others.pop(position)
     assert isinstance(spectrum, SpectralBounds)
     if not others:
-        return nearest_problem(a, Constraints(spectrum, entries, None, facts), weights)
+        return pose_weighted(a, Constraints(spectrum, entries, None, facts), weights)
     constraints = Constraints(spectrum, entries, metric, facts, (*others,), position)
-    return spectral_problem(a, offset, constraints)
+    return plan(a, offset, constraints)

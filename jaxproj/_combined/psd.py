@@ -5,7 +5,9 @@ from typing import Any, Unpack
 from jaxtyping import ArrayLike
 
 from .._engine.controls import Controls
-from .keywords import input_operand, run_nearest
+from ..sets._patterns import Ties
+from .call import input_operand, run_nearest
+from .keywords import Keywords, Structure
 from .pose import pose_nearest
 
 
@@ -47,5 +49,17 @@ def nearest_psd(
     Reference:
         Escalante and Raydan (1998); Tanaka and Nakata (2013).
     """
-    arguments = dict(locals())
-    return run_nearest(pose_nearest, {"a": input_operand(a, arguments)}, arguments)
+    keywords = Keywords(
+        min_eigenvalue=min_eigenvalue,
+        max_eigenvalue=max_eigenvalue,
+        max_condition=max_condition,
+        lower=lower,
+        upper=upper,
+        fixed=fixed,
+        weights=weights,
+        variable_weights=variable_weights,
+        softness=softness,
+        trace=trace,
+    )
+    data, structure = {"a": input_operand(a, weights)}, Structure(Ties.parse(pattern))
+    return run_nearest(pose_nearest, data, keywords, structure, controls)

@@ -2,18 +2,19 @@
 
 from typing import Any, Unpack
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike
 
 from .._engine.controls import Controls
 from .._engine.member import Posed
 from .._engine.operands import FINITE_DATA, Operand, Rule, Values, as_array, is_finite
-from .._info import Info
 from .._linalg.arrays import Vector
 from .._linalg.toeplitz import toeplitz
 from ..sets._patterns import Ties
-from .keywords import GIVEN, input_operand, is_given, run_nearest
+from .call import GIVEN, input_operand, is_given, run_nearest
+from .keywords import Keywords, Structure
 from .pose import pose_nearest
 
 
@@ -47,15 +48,24 @@ def nearest_toeplitz(
     Reference:
         Al-Homidan (2000).
     """
-    arguments = dict(locals())
-    data = {"a": input_operand(a, arguments)}
+    keywords = Keywords(
+        min_eigenvalue=min_eigenvalue,
+        max_eigenvalue=max_eigenvalue,
+        max_condition=max_condition,
+        lower=lower,
+        upper=upper,
+        fixed=fixed,
+        weights=weights,
+        softness=softness,
+    )
+    data = {"a": input_operand(a, weights)}
     n = data["a"].core[0]
     if isinstance(channels, bool) or not isinstance(channels, int | np.integer):
         raise TypeError(f"`channels` must be a static int, not {channels!r}.")
     if channels < 1 or n % channels:
         raise ValueError(f"`channels` must be positive and divide n = {n}: {channels}.")
-    ties = Ties("toeplitz", channels=int(channels))
-    return run_nearest(pose_nearest, data, arguments, ties=ties)
+    structure = Structure(Ties("toeplitz", channels=int(channels)))
+    return run_nearest(pose_nearest, data, keywords, structure, controls)
 
 
 def nearest_autocovariance(
@@ -84,15 +94,24 @@ def nearest_autocovariance(
         >>> print(np.array(r).round(3))
         [1.    0.761 0.157]
     """
-    arguments = dict(locals())
+    keywords = Keywords(
+        min_eigenvalue=min_eigenvalue,
+        max_eigenvalue=max_eigenvalue,
+        max_condition=max_condition,
+        lower=lower,
+        upper=upper,
+        fixed=fixed,
+        weights=weights,
+        softness=softness,
+    )
     column = as_array(r, "r", may_be_complex=True)
     if column.ndim == 0:
         raise ValueError("`r` must have shape (..., n), not ().")
     rule = FINITE_DATA if weights is None else GIVEN
     rule = _HAS_VARIANCE if keep_variance else rule
     data = {"r": Operand(column, column.shape[-1:], rule, may_be_complex=True)}
-    shared: Any = {"ties": Ties("toeplitz"), "keep_variance": bool(keep_variance)}
-    return run_nearest(_autocovariance, data, arguments, **shared)
+    structure = Structure(Ties("toeplitz"), keep_variance=bool(keep_variance))
+    return run_nearest(_autocovariance, data, keywords, structure, controls)
 
 
 def _has_variance(r: Any, values: Values) -> Any:
@@ -105,16 +124,12 @@ _HAS_VARIANCE = Rule(
 )
 
 
-def _autocovariance(r: Vector, **keywords: Any) -> Posed:
+def _autocovariance(
+    keywords: Keywords[Array], structure: Structure, r: Vector
+) -> Posed:
     if r.size == 0:
         return Posed.solved(r)
-    for name in keywords.keys() & {"lower", "upper", "fixed", "weights"}:
-        keywords[name] = toeplitz(keywords[name])
+    # The keywords that have an axis hold one entry for each lag.
+    keywords = jax.tree.map(lambda x: toeplitz(x) if x.ndim else x, keywords)
     a = jnp.where(jnp.tri(len(r), dtype=bool), toeplitz(r), toeplitz(r.conj()))
-    posed = pose_nearest(a, **keywords)
-
-    def present(answer: Any, info: Info) -> tuple[Any, Info]:
-        x, info = posed.present(answer, info)
-        return x[:, 0], info
-
-    return posed._replace(present=present)
+    return pose_nearest(keywords, structure, a).then(lambda x, info: (x[:, 0], info))

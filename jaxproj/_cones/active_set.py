@@ -17,6 +17,7 @@ from .._linalg.arrays import (
 )
 from .._linalg.ranking import position_of_max
 from .basis import Basis, Index, Slots, spanning
+from .cone import Cone
 
 
 class ActiveState(NamedTuple):
@@ -39,7 +40,7 @@ class ActiveSet(Solver):
     default_steps: ClassVar[int] = 20_000
 
 
-class TightHalfspaces(Formulation):
+class TightHalfspaces(Formulation[Cone]):
     """The unknowns are a basis of the halfspaces held tight, and their multipliers."""
 
     patience: ClassVar[int] = 2

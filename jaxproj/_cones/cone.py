@@ -9,10 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._convex.splitting import Dykstra
 from .._engine import tolerances
 from .._engine.problem import Optimality, Problem
-from .._engine.solver import Method, Solution
+from .._engine.solver import Solution
 from .._linalg.arrays import (
     Flag,
     Vector,
@@ -25,9 +24,7 @@ from .._linalg.arrays import (
     unit_of,
 )
 from .._linalg.loops import counter, while_loop
-from .active_set import ActiveSet, TightHalfspaces
 from .basis import PerNormal, Slots, Vectors, spanning
-from .morillas import Halfspaces, Morillas, without_strategies
 
 
 class Cone(Problem):
@@ -44,13 +41,6 @@ class Cone(Problem):
         lengths = jnp.linalg.norm(jax.lax.stop_gradient(normals), axis=1)
         normals = divide_or_zero(normals, lengths[:, None])
         return cls(a, jnp.zeros((), a.dtype), normals, lengths * units)
-
-    def methods(self) -> list[Method]:
-        return [
-            Method(ActiveSet(), TightHalfspaces),
-            Method(Morillas(), Halfspaces),
-            Method(Dykstra(), without_strategies),
-        ]
 
     def cold_start(self) -> PerNormal:
         return jnp.zeros_like(self.lengths)

@@ -8,16 +8,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._convex.splitting import Dykstra
 from .._engine.controls import Controls
 from .._engine.member import Posed
 from .._engine.operands import FINITE_DATA, Operand, as_array
 from .._engine.run import run
+from .._engine.solver import Method
 from .._info import Info
 from .._linalg.arrays import Vector, frozen_norm, with_value
+from .active_set import ActiveSet, TightHalfspaces
 from .basis import Vectors
 from .cone import Cone
+from .morillas import Halfspaces, Morillas
 
 MAX_POINTS = 16
+_METHODS: list[Method[Cone]] = [
+    Method(ActiveSet(), TightHalfspaces),
+    Method(Morillas(), Halfspaces),
+    Method(Dykstra(), lambda cone, _: Halfspaces(cone, Morillas())),
+]
 
 
 class CutFactors(NamedTuple):
@@ -108,17 +117,15 @@ def _as_vectors(x: ArrayLike) -> Any:
     return points
 
 
-def _cone(x: Vector, normals: Vectors) -> Posed:
-    return Posed(Cone.build(x, normals)) if normals.size else Posed.solved(x)
+def _cone(x: Vector, normals: Vectors) -> Posed[Cone]:
+    return Posed(Cone.build(x, normals), _METHODS) if normals.size else Posed.solved(x)
 
 
 def _cut_cone(x: Vector, n: int, return_factors: bool) -> Posed:
     """Take away the projection onto the polar cone, whose normals are the cuts."""
     cuts = _cuts(n).astype(x.dtype)
-    polar_cone = _cone(x, cuts)
 
-    def present(answer: Vector, info: Info) -> tuple[Any, Info]:
-        polar, info = polar_cone.present(answer, info)
+    def present(polar: Vector, info: Info) -> tuple[Any, Info]:
         projection = with_value(x - polar, jnp.maximum(x - polar, 0))
         info = info._replace(distance=frozen_norm(polar))
         if not return_factors:
@@ -126,7 +133,7 @@ def _cut_cone(x: Vector, n: int, return_factors: bool) -> Posed:
         weights = info.dual / jnp.sqrt(jnp.sum(cuts, axis=1))
         return CutFactors(projection, weights), info
 
-    return Posed(polar_cone.problem, present)
+    return _cone(x, cuts).then(present)
 
 
 def _cuts(n: int) -> Array:

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._engine.problem import Problem
 from .._engine.solver import Formulation, Solution, Solver
 from .._linalg.arrays import Scalar, Vector, divide_or_zero, epsilon, largest, norm
 from .._linalg.loops import counter, while_loop
 from .basis import PerNormal
+from .cone import Cone
 
 # Halfspaces by index, grouped into blocks and those into runs. Padding is out of range.
 Schedule = Int[Array, "runs blocks width"]
@@ -51,13 +51,10 @@ class Morillas(Solver):
     default_steps: ClassVar[int] = 50_000
 
 
-def without_strategies(cone: Problem, solver: Solver) -> Formulation:
-    return Halfspaces(cone, Morillas())
-
-
-class Halfspaces(Formulation):
+class Halfspaces(Formulation[Cone]):
     """The unknowns are one multiplier for each halfspace."""
 
+    solver: Morillas
     patience: ClassVar[int] = 10
 
     def start(self, dual: Array) -> CycleState:

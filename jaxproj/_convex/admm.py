@@ -170,7 +170,9 @@ class DouglasRachford(Splitting):
 DOUGLAS_RACHFORD = Method(ADMM(), DouglasRachford)
 
 
-def splitting_methods(sets: Sequence[Set], metric: Metric | None) -> list[Method]:
+def splitting_methods(
+    sets: Sequence[Set], metric: Metric | None
+) -> list[Method[Intersection]]:
     """The methods that fit any intersection, fastest first."""
     if metric is not None:
         return [DOUGLAS_RACHFORD]

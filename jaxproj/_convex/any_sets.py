@@ -6,12 +6,11 @@ import jax
 
 from .._engine.driver import Outcome, Search
 from .._engine.problem import Optimality
-from .._engine.solver import Method, Solution
+from .._engine.solver import Solution
 from .._linalg.arrays import Flag, Point, Scalar
 from .._linalg.loops import while_loop
 from ..sets import Set
 from . import optimality
-from .admm import splitting_methods
 from .intersection import Intersection
 from .metrics import Metric
 from .rounds import conclude, idle_limit
@@ -20,9 +19,6 @@ from .rounds import conclude, idle_limit
 class AnySets(Intersection):
     sets: tuple[Set, ...]
     metric: Metric | None = None
-
-    def methods(self) -> list[Method]:
-        return splitting_methods(self.sets, self.metric)
 
     def scaled(self, factor: Scalar) -> Self:
         sets = tuple(each._scaled(factor) for each in self.sets)

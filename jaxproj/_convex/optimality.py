@@ -64,11 +64,6 @@ def inverse(
     return lambda rhs: invert_saddle(metric, jacobians, is_polyhedral, rhs)
 
 
-def idle_multiplier(problem: Intersection) -> Scalar:
-    """The multiplier, relative to x, that moves x by the promised error."""
-    return tolerances.IDLE_MULTIPLIER.of(problem.a) / jnp.asarray(problem.sensitivity())
-
-
 def balancing_penalty(
     problem: Intersection, x: Point, normals: PerSet
 ) -> Scalar | float:
@@ -83,4 +78,5 @@ def balancing_penalty(
         return 1.0
     size = jnp.maximum(scaled_norm(x), scaled_norm(problem.trusted_input))
     ratio = divide_or_zero(scaled_norm(jnp.stack(curved)), size)
-    return jnp.sqrt(jnp.maximum(ratio, idle_multiplier(problem)))
+    least = tolerances.IDLE_MULTIPLIER.of(x) / jnp.asarray(problem.sensitivity())
+    return jnp.sqrt(jnp.maximum(ratio, least))

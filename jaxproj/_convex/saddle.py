@@ -3,13 +3,12 @@
 The unknowns are stacked: the result first, then the point that each set projects.
 """
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._engine import tolerances
-from .._engine.backward import MAX_STEPS, least_damped, solve_or_nan
+from .._engine.backward import MAX_STEPS, solve_or_nan
 from .._linalg.arrays import (
     Count,
     Point,
@@ -69,27 +68,9 @@ def invert_saddle(
     """
     unit = unit_of(largest(rhs))
     rhs = rhs / unit
-    size = norm(rhs)
-    if metric is None:
-        return unit * _invert(None, jacobians, is_polyhedral, rhs, size)
-    rhs = rhs.at[0].add(-_flat_part(metric, jacobians, jnp.sum(rhs, axis=0)))
-    is_ignored = metric.curvature == 0
-
-    def solve(damping: Scalar) -> Array:
-        curvature = jnp.where(is_ignored, damping, metric.curvature)
-        damped = eqx.tree_at(lambda m: m.curvature, metric, curvature)
-        return _invert(damped, jacobians, is_polyhedral, rhs, size)
-
-    return unit * least_damped(solve, rhs, jnp.any(is_ignored))
-
-
-def _invert(
-    metric: Metric | None,
-    jacobians: list[Operator],
-    is_polyhedral: bool,
-    rhs: Array,
-    source_size: Scalar,
-) -> Array:
+    source_size = norm(rhs)
+    if metric is not None:
+        rhs = rhs.at[0].add(-_flat_part(metric, jacobians, jnp.sum(rhs, axis=0)))
     curvature = jnp.ones_like(rhs[0]) if metric is None else metric.curvature
 
     def multiply(x: Point, factors: Point) -> Point:
@@ -112,7 +93,7 @@ def _invert(
         )
 
     if not is_polyhedral:
-        return solve(system, rhs)
+        return unit * solve(system, rhs)
     free, last = jacobians[-1], rhs[-1]
     restrict, fixed_part = on_first(free), last - free(last)
     known = jnp.zeros_like(rhs[:-1]).at[0].set(fixed_part)
@@ -121,7 +102,7 @@ def _invert(
     # The last set's multiplier balances what the others leave.
     normal = rhs[0] - system(solved)[0]
     normal -= free(normal) + free(last)
-    return jnp.concatenate([solved, (solved[0] + normal)[None]])
+    return unit * jnp.concatenate([solved, (solved[0] + normal)[None]])
 
 
 def _flat_part(metric: Metric, jacobians: list[Operator], x: Point) -> Point:

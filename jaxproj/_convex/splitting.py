@@ -10,7 +10,6 @@ from jaxtyping import Array
 from .._engine import tolerances
 from .._engine.solver import Formulation, Method, Solution, Solver
 from .._linalg.arrays import (
-    ByPrecision,
     Point,
     Scalar,
     divide_or_zero,
@@ -19,7 +18,7 @@ from .._linalg.arrays import (
     select,
 )
 from .acceleration import Accelerator
-from .intersection import PerSet
+from .intersection import Intersection, PerSet
 
 
 class Cycle(NamedTuple):
@@ -68,11 +67,15 @@ class Anderson(Accelerated):
     default_steps: ClassVar[int] = 20_000
 
 
-class Splitting(Formulation):
+class Splitting(Formulation[Intersection]):
     """An iteration on an `Intersection`, in which a step projects onto every set."""
 
+    solver: Accelerated
     patience: ClassVar[int] = 10
-    tolerance_factor: ClassVar[ByPrecision] = tolerances.SPLITTING_FACTOR
+
+    def sensitivity(self, state: Any) -> Scalar:
+        least = tolerances.SPLITTING_FACTOR.of(self.problem.a)
+        return jnp.maximum(self.problem.sensitivity(), least)
 
     def solution(self, state: Any) -> Solution:
         x, points, increments = state.cycle

@@ -5,8 +5,6 @@ zero by (λᵢ + λⱼ)/2. Each row has λᵢ = 0 or no slack.
 """
 
 import dataclasses
-import functools
-from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
@@ -14,14 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._convex.admm import DOUGLAS_RACHFORD
-from .._convex.any_sets import AnySets
-from .._convex.intersection import PerSet
-from .._convex.splitting import ANDERSON, DYKSTRA, warn_unless_splitting
+from .._convex.splitting import warn_unless_splitting
 from .._engine.backward import solve_or_nan
-from .._engine.newton import Newton
 from .._engine.problem import Optimality, Problem
-from .._engine.solver import Formulation, Method, Solution, Solver
+from .._engine.solver import Solution, Solver
 from .._linalg.arrays import (
     Flag,
     Matrix,
@@ -29,9 +23,6 @@ from .._linalg.arrays import (
     Scalar,
     Vector,
     computed_once,
-    diagonal,
-    divide_or_zero,
-    epsilon,
     frozen_norm,
     inner,
     largest,
@@ -42,8 +33,7 @@ from .._linalg.arrays import (
 from .._linalg.cholesky import cholesky_margin
 from .._linalg.krylov import conjugate_gradients
 from .._linalg.loops import when
-from ..sets import DiagonallyDominant, Symmetric
-from .dual import RowDual
+from ..sets import DiagonallyDominant
 from .panels import is_definite_by_panels
 from .rows import is_dominant, raise_pivots
 from .symmetric_storage import Dense, Edges, Layout
@@ -56,9 +46,6 @@ class Dominance(Problem):
 
     layout: Layout
     margin: Vector
-
-    def methods(self) -> list[Method]:
-        return [Method(Newton(), RowDual)]
 
     def cold_start(self) -> Vector:
         return jnp.zeros_like(self.margin)
@@ -148,13 +135,6 @@ class DenseDominance(Dominance):
         reduced = symmetrize(a)
         return cls(reduced, frozen_norm(a - reduced), Dense(), margin, row_method)
 
-    def methods(self) -> list[Method]:
-        over_sets = [
-            Method(method.solver, functools.partial(_over_two_sets, method.formulate))
-            for method in [ANDERSON, DOUGLAS_RACHFORD, DYKSTRA]
-        ]
-        return super().methods() + over_sets
-
     @property
     def rows(self) -> DiagonallyDominant:
         return DiagonallyDominant(self.margin, method=self.row_method)
@@ -180,28 +160,3 @@ class DenseDominance(Dominance):
 
     def repair(self, x: Matrix, has_converged: Flag) -> Matrix:
         return super().repair(symmetrize(x), has_converged)
-
-
-def _over_two_sets(
-    formulate: Callable[..., Formulation], problem: DenseDominance, solver: Solver
-) -> Formulation:
-    sets = Symmetric(), problem.rows
-    return formulate(_RowsAndSymmetry(problem.a, problem.offset, sets), solver)
-
-
-class _RowsAndSymmetry(AnySets):
-    """Dykstra's view of the problem, which keeps the same n multipliers as its dual."""
-
-    def pack(self, x: Matrix, increments: PerSet) -> Vector:
-        multipliers = -diagonal(increments[1])
-        return jnp.where(
-            multipliers > 4 * epsilon(x) * jnp.abs(diagonal(x)), multipliers, 0
-        )
-
-    def unpack(self, dual: Vector) -> tuple[Matrix, PerSet]:
-        dual = jnp.maximum(dual, 0)
-        threshold = (dual[:, None] + dual[None, :]) / 2
-        # Two rows share the shrinking of their entry in the ratio of their multipliers.
-        shares = jnp.clip(divide_or_zero(self.a, threshold), -1, 1)
-        rows = set_diagonal(dual[:, None] * shares, -dual)
-        return self.a - symmetrize(rows), jnp.stack([symmetrize(rows) - rows, rows])

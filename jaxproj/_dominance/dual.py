@@ -1,18 +1,20 @@
 """Newton's method for dominance, in one multiplier for each row."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 
-from .._engine.newton import DualPoint, SmoothDual
-from .._engine.solver import Solution
+from .._engine.newton import DualPoint, Newton, SmoothDual
+from .._engine.solver import INNER_MARGIN, Method, Solution
 from .._linalg.arrays import Scalar, Vector, divide_or_zero, epsilon, inner, norm
 from .._linalg.krylov import conjugate_gradients
+from .dominance import Dominance
 
 MAX_CG_STEPS = 200
 _ROW_WEIGHT = 0.1  # How much a row's error over its own size counts in the residual.
 # Rounding a multiplier moves each entry of its row. The tolerance covers this many.
 _ENTRIES_PER_SIZE = 8
+_Dominance = TypeVar("_Dominance", bound=Dominance)
 
 
 class _Rows(NamedTuple):
@@ -20,7 +22,7 @@ class _Rows(NamedTuple):
     lengths: Vector  # How many entries of the input are not zero.
 
 
-class RowDual(SmoothDual):
+class RowDual(SmoothDual[_Dominance]):
     """The dual of a `Dominance` problem, minimised over multipliers ≥ 0."""
 
     def blank_cache(self) -> _Rows:
@@ -46,7 +48,7 @@ class RowDual(SmoothDual):
         by_row = _ROW_WEIGHT * jnp.minimum(by_row, 1)
         overall = divide_or_zero(norm(misfit), size)
         # Once the large rows are solved, their rounding must not hide the small ones.
-        is_solved = (by_row < goal / 4) & (overall < jnp.max(by_row))
+        is_solved = (by_row < goal / INNER_MARGIN) & (overall < jnp.max(by_row))
         linear = multipliers * (pivots - multipliers / 2)
         energy = problem.layout.copies * inner(edges, edges) / 2
         rounding = (16 + edges.size**0.5) * epsilon(energy)
@@ -83,3 +85,6 @@ class RowDual(SmoothDual):
         x = problem.layout.join(*problem.moved(point.multipliers))
         gap = problem.relative_gap(inner(point.multipliers, point.gradient), x)
         return Solution(x, point.multipliers, gap)
+
+
+ROW_NEWTON = Method(Newton(), RowDual)

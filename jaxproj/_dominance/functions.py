@@ -5,16 +5,21 @@ from typing import Any, Literal, Unpack
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
+from .._convex.admm import splitting_methods
 from .._engine.controls import Controls
 from .._engine.member import Posed
+from .._engine.newton import Newton
 from .._engine.operands import FINITE_DATA, NON_NEGATIVE, Operand, as_array, as_square
 from .._engine.run import run
+from .._engine.solver import Method
 from .._info import Info
 from .._linalg.arrays import Matrix, Scalar, Vector, diagonal
 from ..sets import DiagonallyDominant
 from .dominance import DenseDominance
+from .dual import ROW_NEWTON
 from .rows import DominantRows
-from .soft import SoftDominance
+from .soft import SoftDominance, SoftRowDual
+from .two_sets import SPLITTING
 
 
 def nearest_sdd(
@@ -98,7 +103,10 @@ def _symmetric(a: Matrix, margin: Vector, softness: Scalar | None = None) -> Pos
     if a.size == 0:
         return Posed.solved(a)
     problem = DenseDominance.build(a, margin)
-    return Posed(problem if softness is None else SoftDominance.of(problem, softness))
+    if softness is None:
+        return Posed(problem, [ROW_NEWTON, *SPLITTING])
+    soft = SoftDominance.of(problem, softness)
+    return Posed(soft, [Method(Newton(), SoftRowDual), *SPLITTING])
 
 
 def _by_rows(a: Matrix, margin: Vector, sign: str) -> Posed:
@@ -117,4 +125,5 @@ def _by_rows(a: Matrix, margin: Vector, sign: str) -> Posed:
         return flip(x), info
 
     sets = (DiagonallyDominant(margin),)
-    return Posed(DominantRows(flip(a), jnp.zeros((), a.dtype), sets), present)
+    problem = DominantRows(flip(a), jnp.zeros((), a.dtype), sets)
+    return Posed(problem, splitting_methods(sets, None), present)

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._engine.backward import solve_or_nan
-from .._engine.newton import DualPoint, Newton
+from .._engine.newton import DualPoint
 from .._engine.problem import Optimality
-from .._engine.solver import Method, Solution
+from .._engine.solver import Solution
 from .._linalg.arrays import (
     Flag,
     Point,
@@ -46,9 +46,6 @@ class SoftDominance(DenseDominance):
         return cls(
             hard.a, hard.offset, hard.layout, hard.margin, hard.row_method, softness
         )
-
-    def methods(self) -> list[Method]:
-        return [Method(Newton(), _SoftRowDual), *super().methods()[1:]]
 
     @property
     def rows(self) -> SoftRows:
@@ -100,7 +97,7 @@ class SoftDominance(DenseDominance):
         )
 
 
-class _SoftRowDual(RowDual):
+class SoftRowDual(RowDual[SoftDominance]):
     """The dual gains the barrier −s² Σ log λᵢ."""
 
     def evaluate(self, multipliers: Vector, last: DualPoint, goal: Scalar) -> DualPoint:

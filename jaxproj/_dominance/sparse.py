@@ -13,6 +13,7 @@ from .._engine.operands import FINITE_DATA, NON_NEGATIVE, Operand, as_array
 from .._engine.run import run
 from .._linalg.arrays import Vector
 from .dominance import Dominance
+from .dual import ROW_NEWTON
 from .symmetric_storage import Pairs
 
 
@@ -109,4 +110,6 @@ def _sparse(
         is_valid = in_range & layout.is_simple()
     offset = jnp.zeros((), diagonal.dtype)
     problem = Dominance(layout.join(diagonal, values), offset, layout, margin)
-    return Posed(problem, lambda x, info: (layout.split(x), info), is_valid)
+    return Posed(
+        problem, [ROW_NEWTON], lambda x, info: (layout.split(x), info), is_valid
+    )

@@ -1,6 +1,6 @@
 """The one loop in which every solver runs."""
 
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Int
@@ -9,13 +9,15 @@ from .._info import History, Status
 from .._linalg.arrays import Count, Flag, Point, Scalar, epsilon, unfused
 from .._linalg.loops import counter, while_loop
 from . import tolerances
-from .solver import Formulation, Method, Solution
+from .solver import Formulation, Measured, Method, Solution
 
 # A step counts as progress if its residual is below this share of the best so far.
 _CLEAR_PROGRESS = 0.9
 # A run may take one more step without progress for every so many steps that it has run.
 _STEPS_PER_PATIENCE = 8
 _MOST_PATIENCE = 8  # The largest factor by which a large error extends the wait.
+
+_P = TypeVar("_P", bound=Measured)
 
 
 class Tolerance(NamedTuple):
@@ -65,12 +67,12 @@ class _Carry(NamedTuple):
     goal: Scalar
 
 
-class Search(NamedTuple):
+class Search(NamedTuple, Generic[_P]):
     """A frozen problem divided by `unit`, with a method and the rule for stopping."""
 
-    scaled: Any
+    scaled: _P
     unit: Scalar
-    method: Method
+    method: Method[_P]
     tolerance: Tolerance
     max_steps: Count
 
@@ -85,8 +87,7 @@ class Search(NamedTuple):
             residual, count = formulation.residual(state), steps.astype(tol.dtype)
             slowness = jnp.maximum(count / tolerances.SLOW_AFTER_STEPS, 1)
             sensitivity = jnp.asarray(formulation.sensitivity(state), tol.dtype)
-            least = formulation.tolerance_factor.of(tol)
-            magnification = jnp.maximum(sensitivity, least) * slowness
+            magnification = jnp.maximum(sensitivity, 1) * slowness
             goal = jnp.maximum(tol / magnification, jnp.minimum(tol, epsilon(tol)))
             # A run whose estimated error is still large gets more steps without
             # progress.
@@ -116,7 +117,7 @@ class Search(NamedTuple):
                 carry.history and _record(carry, formulation, state, earlier.steps),
             )
 
-        state = formulation.resume(earlier.solution.dual, earlier.steps)
+        state = formulation.start(earlier.solution.dual)
         steps = earlier.steps - formulation.setup_steps
         residual = formulation.residual(state)
         start = judged(state, steps, residual, counter(), earlier.history)

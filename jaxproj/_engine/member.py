@@ -1,7 +1,7 @@
 """Projecting one member of a batch: first its value, then its derivative."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,26 +17,36 @@ from .lost_rules import unless_rules_are_lost
 from .operands import Rule, Values
 from .problem import Problem
 from .search import find_solution
+from .solver import Method, choose_method
+
+_P = TypeVar("_P", bound=Problem)
+Present = Callable[[Any, Info], tuple[Any, Info]]
 
 
-class Posed(NamedTuple):
+class Posed(NamedTuple, Generic[_P]):
     """What a family makes of one member's arguments.
 
     Attributes:
         problem: The problem to solve, or `None` if `present` is a closed form.
+        methods: The ways to solve it, fastest first. The first is the default.
         present: From the problem's answer and report to the user's. It is
             differentiable, and does not change the status.
         is_valid: Whether the arguments pass the checks that no `Rule` can make.
     """
 
-    problem: Problem | None
-    present: Callable[[Any, Info], tuple[Any, Info]] = lambda x, info: (x, info)
+    problem: _P | None
+    methods: Sequence[Method[_P]]
+    present: Present = lambda x, info: (x, info)
     is_valid: Flag | bool = True
 
     @staticmethod
-    def solved(result: Any) -> "Posed":
+    def solved(result: Any) -> "Posed[Any]":
         """The trivial problem of an input that has no entries or no constraints."""
-        return Posed(None, lambda _, info: (result, info))
+        return Posed(None, [], lambda _, info: (result, info))
+
+    def then(self, present: Present) -> Self:
+        """Present what this one presents."""
+        return self._replace(present=lambda *found: present(*self.present(*found)))
 
 
 @precise
@@ -48,7 +58,7 @@ def project_member(
 ) -> tuple[Any, Info]:
     """Solve `pose(arguments)`. The first argument holds the arrays that have rules."""
     frozen, settings = jax.lax.stop_gradient((arguments, settings))
-    problem, present, is_valid = pose(frozen)
+    problem, methods, present, is_valid = pose(frozen)
     values = frozen[0]
     for name, rule in rules.items():
         is_valid &= jnp.all(rule.holds(values[name], values))
@@ -59,13 +69,14 @@ def project_member(
         present = pose(failure.shield(arguments, is_valid)).present
         result, info = failure.mark(*present(None, info), settings.on_failure)
         return failure.spoil(result, arguments, info.converged), info
-    solution, answer, info = find_solution(problem, settings, is_valid)
+    method = choose_method(methods, settings.solver)
+    solution, answer, info = find_solution(problem, method, settings, is_valid)
     result, info = failure.mark(*present(answer, info), settings.on_failure)
 
     # The solver is traced once, above. Only this is traced for a derivative.
     @precise
     def exact_result(arguments: Any, found: Any) -> Any:
-        (problem, present, _), (solution, answer, info) = pose(arguments), found
+        (problem, _, present, _), (solution, answer, info) = pose(arguments), found
         assert problem is not None
         return present(differentiable(problem, solution, answer), info)[0]
 

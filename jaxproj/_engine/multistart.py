@@ -1,6 +1,6 @@
 """Damped Newton steps from several starts at once, for problems that are not convex."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,7 +10,8 @@ from jaxtyping import Array, Float, Int
 from .._linalg.arrays import Scalar, epsilon, select
 from .._linalg.loops import counter
 from .._linalg.ranking import position_of_max
-from .solver import INNER_MARGIN, Formulation, Solution, Solver
+from .nonconvex import Candidate, LowRank
+from .solver import INNER_MARGIN, Formulation, Method, Solution, Solver
 
 # A start whose residual is below this is near its local minimum, and is not waited for.
 _SETTLED = 1e-4
@@ -20,22 +21,6 @@ _RIVAL_STEPS = 60, 5
 # It is capped lower while the steps are still accepted.
 _FIRST_DAMPING, _DAMPING_FALL, _DAMPING_RISE = 1e-2, 4, 8
 _MOST_DAMPING_IF_KEPT, _MOST_DAMPING = 0.1, 1e4
-
-
-class Candidate(NamedTuple):
-    """A feasible point, and how good it is.
-
-    Attributes:
-        value: The objective, which is zero if nothing can fit better.
-        rounding_error: That of `value`.
-        residual: How far the point is from stationary.
-        position: The unknowns, with whatever the next step needs.
-    """
-
-    value: Scalar
-    rounding_error: Scalar
-    residual: Scalar
-    position: Any
 
 
 class MultiStartState(NamedTuple):
@@ -70,9 +55,10 @@ class MultiStart(Solver):
             raise ValueError(f"`starts` must be a positive int: {self.starts!r}.")
 
 
-class DampedNewton(Formulation):
+class DampedNewton(Formulation[LowRank]):
     """The steps of `MultiStart` on a `LowRank` problem."""
 
+    solver: MultiStart
     patience: ClassVar[int] = 5
 
     def start(self, dual: Array) -> MultiStartState:
@@ -102,8 +88,11 @@ class DampedNewton(Formulation):
         )
 
 
+MULTI_START = Method(MultiStart(), DampedNewton)
+
+
 def _improve(
-    problem: Any, current: Candidate, damping: Scalar, goal: Scalar
+    problem: LowRank, current: Candidate, damping: Scalar, goal: Scalar
 ) -> tuple[Candidate, Scalar]:
     trial = problem.propose(current, damping, goal)
     rise = trial.value - current.value

@@ -8,9 +8,9 @@ from jaxtyping import Array
 
 from .._linalg.arrays import Flag, Scalar, divide_or_zero, inner, norm, select, unfused
 from .._linalg.loops import when
-from .solver import INNER_MARGIN, Formulation, Solution, Solver
+from .solver import INNER_MARGIN, Formulation, P, Solution, Solver
 
-_ARMIJO = 1e-4  # The usual sufficient-decrease constant.
+ARMIJO = 1e-4  # The usual sufficient-decrease constant.
 _BACKTRACKING = 0.1, 0.5  # The usual range of the factor that shortens a step.
 _SHORTEST = 1e-6  # Below this step length, Newton's direction is given up.
 # The loosest relative tolerance of a direction. A rougher one wastes a decomposition.
@@ -59,7 +59,13 @@ class NewtonState(NamedTuple):
         return NewtonState(point, self.direction, jnp.zeros_like(self.length))
 
 
-class SmoothDual(Formulation):
+def shortened(length: Scalar, rise: Scalar, slope: Scalar) -> Scalar:
+    """Backtrack to the minimum of the parabola through the two values."""
+    share = jnp.clip(divide_or_zero(-slope, 2 * (rise - slope)), *_BACKTRACKING)
+    return length * jnp.fmax(share, _BACKTRACKING[0])
+
+
+class SmoothDual(Formulation[P]):
     """A dual that is smooth enough for Newton's method."""
 
     patience: ClassVar[int] = 3
@@ -136,14 +142,11 @@ class SmoothDual(Formulation):
         rise, rounding = self.rise(point, trial)
         # Near the solution the change in value is below rounding, so the residual
         # decides.
-        accepted = (rise < _ARMIJO * slope - rounding) | (
+        accepted = (rise < ARMIJO * slope - rounding) | (
             (rise <= rounding) & ((trial.residual < point.residual) | is_fallback)
         )
         accepted = unfused(accepted | ~state.is_evaluated)
-        # Backtrack to the minimum of the parabola through the two values.
-        shrink = jnp.clip(divide_or_zero(-slope, 2 * (rise - slope)), *_BACKTRACKING)
-        shrink = jnp.fmax(shrink, _BACKTRACKING[0])
-        length = jnp.where(accepted | is_fallback, 1, length * shrink)
+        length = jnp.where(accepted | is_fallback, 1, shortened(length, rise, slope))
         trial = select(state.is_evaluated, self.after_step(trial), trial)
         return NewtonState(select(accepted, trial, point), direction, length)
 

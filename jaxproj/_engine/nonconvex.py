@@ -2,33 +2,44 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from .._info import Info
 from .._linalg.arrays import Matrix, Point, Scalar
 from .._linalg.krylov import Operator, conjugate_gradients
 from .._linalg.loops import when
 from .backward import solve_or_nan
 from .controls import Controls
 from .member import Posed
-from .multistart import Candidate, DampedNewton, MultiStart
 from .operands import FINITE_DATA, Operand, as_rank, as_square
 from .problem import Problem
 from .run import run
-from .solver import Method, Solution
+from .solver import Solution
+
+
+class Candidate(NamedTuple):
+    """A feasible point, and how good it is.
+
+    Attributes:
+        value: The objective, which is zero if nothing can fit better.
+        rounding_error: That of `value`.
+        residual: How far the point is from stationary.
+        position: The unknowns, with whatever the next step needs.
+    """
+
+    value: Scalar
+    rounding_error: Scalar
+    residual: Scalar
+    position: Any
 
 
 class LowRank(Problem):
     """A search among matrices of bounded `rank`, in the unknowns of a factorisation."""
 
     rank: int = eqx.field(static=True)
-
-    def methods(self) -> list[Method]:
-        return [Method(MultiStart(), DampedNewton)]
 
     @abc.abstractmethod
     def candidates(self, dual: Array, starts: int) -> Candidate:
@@ -45,39 +56,29 @@ class LowRank(Problem):
     def answer(self, solution: Solution, x: Point) -> Any:
         """The named tuple of the matrix and its factors."""
 
-    def present(self, fit: Any) -> Any:
-        """That tuple in the form of the user's input."""
-        return fit
-
 
 def run_low_rank(
-    build: Callable[[Matrix, int], LowRank],
+    pose: Callable[[Matrix, int], Posed[Any]],
     a: ArrayLike,
     rank: tuple[str, Any],
     return_factors: bool,
     controls: Controls,
     may_be_complex: bool = False,
 ) -> Any:
-    """Solve `build(a, rank)`. The rank comes with the name of its argument."""
+    """Solve `pose(a, rank)`. The rank comes with the name of its argument."""
     square = as_square(a, "a", may_be_complex)
     n = square.shape[-1]
     operands = {
         "a": Operand(square, (n, n), FINITE_DATA, may_be_complex=may_be_complex)
     }
     static = {"rank": as_rank(rank[1], rank[0], n), "whole": bool(return_factors)}
-    return run(_pose_low_rank, operands, controls, build=build, **static)
+    return run(_pose_low_rank, operands, controls, family=pose, **static)
 
 
 def _pose_low_rank(
-    a: Matrix, build: Callable[[Matrix, int], LowRank], rank: int, whole: bool
+    a: Matrix, family: Callable[[Matrix, int], Posed[Any]], rank: int, whole: bool
 ) -> Posed:
-    problem = build(a, rank)
-
-    def present(fit: Any, info: Info) -> tuple[Any, Info]:
-        fit = problem.present(fit)
-        return fit if whole else fit.matrix, info
-
-    return Posed(problem, present)
+    return family(a, rank).then(lambda fit, info: (fit if whole else fit.matrix, info))
 
 
 def solve_hessian(hessian: Operator, rhs: Point, **options: Any) -> Point:

@@ -21,7 +21,7 @@ from .._linalg.arrays import (
 )
 from .._linalg.loops import when
 from .driver import Outcome, Search
-from .solver import Method, Solution, Solver
+from .solver import Solution, Solver
 
 
 class Optimality(NamedTuple):
@@ -60,10 +60,6 @@ class Problem(eqx.Module):
     offset: Scalar
     # Whether the solver sees it divided by `unit()`.
     is_rescaled: ClassVar[bool] = True
-
-    @abc.abstractmethod
-    def methods(self) -> list[Method]:
-        """The ways to solve it, fastest first. The first is the default."""
 
     @abc.abstractmethod
     def cold_start(self) -> Array:

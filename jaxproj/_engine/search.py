@@ -1,4 +1,4 @@
-"""Solving one frozen problem: scale it, choose a method, start, and report."""
+"""Solving one frozen problem: scale it, start, and report."""
 
 from typing import Any
 
@@ -11,20 +11,19 @@ from . import tolerances
 from .controls import Settings
 from .driver import Outcome, Progress, Search, Tolerance, blank_history, status_of
 from .problem import Problem
-from .solver import Solution, choose_method
+from .solver import Method, Solution
 
 # A warm start this many times larger than the problem would swamp it in rounding error.
 _LARGEST_WARM_START = 1e4
 
 
 def find_solution(
-    problem: Problem, settings: Settings, is_valid: Flag
+    problem: Problem, method: Method[Any], settings: Settings, is_valid: Flag
 ) -> tuple[Solution, Any, Info]:
     """Return the raw solution, the problem's valid answer and the report.
 
     No steps are spent unless the input `is_valid`.
     """
-    method = choose_method(problem.methods(), settings.solver)
     problem.check_solver(method.solver)
     problem = computed_once(problem)
     unit = unfused(problem.unit())

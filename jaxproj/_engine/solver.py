@@ -1,13 +1,13 @@
 """How a problem is solved: a solver's options, and the unknowns that it works on."""
 
 import abc
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import equinox as eqx
 from jaxtyping import Array, ArrayLike
 
-from .._linalg.arrays import ByPrecision, Count, Flag, Point, Scalar
+from .._linalg.arrays import Flag, Point, Scalar
 
 # An inner solve aims this factor below the goal, so that the outer step reaches it.
 INNER_MARGIN = 4
@@ -29,16 +29,26 @@ class Solver(eqx.Module):
     default_steps: ClassVar[int]
 
 
-class Formulation(eqx.Module):
+class Measured(Protocol):
+    """What the driver asks of a `Problem`."""
+
+    def distance(self, x: Point) -> Scalar: ...
+
+    def sensitivity(self) -> ArrayLike: ...
+
+
+P = TypeVar("P", bound=Measured, covariant=True)
+_Fitting = TypeVar("_Fitting", contravariant=True)
+
+
+class Formulation(eqx.Module, Generic[P]):
     """A solver's iteration on one kind of problem, which is frozen and of order one."""
 
-    problem: Any
-    solver: Any
+    problem: P
+    solver: Any  # A formulation that reads its options says which solver it is.
 
     # After this many steps without progress, rounding is taken to have ended it.
     patience: ClassVar[int]
-    # The method aims this factor below the tolerance, on every problem.
-    tolerance_factor: ClassVar[ByPrecision] = ByPrecision(single=1.0, double=1.0)
     # Steps that only evaluate the start, and are not counted. Doing that in the loop
     # compiles the evaluation once.
     setup_steps: ClassVar[int] = 0
@@ -57,10 +67,6 @@ class Formulation(eqx.Module):
     @abc.abstractmethod
     def solution(self, state: Any) -> Solution:
         """The current point, with multipliers in the problem's own layout."""
-
-    def resume(self, dual: Array, steps: Count) -> Any:
-        """`start`, after earlier runs that took `steps`."""
-        return self.start(dual)
 
     def patience_at(self, state: Any) -> ArrayLike:
         """The `patience` in this state. Override it if that varies."""
@@ -82,16 +88,16 @@ class Formulation(eqx.Module):
         return self.problem.sensitivity()
 
 
-class Method(NamedTuple):
+class Method(NamedTuple, Generic[_Fitting]):
     """A solver that fits a problem, and `formulate(problem, solver)` to apply it."""
 
     solver: Solver
-    formulate: Callable[[Any, Any], Formulation]
+    formulate: Callable[[_Fitting, Any], Formulation[Any]]
     default_steps: int | None = None  # By default, the solver's own.
     is_direct: bool = False  # Whether it is a closed form, and no iteration.
 
 
-def choose_method(methods: list[Method], solver: Solver | None) -> Method:
+def choose_method(methods: Sequence[Method[P]], solver: Solver | None) -> Method[P]:
     """The first method, or that of `solver`, with the user's options."""
     if solver is None:
         return methods[0]

@@ -1,68 +1,54 @@
 """`max_entropy` by the general ADMM. The barrier method finishes from its point."""
 
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._convex.admm import ADMMState, DouglasRachford
+from .._convex.admm import ADMM, ADMMState, DouglasRachford
 from .._convex.any_sets import AnySets
 from .._convex.metrics import Weighted
+from .._engine.handover import Handover
 from .._engine.solver import Formulation, Solution
 from .._linalg.arrays import Flag, Scalar
-from .._linalg.loops import when
 from .._spectral.spectral_bounds import SpectralBounds
-from .barrier import Barrier, BarrierState
+from .barrier import Barrier
+from .max_entropy import MaxEntropy
 
 # ADMM's multiplier nears the precision too slowly to be trusted as one.
 _HANDOVER_RESIDUAL, _HANDOVER_STEPS = 1e-4, 50
 
 
-class _State(NamedTuple):
-    admm: ADMMState
-    barrier: BarrierState
-    is_handed_over: Flag
+def admm_then_barrier(problem: MaxEntropy, solver: ADMM) -> Handover[MaxEntropy]:
+    """With no weight on any entry, a softness of one is the whole objective."""
+    a, zero = problem.a, problem.offset
+    sets = SpectralBounds(zero, softness=zero + 1), problem.box
+    metric = Weighted(jnp.zeros_like(a), a, zero + 1)
+    rough = _Rough(
+        problem, solver, DouglasRachford(AnySets(a, zero, sets, metric), solver)
+    )
+    return Handover(problem, solver, rough, Barrier(problem, solver), _HANDOVER_STEPS)
 
 
-class ADMMThenBarrier(Formulation):
-    patience: ClassVar[int] = Barrier.patience
+class _Rough(Formulation[MaxEntropy]):
+    """ADMM in this problem's dual. It never counts as converged."""
 
-    @property
-    def _admm(self) -> DouglasRachford:
-        """With no weight on any entry, a softness of one is the whole objective."""
-        a, zero = self.problem.a, self.problem.offset
-        sets = SpectralBounds(zero, softness=zero + 1), self.problem.box
-        metric = Weighted(jnp.zeros_like(a), a, zero + 1)
-        return DouglasRachford(AnySets(a, zero, sets, metric), self.solver)
+    admm: DouglasRachford
+    patience: ClassVar[int] = 0
 
-    @property
-    def _barrier(self) -> Barrier:
-        return Barrier(self.problem, self.solver)
-
-    def start(self, dual: Array) -> _State:
+    def start(self, dual: Array) -> ADMMState:
         x, precision = dual
-        admm = self._admm.start(jnp.stack([x, -precision, precision]))
-        return _State(admm, self._barrier.start(dual), jnp.zeros((), bool))
+        return self.admm.start(jnp.stack([x, -precision, precision]))
 
-    def step(self, state: _State, goal: Scalar) -> _State:
-        def split(state: _State) -> _State:
-            admm = self._admm.step(state.admm, goal)
-            is_near = self._admm.residual(admm) < _HANDOVER_RESIDUAL
-            pair = self.problem.warm_start(self._admm.solution(admm).dual[::2])
-            barrier = self._barrier.start(pair)
-            return _State(admm, barrier, is_near | (admm.steps >= _HANDOVER_STEPS))
+    def step(self, state: ADMMState, goal: Scalar) -> ADMMState:
+        return self.admm.step(state, goal)
 
-        def finish(state: _State) -> _State:
-            return state._replace(barrier=self._barrier.step(state.barrier, goal))
+    def residual(self, state: ADMMState) -> Scalar:
+        return jnp.full_like(state.penalty, jnp.inf)
 
-        finishes = state.is_handed_over
-        return when(finishes, finish, when(~finishes, split, state))
+    def is_stalled(self, state: ADMMState) -> Flag:
+        return self.admm.residual(state) < _HANDOVER_RESIDUAL
 
-    def residual(self, state: _State) -> Scalar:
-        return state.barrier.residual
-
-    def solution(self, state: _State) -> Solution:
-        return self._barrier.solution(state.barrier)
-
-    def is_infeasible(self, state: _State) -> Flag:
-        return state.barrier.is_singular
+    def solution(self, state: ADMMState) -> Solution:
+        x, dual, gap, *_ = self.admm.solution(state)
+        return Solution(x, self.problem.warm_start(dual[::2]), gap)

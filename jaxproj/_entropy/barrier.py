@@ -5,7 +5,6 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._barrier.path import Iterate
 from .._engine.solver import Formulation, Solution
 from .._linalg.arrays import (
     Flag,
@@ -17,12 +16,13 @@ from .._linalg.arrays import (
     inner,
     select,
 )
-from .._linalg.cholesky import cholesky_margin, inverse, is_definite
+from .._linalg.cholesky import cholesky_margin, is_definite
 from .._linalg.loops import when
+from .max_entropy import MaxEntropy
+from .path import Iterate
 
 _INVERSE_FACTOR = 10  # The precision's error may be this many times that of x.
 _TIGHTEST_SOLVE, _LOOSEST_SOLVE = 1e-3, 0.1
-_EFFORT = 50  # Products in one solve, for each variable.
 
 
 class BarrierState(NamedTuple):
@@ -32,7 +32,7 @@ class BarrierState(NamedTuple):
     solve_tol: Scalar
 
 
-class Barrier(Formulation):
+class Barrier(Formulation[MaxEntropy]):
     patience: ClassVar[int] = 4
 
     def start(self, dual: Array) -> BarrierState:
@@ -42,9 +42,8 @@ class Barrier(Formulation):
 
     def step(self, state: BarrierState, goal: Scalar) -> BarrierState:
         tol = jnp.where(goal < jnp.inf, state.solve_tol, jnp.inf)
-        path, p = self.problem.path, inverse(state.iterate.x)
-        iterate, newton_step, _ = path.step(state.iterate, p, tol, _EFFORT)
-        x, precision = path.limit(iterate)
+        iterate, newton_step = self.problem.path.step(state.iterate, tol)
+        x, precision = self.problem.path.limit(iterate)
         error = add_diagonal(x @ precision, -1.0)
         step, jump, size, magnitude, miss = _root_products(
             [newton_step, x - iterate.inside, x, precision, error]

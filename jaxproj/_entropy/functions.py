@@ -6,10 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._convex.admm import ADMM
 from .._engine.controls import Controls
+from .._engine.interior_point import InteriorPoint
 from .._engine.member import Posed
 from .._engine.operands import NON_NEGATIVE, Operand, Rule, Values, as_square, is_finite
 from .._engine.run import run
+from .._engine.solver import Method
 from .._info import Info
 from .._linalg.arrays import (
     Matrix,
@@ -24,7 +27,11 @@ from .._linalg.arrays import (
 )
 from .._spectral.covariance import Covariance
 from ..sets import Box
+from .admm import admm_then_barrier
+from .barrier import Barrier
 from .max_entropy import MaxEntropy
+
+_METHODS = Method(InteriorPoint(), Barrier, 200), Method(ADMM(), admm_then_barrier, 400)
 
 
 class Gaussian(NamedTuple):
@@ -136,4 +143,4 @@ def _pose(a: Matrix, radius: Matrix, ridge: Vector, return_factors: bool) -> Pos
         info = info._replace(distance=frozen_norm(jnp.where(is_given, x - given, 0)))
         return Gaussian(x, standardised(answer[1])) if return_factors else x, info
 
-    return Posed(problem, present)
+    return Posed(problem, _METHODS, present)

@@ -11,24 +11,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._barrier.path import Path
-from .._barrier.solver import InteriorPoint
-from .._barrier.system import System
-from .._convex.admm import ADMM
 from .._engine.backward import solve_or_nan
 from .._engine.driver import Outcome, Search, status_of
 from .._engine.problem import Optimality, Problem
-from .._engine.solver import Method, Solution
+from .._engine.solver import Solution
 from .._info import Status
 from .._linalg.arrays import Flag, Matrix, Scalar, norm, symmetrize
 from .._linalg.cholesky import has_cholesky, inverse, is_definite, known_inverse
 from .._linalg.krylov import conjugate_gradients
 from .._linalg.loops import when
 from ..sets import Box
-from .admm import ADMMThenBarrier
-from .barrier import Barrier
-
-_MAX_STEPS = 200
+from .path import Path
+from .system import System
 
 
 class MaxEntropy(Problem):
@@ -47,12 +41,6 @@ class MaxEntropy(Problem):
     def build(cls, box: Box, has_variances: Flag, has_precision: bool) -> Self:
         a = jax.lax.stop_gradient(box.project(jnp.zeros_like(box.lower)))
         return cls(a, jnp.zeros((), a.dtype), box, has_variances, has_precision)
-
-    def methods(self) -> list[Method]:
-        return [
-            Method(InteriorPoint(), Barrier, _MAX_STEPS),
-            Method(ADMM(), ADMMThenBarrier, 2 * _MAX_STEPS),
-        ]
 
     def size(self, x: Matrix) -> Scalar:
         return norm(x)

@@ -149,4 +149,4 @@ def _pose(
     least, most = float(limits.tiny / limits.eps**0.5), float(limits.max / 16)
     is_valid = jnp.all((least < variances) & (variances < most))
     is_valid &= jnp.sum(sample.weights > 0) >= fewest
-    return Posed(None, present, is_valid)
+    return Posed(None, [], present, is_valid)

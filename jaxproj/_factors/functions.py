@@ -5,6 +5,8 @@ from typing import Any, Unpack
 from jaxtyping import ArrayLike
 
 from .._engine.controls import Controls
+from .._engine.member import Posed
+from .._engine.multistart import MULTI_START
 from .._engine.nonconvex import run_low_rank
 from .._linalg.arrays import Matrix
 from .loadings import LoadedCorrelation
@@ -67,9 +69,9 @@ def nearest_factor_correlation(
     return run_low_rank(_factor, a, ("factors", factors), return_factors, controls)
 
 
-def _low_rank(a: Matrix, rank: int) -> LoadedCorrelation:
-    return LoadedCorrelation.build(a, rank, has_unit_rows=True)
+def _low_rank(a: Matrix, rank: int) -> Posed[LoadedCorrelation]:
+    return Posed(LoadedCorrelation.build(a, rank, has_unit_rows=True), [MULTI_START])
 
 
-def _factor(a: Matrix, rank: int) -> LoadedCorrelation:
-    return LoadedCorrelation.build(a, rank, has_unit_rows=False)
+def _factor(a: Matrix, rank: int) -> Posed[LoadedCorrelation]:
+    return Posed(LoadedCorrelation.build(a, rank, has_unit_rows=False), [MULTI_START])

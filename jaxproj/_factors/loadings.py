@@ -12,8 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._engine.multistart import Candidate
-from .._engine.nonconvex import LowRank, solve_hessian
+from .._engine.nonconvex import Candidate, LowRank, solve_hessian
 from .._engine.problem import Optimality
 from .._engine.solver import INNER_MARGIN, Solution
 from .._linalg.arrays import (

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -64,6 +65,15 @@ def shared_kernels(fn: Callable[_Arguments, _Result]) -> Callable[_Arguments, _R
         return computed_once(fn(*computed_once(args), **kwargs))
 
     return wrapped
+
+
+def readable(value: Any, default: Any = None) -> np.ndarray | None:
+    """`value` on the host, or `None` if it is traced or lies on other hosts."""
+    value = default if value is None else value
+    is_remote = isinstance(value, jax.core.Tracer) or (
+        isinstance(value, jax.Array) and not value.is_fully_addressable
+    )
+    return None if value is None or is_remote else np.asarray(value)
 
 
 def epsilon(x: Array) -> float:

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, ArrayLike, Complex
 
@@ -24,6 +23,7 @@ from .arrays import (
     computed_once,
     epsilon,
     largest,
+    readable,
     symmetrize,
     unfused,
     unit_of,
@@ -156,11 +156,9 @@ def decompose_any_scale(x: Matrix, is_embedding: bool = False) -> Spectrum:
 
 def may_be_graded(x: Any) -> bool:
     """False if a look on the host shows one scale, so that less need be compiled."""
-    if isinstance(x, Tracer) or not 0 < x.size <= _QUICK_LOOK:
+    if not 0 < x.size <= _QUICK_LOOK or (x := readable(x)) is None:
         return True
-    if isinstance(x, jax.Array) and not x.is_fully_addressable:
-        return True
-    halves = np.asarray(x) / 2
+    halves = x / 2
     with np.errstate(invalid="ignore"):
         rows = np.abs(halves + halves.conj().mT).max(axis=-1)
     return bool(np.any(rows.min(axis=-1) < rows.max(axis=-1) / _EVEN_SPREAD**0.5))

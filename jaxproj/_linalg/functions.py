@@ -38,7 +38,7 @@ _ROUNDINGS = 4  # The rounding error in one evaluation of a function.
 @precise
 def apply_function(x: Matrix, spectrum: Spectrum, fn: Elementwise) -> Matrix:
     """Q fn(Λ) Qᵀ, differentiable in symmetric `x` and in what `fn` closes over."""
-    differences = _divided_differences(spectrum, fn)
+    differences = divided_differences(spectrum, fn)
     curvatures = _finite_at_zero(slope(slope(fn)), spectrum.values)
     return taylor_series(x, spectrum, fn(spectrum.values), differences, curvatures)
 
@@ -108,7 +108,7 @@ def _finite_at_zero(derivative: Elementwise, values: Vector) -> Vector:
     return jnp.where(is_cusp, 0, derivative(jnp.where(is_cusp, elsewhere, values)))
 
 
-def _divided_differences(spectrum: Spectrum, fn: Elementwise) -> Matrix:
+def divided_differences(spectrum: Spectrum, fn: Elementwise) -> Matrix:
     """Use Simpson's rule on fn′ across a narrow gap, where the quotient cancels."""
     values = spectrum.values
     eps, images = epsilon(values), fn(values)

@@ -58,7 +58,6 @@ def conjugate_gradients(
     precondition: Operator = lambda residual: residual,
     keep_last: bool = False,
     measure: Callable[[Point], Scalar] = norm,
-    extra_patience: int = 0,
 ) -> LinearSolution:
     """Solve a positive semidefinite system.
 
@@ -68,7 +67,7 @@ def conjugate_gradients(
     size = measure(rhs)
 
     def proceed(state: _Conjugate) -> Array:
-        progressing = state.steps < 2 * state.best_step + _PATIENCE + extra_patience
+        progressing = state.steps < 2 * state.best_step + _PATIENCE
         unfinished = (state.best.residual > tol) & (state.steps < max_steps)
         return unfinished & progressing & (state.energy > 0)
 
@@ -128,13 +127,14 @@ def minimal_residual(
     tol: ArrayLike,
     max_steps: ArrayLike,
     balance: Operator,
+    measure: Callable[[Point], Scalar] = norm,
 ) -> LinearSolution:
     """Solve an indefinite system by MINRES (Paige and Saunders, 1975).
 
     Applied on both sides, `balance` gives the operator a norm near one. The recurrence
     drifts from the true residual, so the method restarts from that while it falls.
     """
-    size = norm(rhs)
+    size = measure(rhs)
 
     def restart(last: _Restart) -> _Restart:
         change, steps = _minres(
@@ -145,7 +145,7 @@ def minimal_residual(
         )
         x = last.best.x + balance(change)
         left = rhs - operator(x)
-        latest = LinearSolution(x, norm(left) / size)
+        latest = LinearSolution(x, measure(left) / size)
         best = select(latest.residual < last.best.residual, latest, last.best)
         has_gained = _LEAST_GAIN * latest.residual < last.best.residual
         return _Restart(best, left, last.steps + steps, has_gained)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .._engine.controls import Controls
+from .._engine.interior_point import InteriorPoint
 from .._engine.member import Posed
 from .._engine.operands import (
     FINITE_DATA,
@@ -21,6 +22,7 @@ from .._engine.operands import (
     working_dtype,
 )
 from .._engine.run import run
+from .._engine.solver import Method
 from .._linalg.arrays import Flag, Scalar, precise
 from .blocks import Unknowns
 from .inequality import Inequality
@@ -33,6 +35,7 @@ from .linearization import (
     sample,
 )
 from .mirror import Shapes
+from .path import HomogeneousPath
 
 MAX_UNKNOWNS = 2500
 
@@ -168,4 +171,7 @@ def _pose(
     a = _ravel([leaves[name] for name in layout.names])
     fn = Linearization.build(a, orders, constant, slopes, probed)
     problem = Inequality.build(a, layout.shapes, fn, softness)
-    return Posed(problem, lambda x, info: (layout.unravel(x), info), fn.is_affine)
+    methods = [Method(InteriorPoint(), HomogeneousPath, default_steps=100)]
+    return Posed(
+        problem, methods, lambda x, info: (layout.unravel(x), info), fn.is_affine
+    )

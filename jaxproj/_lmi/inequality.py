@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._barrier.solver import InteriorPoint
 from .._engine.driver import Outcome, Search, status_of
 from .._engine.problem import Optimality, Problem
-from .._engine.solver import Method, Solution
+from .._engine.solver import Solution
 from .._info import Status
 from .._linalg.arrays import (
+    ByPrecision,
     Flag,
     Scalar,
     add_diagonal,
@@ -41,10 +41,11 @@ from .blocks import (
 from .derivative import optimality
 from .linearization import Linearization
 from .mirror import Mirror, Shapes
-from .path import ERROR_FACTOR, CentralPath
 from .rounding import Rounding
 
-_MAX_STEPS = 100
+# The residual is the error bound divided by this. The largest residual that counts as
+# converged then stands for 0.6 of the promised error.
+ERROR_FACTOR = ByPrecision(single=60.0, double=6.0)
 _EQUILIBRATIONS = 8
 
 
@@ -106,9 +107,6 @@ class Inequality(Problem):
             mirror,
             is_soft,
         )
-
-    def methods(self) -> list[Method]:
-        return [Method(InteriorPoint(), CentralPath, _MAX_STEPS)]
 
     def magnitude(self) -> Scalar:
         return self.extent

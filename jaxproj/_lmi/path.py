@@ -22,11 +22,9 @@ from .._linalg.eigen import decompose
 from .._linalg.loops import when
 from .._linalg.softening import soften
 from .blocks import Diagonals, Unknowns, from_diagonals, side_by_side
+from .inequality import ERROR_FACTOR, Inequality
 from .step import Direction, Iterate, advance, find_direction
 
-# The residual is the error bound divided by this. The largest residual that counts as
-# converged then stands for 0.6 of the promised error.
-ERROR_FACTOR = ByPrecision(single=60.0, double=6.0)
 # Both are in units of the rounding error of F*(Z): the least √μ that a step aims at,
 # and the ‖F*(Z)‖ that counts as zero in a certificate.
 _LEAST_ROOT, _FLAT = 0.5, ByPrecision(single=64.0, double=4096.0)
@@ -41,7 +39,7 @@ class PathState(NamedTuple):
     is_judged: Flag
 
 
-class CentralPath(Formulation):
+class HomogeneousPath(Formulation[Inequality]):
     patience: ClassVar[int] = 3
     setup_steps: ClassVar[int] = 1
 

@@ -27,6 +27,7 @@ from .._linalg.arrays import (
 )
 from .._linalg.eigen import Spectrum, decompose
 from .._linalg.krylov import Operator, conjugate_gradients
+from .link import LogLink
 
 # No continuation is needed while the logarithm's eigenvalues are of this size.
 _EASY_SIZE = 4.0
@@ -45,7 +46,7 @@ class _Cache(NamedTuple):
     is_share_solved: Flag
 
 
-class LinkDual(SmoothDual):
+class LinkDual(SmoothDual[LogLink]):
     def start(self, dual: Matrix) -> NewtonState:
         a = self.problem.a
         share = jnp.minimum(1, _EASY_SIZE * len(a) ** 0.5 / scaled_norm(a))
@@ -56,7 +57,7 @@ class LinkDual(SmoothDual):
         state = super().start(jnp.where(is_warm, dual, self._at(share).guess()))
         return state._replace(point=state.point._replace(cache=cache))
 
-    def _at(self, share: Scalar) -> Any:
+    def _at(self, share: Scalar) -> LogLink:
         return self.problem.replace(a=share * self.problem.a)
 
     def evaluate(self, multipliers: Matrix, last: DualPoint, goal: Scalar) -> DualPoint:

@@ -9,13 +9,18 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._engine.controls import Controls
 from .._engine.member import Posed
+from .._engine.newton import Newton
 from .._engine.operands import BELOW_ONE, FINITE_DATA, Operand, as_array, as_square
 from .._engine.run import run
+from .._engine.solver import Method
 from .._linalg.arrays import Matrix, Scalar, symmetrize
+from .dual import LinkDual
 from .intervals import Intervals
 from .link import LogLink
 from .origin import logarithm_at_origin
 from .region import Region, region_of
+
+_METHODS = [Method(Newton(), LinkDual, default_steps=100)]
 
 
 def log_link(
@@ -108,5 +113,7 @@ def _pose(
         a, jnp.zeros_like(floor), intervals, floor, centre, origin, is_dense
     )
     return Posed(
-        problem, lambda pair, info: (pair if with_logarithm else pair[0], info)
+        problem,
+        _METHODS,
+        lambda pair, info: (pair if with_logarithm else pair[0], info),
     )

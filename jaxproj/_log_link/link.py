@@ -19,9 +19,8 @@ import jax.numpy as jnp
 
 from .._engine.backward import solve_or_nan
 from .._engine.driver import Outcome, Search, status_of
-from .._engine.newton import Newton
 from .._engine.problem import Optimality, Problem
-from .._engine.solver import Method, Solution
+from .._engine.solver import Solution
 from .._info import Status
 from .._linalg.arrays import (
     Flag,
@@ -35,10 +34,7 @@ from .._linalg.cholesky import cholesky_margin, first_valid, is_definite
 from .._linalg.eigen import Spectrum
 from .._linalg.krylov import conjugate_gradients
 from .._linalg.spectral_maps import EXPONENTIAL
-from .dual import LinkDual
 from .intervals import Intervals
-
-_MAX_STEPS = 100
 
 
 class LogLink(Problem):
@@ -56,9 +52,6 @@ class LogLink(Problem):
     origin: Matrix
     is_dense: bool = eqx.field(static=True)
     is_rescaled: ClassVar[bool] = False
-
-    def methods(self) -> list[Method]:
-        return [Method(Newton(), LinkDual, _MAX_STEPS)]
 
     def cold_start(self) -> Matrix:
         return jnp.zeros_like(self.a)

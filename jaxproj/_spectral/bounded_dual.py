@@ -31,6 +31,7 @@ from .._linalg.eigen import Spectrum
 from .._linalg.krylov import conjugate_gradients
 from .._linalg.spectral_maps import SpectralMap
 from .hessian import Hessian
+from .problem import Spectral
 
 # Far from the solution a rough direction will do. Near it, more steps of conjugate
 # gradients are needed for progress.
@@ -48,7 +49,7 @@ class _Cache(NamedTuple):
     image: Matrix  # φ(b + y)
 
 
-class BoundedDual(SmoothDual):
+class BoundedDual(SmoothDual[Spectral]):
     """The dual for a fixed penalty and a fixed proximal centre."""
 
     penalty: Scalar

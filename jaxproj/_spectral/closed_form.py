@@ -22,7 +22,7 @@ from .._linalg.eigen import (
     decompose_graded,
 )
 from .._linalg.spectral_maps import SpectralMap
-from .problem import Conditions
+from .problem import Conditions, Spectral
 
 
 class ClosedForm(Conditions):
@@ -61,7 +61,7 @@ class ClosedForm(Conditions):
         return Optimality.closed_form(self.mapped(lambda f: f.apply(x, spectrum)))
 
 
-class OneCycle(Formulation):
+class OneCycle(Formulation[Spectral]):
     """The solver ends after its first step, so its state is its residual."""
 
     patience: ClassVar[int] = 1

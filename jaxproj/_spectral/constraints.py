@@ -6,7 +6,7 @@ from typing import Self
 
 import equinox as eqx
 
-from .._convex.metrics import Metric
+from .._convex.metrics import Metric, Weighted
 from ..sets import Set
 from ..sets._entries import Entries
 from .spectral_bounds import SpectralBounds
@@ -24,6 +24,7 @@ class Facts:
             inside the spectral bounds if anything does.
         may_be_singular: The entries that are fixed may form a singular block.
         has_small_weights: A weight may be below `SMALL_WEIGHT`, or zero.
+        may_have_missing: A weight may be zero.
         is_soft: The softness is positive.
         may_be_graded: The variables of the input may differ in scale.
     """
@@ -31,6 +32,7 @@ class Facts:
     has_interior: bool = False
     may_be_singular: bool = True
     has_small_weights: bool = True
+    may_have_missing: bool = True
     is_soft: bool = False
     may_be_graded: bool = True
 
@@ -66,6 +68,12 @@ class Constraints(eqx.Module):
     @property
     def has_small_weights(self) -> bool:
         return self.metric is not None and self.facts.has_small_weights
+
+    @property
+    def may_have_missing(self) -> bool:
+        """Further sets and a design have no rule for what their objective ignores."""
+        is_weighted = isinstance(self.metric, Weighted) and not self.metric.is_product
+        return is_weighted and self.facts.may_have_missing and not self.others
 
     def map_sets(self, change: Callable[[Set], Set]) -> Self:
         return dataclasses.replace(

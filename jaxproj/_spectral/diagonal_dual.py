@@ -22,7 +22,6 @@ from .._linalg.arrays import (
     largest,
     norm,
     rescale_diagonal,
-    set_diagonal,
 )
 from .._linalg.eigen import SavedSpectrum, Spectrum
 from .._linalg.hermitian import doubled
@@ -32,6 +31,7 @@ from .._linalg.spectral_maps import POSITIVE_PART
 from . import continuation
 from .diagonal import DiagonalConditions
 from .diagonal_hessian import diagonal_hessian
+from .problem import Spectral
 from .tracking import (
     PARTIAL_ORDER,
     Tracked,
@@ -57,7 +57,7 @@ class _Cache(NamedTuple):
     target_diagonal: Scalar  # Zero until it is chosen.
 
 
-class DiagonalDual(SmoothDual):
+class DiagonalDual(SmoothDual[Spectral]):
     """The unknowns are the multipliers y of the diagonal."""
 
     @property
@@ -187,7 +187,7 @@ class DiagonalDual(SmoothDual):
         # Composed from its clipped eigenvalues, x is semidefinite even if they are
         # inexact.
         raw = spectrum.replace_values(self._form.shifted(y), kept, afresh=is_whole)
-        x = set_diagonal(rescale_diagonal(raw, final), problem.entries.diagonal)
+        x = problem.entries.bound(rescale_diagonal(raw, final))
         gap = problem.relative_gap(
             inner(y, diagonal(raw) - final * self._form.shares), x
         )

@@ -1,8 +1,8 @@
 """The linear system behind Newton's step and the derivative, under bounds and weights.
 
 It is (V + F/m) d = r. V is the Jacobian of the spectral map, F marks the entries that
-no bound holds, and m ≥ 0 is an entry's weight beyond one. Where F/m is infinite, d is
-zero.
+no bound holds, and m ≥ −1 is an entry's weight less one. Where F/m is infinite, d is
+zero. The system is indefinite if some m is negative.
 """
 
 from collections.abc import Callable
@@ -42,7 +42,8 @@ class Hessian(NamedTuple):
         extra = (
             jnp.where(self.is_free, divide_or_zero(1, self.excess_weights), 0) + ridge
         )
-        extra, inverse = computed_once((extra, 1 / (self.pivots + extra)))
+        pivots = jnp.maximum(jnp.abs(self.pivots + extra), _LEAST_PIVOT * self.pivots)
+        extra, inverse = computed_once((extra, 1 / pivots))
         return {
             "operator": lambda d: jnp.where(is_zero, 0, self.jacobian(d) + extra * d),
             "rhs": jnp.where(is_zero, 0, symmetrize(rhs)),

@@ -2,8 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -13,9 +12,8 @@ from jaxtyping import Array, Bool
 from .._convex.intersection import Intersection, PerSet
 from .._convex.metrics import Metric
 from .._convex.splitting import warn_unless_splitting
-from .._engine.driver import Outcome, Search
 from .._engine.problem import Optimality
-from .._engine.solver import Method, Solution, Solver
+from .._engine.solver import Solution, Solver
 from .._linalg.arrays import (
     Flag,
     Matrix,
@@ -33,7 +31,6 @@ from .._linalg.spectral_maps import Floor, floor_map
 from ..sets import Set
 from ..sets._entries import Entries
 from .constraints import Constraints
-from .resolution import solve_if_resolved
 from .spectral_bounds import SpectralBounds
 from .validity import Anchor, central, is_nearly_above, is_strictly_inside, move_inside
 
@@ -45,6 +42,9 @@ class Conditions(eqx.Module):
     """
 
     problem: "Spectral"
+    # From this order on, the repair may clip the eigenvalues. A method that ends
+    # semidefinite to rounding needs that only for large matrices.
+    mended_order: ClassVar[int] = 128
 
     @abc.abstractmethod
     def optimality(self, solution: Solution) -> Optimality: ...
@@ -55,33 +55,17 @@ class Conditions(eqx.Module):
     def unpack(self, dual: Array) -> tuple[Matrix, PerSet]:
         return Intersection.unpack(self.problem, dual)
 
-    def warm_start(self, dual: Array) -> Array:
-        return dual
-
     def blank_saved(self) -> Any:
         return None
-
-    def accepts_zero_fill(self) -> Flag | bool:
-        """Whether any missing entries may stay at zero, where that is valid."""
-        return True
 
     def check_solver(self, solver: Solver) -> None:
         if self.problem.spectrum.block_size is not None:
             warn_unless_splitting(solver, "block_size")
 
 
-class Plan(NamedTuple):
-    """How a problem is solved. `outer_loop` runs the solver, and repairs its result."""
-
-    methods: tuple[Method, ...]
-    conditions: type[Conditions]
-    outer_loop: Callable[[Any, Search, Outcome], Outcome]
-    mends_spectrum: bool  # Whether that repair may need a decomposition.
-
-
 class Spectral(Intersection):
     constraints: Constraints
-    plan: Plan = eqx.field(static=True)
+    conditions_type: type[Conditions] = eqx.field(static=True)
 
     @property
     def sets(self) -> tuple[Set, ...]:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -101,7 +85,7 @@ class Spectral(Intersection):
 
     @property
     def conditions(self) -> Conditions:
-        return self.plan.conditions(self)
+        return self.conditions_type(self)
 
     @property
     def excess(self) -> Matrix:
@@ -124,7 +108,7 @@ class Spectral(Intersection):
 
     @property
     def has_missing(self) -> Flag | bool:
-        return self.constraints.has_small_weights and jnp.any(self.weights == 0)
+        return self.constraints.may_have_missing and jnp.any(self.weights == 0)
 
     @property
     def entry_bounds(self) -> tuple[Matrix, Matrix]:
@@ -158,18 +142,8 @@ class Spectral(Intersection):
         if not (is_free and is_iterative and self._follows_entries) or spectrum.has_top:
             return None
         guess, is_nearest = self.project_onto_last_set()
+        is_nearest &= jnp.logical_not(self.has_missing)
         return guess.x, is_nearest & is_nearly_above(guess.x, spectrum.floor)
-
-    def methods(self) -> list[Method]:
-        return list(self.plan.methods)
-
-    def solve(self, search: Search, start: Outcome) -> Outcome:
-        def solve(search: Search) -> Outcome:
-            return self.plan.outer_loop(self, search, start)
-
-        if search.method.is_direct:
-            return solve(search)
-        return solve_if_resolved(solve, search, start)
 
     def optimality(self, solution: Solution) -> Optimality:
         """Where the spectral bounds are idle, only the entry constraints are followed.
@@ -184,7 +158,6 @@ class Spectral(Intersection):
         if nearly := jax.lax.stop_gradient(self).nearly_valid():
             is_idle |= nearly[1]
         is_idle &= jnp.any(off_diagonal(solution.x) != 0)
-        is_idle &= jnp.logical_not(self.has_missing)
         x = self.a if self._meets_entries else self.entries.project(self.a)
         return general._replace(
             primal=lambda root: jnp.where(is_idle, x, general.primal(root))
@@ -195,9 +168,6 @@ class Spectral(Intersection):
 
     def unpack(self, dual: Array) -> tuple[Matrix, PerSet]:
         return self.conditions.unpack(dual)
-
-    def warm_start(self, dual: Array) -> Array:
-        return self.conditions.warm_start(dual)
 
     def blank_saved(self) -> Any:
         return self.conditions.blank_saved()
@@ -247,11 +217,11 @@ class Spectral(Intersection):
             guess, is_nearest = super().shortcut()[0], True
         else:
             guess, is_nearest = self.project_onto_last_set()
-            is_nearest &= self.conditions.accepts_zero_fill()
 
         def is_valid(_: object) -> Flag:
             is_inside = is_strictly_inside(guess.x, self.spectrum)
             is_inside &= self.spectrum.meets_trace(guess.x)
+            is_inside &= jnp.logical_not(self.has_missing)
             return is_inside | self._stays_zero(guess.x)
 
         if self.spectrum.softness is None:
@@ -278,7 +248,13 @@ class Spectral(Intersection):
             room = jnp.broadcast_to(interior.room, anchor.room.shape)
             anchor = select(interior.room > 0, Anchor(interior.x, room), anchor)
         moved, is_inside = move_inside(
-            x, anchor, spectrum, entries, allowance, self.plan.mends_spectrum, self.a
+            x,
+            anchor,
+            spectrum,
+            entries,
+            allowance,
+            len(x) >= self.conditions.mended_order,
+            self.a,
         )
         return moved, is_inside | self._stays_zero(x)
 

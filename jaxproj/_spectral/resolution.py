@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from .._engine import tolerances
 from .._engine.driver import Outcome, Search, status_of
+from .._engine.solver import INNER_MARGIN
 from .._info import Status
 from .._linalg.arrays import (
     Matrix,
@@ -22,12 +23,32 @@ from .._linalg.arrays import (
     largest,
     off_diagonal,
 )
+from .interior_search import solve_with_interior_search
+from .problem import Spectral
+from .validity import LARGE_ORDER
 
-_MARGIN = 4  # The solver aims this factor below the residual that it needs.
+
+class Resolved(Spectral):
+    """`Spectral`, with the loops around its solver."""
+
+    def solve(self, search: Search, start: Outcome) -> Outcome:
+        if search.method.is_direct:
+            return super().solve(search, start)
+        return _solve_if_resolved(
+            lambda each: self._repaired(each, start), search, start
+        )
+
+    def _repaired(self, search: Search[Any], start: Outcome) -> Outcome:
+        # In a large matrix, a step toward the identity may be too long a repair for
+        # bounds.
+        is_short = len(self.a) < LARGE_ORDER or self.entries.bounds is None
+        if self.constraints.has_interior and is_short:
+            return super().solve(search, start)
+        return solve_with_interior_search(self, search, start)
 
 
-def solve_if_resolved(
-    solve: Callable[[Search], Outcome], search: Search, start: Outcome
+def _solve_if_resolved(
+    solve: Callable[[Search[Spectral]], Outcome], search: Search[Any], start: Outcome
 ) -> Outcome:
     """Aim at the residual that the least variance needs, and fail if that is missed."""
     problem, tol = search.scaled, search.tolerance.tol
@@ -38,7 +59,9 @@ def solve_if_resolved(
     if bounds.condition is not None:
         floor = jnp.maximum(floor, largest(a) / bounds.condition)
     goal = share * _least_variance(problem, floor) / longest
-    tight = jnp.where(goal >= rounding, jnp.clip(goal / _MARGIN, rounding, tol), tol)
+    tight = jnp.where(
+        goal >= rounding, jnp.clip(goal / INNER_MARGIN, rounding, tol), tol
+    )
     end = solve(search._replace(tolerance=search.tolerance._replace(tol=tight)))
 
     if problem.entries.diagonal is None:
@@ -65,7 +88,7 @@ def _longest_row(x: Matrix) -> Scalar:
     return jnp.sqrt(jnp.max(jnp.sum(x * x, axis=1)))
 
 
-def _least_variance(problem: Any, variances: Vector | Scalar) -> Scalar:
+def _least_variance(problem: Spectral, variances: Vector | Scalar) -> Scalar:
     """A variable counts with its scale in the input, if that exceeds its variance.
 
     One that is zero throughout has no scale to be judged on.

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +17,8 @@ from .._linalg.arrays import (
     Flag,
     Matrix,
     Scalar,
-    diagonal,
     largest,
     precise,
-    scaled_norm,
-    set_diagonal,
     symmetrize,
 )
 from .._linalg.eigen import Spectrum
@@ -30,18 +27,19 @@ from .._linalg.loops import when
 from ..sets import Set
 from .problem import Conditions
 from .spectral_bounds import SpectralBounds
+from .validity import LARGE_ORDER
 
 
 class Saved(NamedTuple):
     """The face, and any eigenvectors that the result and its multiplier share.
 
-    The `barrier_weight` is positive if the result lies on the barrier method's path.
+    If entries were missing, `width` is the last one of their `Determinant`.
     """
 
     face: Face | None
     vectors: Matrix | None = None
-    has_vectors: Flag | bool | None = None
-    barrier_weight: Scalar | None = None
+    has_vectors: Flag | None = None
+    width: Scalar | None = None
 
 
 class DecomposedBounds(Set):
@@ -60,21 +58,10 @@ class DecomposedBounds(Set):
 
 
 class SaddleConditions(Conditions):
+    mended_order: ClassVar[int] = LARGE_ORDER
+
     def blank_saved(self) -> Saved:
         return Saved(self.problem.spectrum.face)
-
-    def warm_start(self, dual: Array) -> Array:
-        """The multiplier of a known diagonal follows from the other ones.
-
-        In a saved layer it may have been computed from the input's own diagonal, which
-        `a` no longer holds.
-        """
-        problem = self.problem
-        if (known := problem.entries.diagonal) is None:
-            return dual
-        others = jnp.sum(dual[-len(problem.sets) : -1], axis=0)
-        normal = problem.weights * (problem.a - known) - others
-        return dual.at[-1].set(set_diagonal(dual[-1], diagonal(normal)))
 
     def optimality(self, solution: Solution) -> Optimality:
         frozen, x = jax.lax.stop_gradient(self), solution.x
@@ -86,7 +73,7 @@ class SaddleConditions(Conditions):
         for index, each in enumerate(sets):
             if isinstance(each, SpectralBounds):
                 each = dataclasses.replace(each, face=solution.saved.face)
-                spectrum = frozen._spectrum(each, root[1 + index], solution, penalty)
+                spectrum = _spectrum(each, root[1 + index], solution.saved)
                 sets[index] = DecomposedBounds(each, spectrum)
         inverse = frozen.inverse(jax.lax.stop_gradient(sets), root, penalty)
         return optimality.equations(self.problem, sets, root, divisor, inverse)
@@ -113,29 +100,11 @@ class SaddleConditions(Conditions):
         is_large = frozen > largest(x)
         return (jnp.where(is_large, softness, 1) / jnp.where(is_large, frozen, 1)) ** 2
 
-    def _spectrum(
-        self, bounds: SpectralBounds, y: Matrix, solution: Solution, penalty: ArrayLike
-    ) -> Spectrum:
-        """The spectrum of y = x + z/penalty, with negligible multipliers set to zero.
 
-        Missing entries that have a completion can leave the result on a bound with such
-        a multiplier. The derivative must not treat that bound as active.
-        """
-        bounds, (_, vectors, has_vectors, _) = (
-            jax.lax.stop_gradient(bounds),
-            solution.saved,
-        )
-        y = bounds.restrict(symmetrize(y))
-        if vectors is None:
-            spectrum = bounds.decompose(y)
-        else:
-            spectrum = Spectrum(jnp.sum(vectors * (y @ vectors), axis=0), vectors)
-            spectrum = when(~has_vectors, lambda _: bounds.decompose(y), spectrum)
-        if (has_missing := self.problem.has_missing) is False:
-            return spectrum
-        values, images = spectrum.values, bounds.map_of(y).values(spectrum)
-        idle = optimality.idle_multiplier(self.problem) * scaled_norm(solution.x)
-        is_idle = has_missing & (jnp.abs(images - values) < idle / penalty)
-        if bounds.softness is not None:
-            is_idle &= bounds.softness == 0
-        return spectrum._replace(values=jnp.where(is_idle, images, values))
+def _spectrum(bounds: SpectralBounds, y: Matrix, saved: Saved) -> Spectrum:
+    bounds, vectors = jax.lax.stop_gradient(bounds), saved.vectors
+    y = bounds.restrict(symmetrize(y))
+    if vectors is None or saved.has_vectors is None:
+        return bounds.decompose(y)
+    spectrum = Spectrum(jnp.sum(vectors * (y @ vectors), axis=0), vectors)
+    return when(~saved.has_vectors, lambda _: bounds.decompose(y), spectrum)

@@ -86,7 +86,8 @@ def _pose(a: Matrix, min_eigenvalue: Scalar, target: Matrix | None = None) -> Po
         return Posed.solved(a)
     given, a = a, symmetrize(a)
     target = jnp.where(on_diagonal(a), a, 0) if target is None else symmetrize(target)
-    return Posed(Shrinking(a, frozen_norm(given - a), target, min_eigenvalue))
+    problem = Shrinking(a, frozen_norm(given - a), target, min_eigenvalue)
+    return Posed(problem, [Method(Newton(), FirstRoot)])
 
 
 class Shrinking(Problem):
@@ -95,9 +96,6 @@ class Shrinking(Problem):
     target: Matrix
     floor: Scalar
     is_rescaled: ClassVar[bool] = False  # `excess` has units of its own.
-
-    def methods(self) -> list[Method]:
-        return [Method(Newton(), FirstRoot)]
 
     def cold_start(self) -> Array:
         return jnp.zeros_like(self.offset)
@@ -162,7 +160,7 @@ class _State(NamedTuple):
     is_empty: Flag
 
 
-class FirstRoot(Formulation):
+class FirstRoot(Formulation[Shrinking]):
     patience: ClassVar[int] = 2
 
     def start(self, dual: Array) -> _State:

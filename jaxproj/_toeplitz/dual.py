@@ -22,6 +22,7 @@ from .._linalg.arrays import (
 )
 from .._linalg.eigen import SavedSpectrum, Spectrum, decompose
 from .._linalg.krylov import conjugate_gradients
+from .._spectral.problem import Spectral
 from .block_hessian import BlockHessian
 from .blocks import BlockConditions
 from .frames import Blocks
@@ -33,7 +34,7 @@ _MAX_CG_STEPS = 50
 _DAMPING, _LEAST_RIDGE, _LARGEST_RIDGE = 100, ByPrecision(3e-3, 1e-15), 1e-2
 
 
-class ToeplitzDual(SmoothDual):
+class ToeplitzDual(SmoothDual[Spectral]):
     @property
     def _form(self) -> BlockConditions:
         return BlockConditions(self.problem)

@@ -11,9 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from .._engine.multistart import Candidate
-from .._engine.nonconvex import LowRank
-from .._engine.solver import Method
+from .._engine.nonconvex import Candidate
 from .._linalg.arrays import (
     Matrix,
     Vector,
@@ -26,7 +24,7 @@ from .._linalg.arrays import (
 from .._linalg.eigen import decompose_complex
 from .._linalg.toeplitz import from_edges, upper_sums
 from .cosines import OVERSAMPLING, PerTone, Waves, highest, on_grid, waves
-from .sinusoids import LowRankToeplitz, Marks, ToeplitzFactors, Tones, join_close
+from .sinusoids import LowRankToeplitz, Marks, Tones, join_close
 
 Hermitian = Complex[Array, "n n"]
 
@@ -38,14 +36,8 @@ class LowRankHermitian(LowRankToeplitz):
         real, imaginary = a.real + a.real.T, a.imag - a.imag.T
         edges = (upper_sums(real + sign * imaginary) / counts for sign in (1, -1))
         reduced = from_edges(*edges)
-        rest = 2 * a - _hermitian(reduced)
+        rest = 2 * a - as_hermitian(reduced)
         return cls(reduced, frozen_norm(jnp.stack([rest.real, rest.imag])), rank)
-
-    def methods(self) -> list[Method]:
-        return LowRank.methods(self)
-
-    def present(self, fit: ToeplitzFactors) -> ToeplitzFactors:
-        return fit._replace(matrix=_hermitian(fit.matrix))
 
     @property
     def slots(self) -> int:
@@ -115,7 +107,7 @@ class LowRankHermitian(LowRankToeplitz):
         transform is Hermitian, so `eigh` can decompose it. The transform's pole is
         placed at the frequency where the signal is weakest.
         """
-        h, count = _hermitian(self.a), min(self.rank, len(self.a) - 1)
+        h, count = as_hermitian(self.a), min(self.rank, len(self.a) - 1)
         if count == 0:
             return jnp.zeros_like(self.a[0]), jnp.ones(1, bool)
         values, vectors = (x[..., -count:] for x in decompose_complex(h[1:, 1:]))
@@ -136,7 +128,7 @@ class LowRankHermitian(LowRankToeplitz):
         return frequencies, exists
 
 
-def _hermitian(x: Matrix) -> Hermitian:
+def as_hermitian(x: Matrix) -> Hermitian:
     return jax.lax.complex(x / 2 + x.T / 2, x / 2 - x.T / 2)
 
 

@@ -96,9 +96,10 @@ class Hybrid(Solver):
             warnings.warn(message, stacklevel=2)
 
 
-class ProjectionThenSQP(Formulation):
+class ProjectionThenSQP(Formulation[Spectral]):
     """The two methods of a `Hybrid`, of which one takes each step."""
 
+    solver: Hybrid
     patience: ClassVar[int] = 10
 
     @property

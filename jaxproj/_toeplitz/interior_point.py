@@ -11,12 +11,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from .._barrier.solver import InteriorPoint as InteriorPoint  # Pickles name it here.
+from .._convex.admm import ADMM, DouglasRachford
+from .._convex.intersection import Intersection
+from .._engine.handover import Handover
 from .._engine.newton import DualPoint, Newton, NewtonState
-from .._engine.solver import Formulation, Solution
+from .._engine.solver import Formulation, Solution, Solver
 from .._linalg.arrays import (
     ByPrecision,
-    Count,
     Flag,
     Scalar,
     divide_or_zero,
@@ -28,7 +29,7 @@ from .._linalg.arrays import (
 )
 from .._linalg.eigen import SavedSpectrum
 from .._linalg.loops import counter, when
-from .._spectral.fallback import ThenADMM
+from .._spectral.problem import Spectral
 from .blocks import BlockConditions
 from .dual import ToeplitzDual
 from .elimination import are_definite, invert
@@ -80,7 +81,7 @@ class InteriorState(NamedTuple):
     newton: NewtonState
 
 
-class CentralPath(Formulation):
+class BlockPath(Formulation[Spectral]):
     """Try Newton's steps while they converge fast, follow the path, then finish."""
 
     patience: ClassVar[int] = 4
@@ -173,15 +174,10 @@ class CentralPath(Formulation):
         return self._form.solution_of_blocks(*chosen, saved)
 
 
-class PathThenADMM(ThenADMM):
+def path_then_admm(problem: Spectral, solver: Solver) -> Handover[Intersection]:
     """Newton's steps can stall in float32 if `a` is far larger than its diagonal."""
-
-    @property
-    def first(self) -> CentralPath:
-        return CentralPath(self.problem, self.solver)
-
-    def uses_admm(self, steps: Count) -> Flag:
-        return steps > _STEPS_BEFORE_ADMM
+    path, admm = BlockPath(problem, solver), DouglasRachford(problem, ADMM())
+    return Handover(problem, solver, path, admm, _STEPS_BEFORE_ADMM)
 
 
 def _follow_path(span: Span, a: Blocks, pair: _Pair, end: Scalar | float) -> _Pair:

@@ -5,12 +5,16 @@ from typing import Any, Unpack
 from jaxtyping import ArrayLike
 
 from .._engine.controls import Controls
+from .._engine.member import Posed
+from .._engine.multistart import MULTI_START
 from .._engine.nonconvex import run_low_rank
 from .._engine.operands import as_square
+from .._engine.solver import Method
 from .._linalg.arrays import Matrix
 from .._linalg.hermitian import is_complex
-from .exponentials import LowRankHermitian
+from .exponentials import LowRankHermitian, as_hermitian
 from .sinusoids import LowRankToeplitz
+from .sqp import SQP, FixedRank
 
 
 def nearest_low_rank_toeplitz(
@@ -52,9 +56,14 @@ def nearest_low_rank_toeplitz(
     return run_low_rank(build, a, ("rank", rank), return_factors, controls, True)
 
 
-def _sinusoids(a: Matrix, rank: int) -> LowRankToeplitz:
-    return LowRankToeplitz.build(a, rank)
+def _sinusoids(a: Matrix, rank: int) -> Posed[LowRankToeplitz]:
+    problem = LowRankToeplitz.build(a, rank)
+    return Posed(problem, [MULTI_START, Method(SQP(), FixedRank)])
 
 
-def _exponentials(a: Matrix, rank: int) -> LowRankToeplitz:
-    return LowRankHermitian.build(a, rank)
+def _exponentials(a: Matrix, rank: int) -> Posed[LowRankHermitian]:
+    return Posed(
+        LowRankHermitian.build(a, rank),
+        [MULTI_START],
+        lambda fit, info: (fit._replace(matrix=as_hermitian(fit.matrix)), info),
+    )

@@ -13,10 +13,9 @@ import numpy as np
 from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Bool, Float
 
-from .._engine.multistart import Candidate
-from .._engine.nonconvex import LowRank, solve_hessian
+from .._engine.nonconvex import Candidate, LowRank, solve_hessian
 from .._engine.problem import Optimality
-from .._engine.solver import Method, Solution
+from .._engine.solver import Solution
 from .._linalg.arrays import (
     Flag,
     Matrix,
@@ -35,7 +34,6 @@ from .._linalg.arrays import (
 from .._linalg.ranking import position_of_max
 from .._linalg.toeplitz import lag_counts, lag_means, toeplitz
 from .cosines import PerTone, Waves, peaks, quadrature, waves
-from .sqp import SQP, FixedRank
 
 Marks = Bool[Array, " tones"]
 
@@ -88,9 +86,6 @@ class LowRankToeplitz(LowRank):
     def build(cls, a: Matrix, rank: int) -> Self:
         reduced = toeplitz(lag_means(a))
         return cls(reduced, frozen_norm(a - reduced), rank)
-
-    def methods(self) -> list[Method]:
-        return [*super().methods(), Method(SQP(), FixedRank)]
 
     @property
     def slots(self) -> int:

@@ -13,6 +13,7 @@ from .._linalg.ranking import position_of_max
 from .._linalg.toeplitz import toeplitz
 from . import filter_sqp
 from .filter_sqp import FilterState
+from .sinusoids import LowRankToeplitz
 
 
 class SQPState(NamedTuple):
@@ -34,7 +35,7 @@ class SQP(Solver):
     default_steps: ClassVar[int] = 2000
 
 
-class FixedRank(Formulation):
+class FixedRank(Formulation[LowRankToeplitz]):
     """SQP on a `LowRankToeplitz` problem, and then Newton's steps on the tones."""
 
     patience: ClassVar[int] = 5

@@ -130,7 +130,7 @@ def _pose(a: Matrix, min_eigenvalue: Scalar, region: Region) -> Posed:
         return set_diagonal(_symmetrize(x), 1), info
 
     limit = min(_largest_floor(region), _resolved_floor(region, a.dtype))
-    return Posed(None, present, not region.has_bounds or min_eigenvalue <= limit)
+    return Posed(None, [], present, not region.has_bounds or min_eigenvalue <= limit)
 
 
 def _scaled_power(root: Matrix, floor: Scalar) -> Matrix:

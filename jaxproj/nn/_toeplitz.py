@@ -69,7 +69,7 @@ def _pose(outputs: Vector, min_eigenvalue: Scalar) -> Posed:
         column = jnp.pad(lags, (1, 0), constant_values=1)
         return toeplitz(column * deviations_of(outputs[-1]) ** 2), info
 
-    return Posed(None, present)
+    return Posed(None, [], present)
 
 
 def _autocorrelations(outputs: Vector) -> Vector:

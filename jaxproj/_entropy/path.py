@@ -1,9 +1,9 @@
-"""Primal-dual steps for a misfit less μ log det x, over a box.
+"""Primal-dual steps for the largest log det x over a box.
 
-The conditions are xZ = μI, Z = the misfit's slope plus the bounds' signed multipliers
-on each free entry, and multiplier · slack = ν for each bound, where ν goes to zero.
-Every iterate's x and Z have a Cholesky factor. The iterate starts outside the box: x is
-a point of the box plus an offset, which each step shrinks.
+The conditions are xZ = I, Z = the bounds' signed multipliers on each free entry, and
+multiplier · slack = ν for each bound, where ν goes to zero. Every iterate's x and Z
+have a Cholesky factor. The iterate starts outside the box: x is a point of the box plus
+an offset, which each step shrinks.
 """
 
 from collections.abc import Callable
@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._linalg.arrays import Flag, Matrix, Scalar, diagonal, epsilon, inner
-from .._linalg.cholesky import all_definite, is_definite
+from .._linalg.arrays import Flag, Matrix, Scalar, diagonal, epsilon
+from .._linalg.cholesky import all_definite, inverse, is_definite
 from .._linalg.krylov import conjugate_gradients
 from .._linalg.loops import while_loop
 from .system import System
@@ -23,14 +23,14 @@ PerBound = Float[Array, "2 n n"]  # The upper bounds, and then the lower.
 Pair = Float[Array, "2"]
 
 _FIRST_BARRIER = 0.1
-# After a full step, the next aims at this share of ν: the first if μ is constant, and
-# the second if it falls too. Near a singular result no full step can cut μ by more than
-# four. After a short step the share rises, up to the third.
-_CENTRING, _SLOW_CENTRING, _MOST_CENTRING = 0.03, 0.25, 0.8
+# After a full step, the next aims at the first share of ν. After a short step the
+# share rises, up to the second.
+_CENTRING, _MOST_CENTRING = 0.03, 0.8
 _MOST_TIGHTENING = 0.03
 _TO_BOUND = 0.99  # The share of a slack or a multiplier that one step may use up.
 _OVERSHOOT = 1.1  # The matrices must stay definite for this many times the step.
 _BACKTRACKING, _SHORTEST = 0.5, 1e-6
+_EFFORT = 50  # Products in one solve, for each variable.
 
 
 class Iterate(NamedTuple):
@@ -48,30 +48,13 @@ class Iterate(NamedTuple):
         return self.inside + self.offset
 
 
-class Step(NamedTuple):
-    iterate: Iterate
-    newton: Matrix  # The full step in x.
-    is_solved: Flag
-
-
 def _signed(x: Matrix) -> PerBound:
     return jnp.stack([x, -x])
 
 
-class Misfit(NamedTuple):
-    """½ Σ w (x − a)², and the μ at which the path ends."""
-
-    weights: Matrix
-    target: Matrix
-    last_weight: Scalar
-
-
 class Path(NamedTuple):
-    """Without a `misfit`, μ is one throughout."""
-
     lower: Matrix
     upper: Matrix
-    misfit: Misfit | None = None
 
     @property
     def is_free(self) -> Bool[Array, "n n"]:
@@ -112,39 +95,29 @@ class Path(NamedTuple):
             inside, x - inside, z, slacks, multipliers, jnp.ones_like(barrier)
         )
 
-    def step(self, last: Iterate, p: Matrix, tol: Scalar, effort: int) -> Step:
-        """With `p` = x⁻¹. The linear solve aims at `tol`, within `effort` · n products.
+    def step(self, last: Iterate, tol: Scalar) -> tuple[Iterate, Matrix]:
+        """The next iterate, and the full step in x.
 
-        If `tol` is infinite, the step will be discarded.
+        The linear solve aims at `tol`. If that is infinite, the step will be discarded.
         """
         inside, offset, z, slacks, multipliers, length = last
-        x, exists = last.x, self._exists
+        x, p, exists = last.x, inverse(last.x), self._exists
         count = jnp.sum(exists, dtype=jnp.int32).clip(min=1).astype(x.dtype)
-        share = _CENTRING if self.misfit is None else _SLOW_CENTRING
-        share = jnp.minimum(share + (1 - length) ** 2, _MOST_CENTRING)
+        share = jnp.minimum(_CENTRING + (1 - length) ** 2, _MOST_CENTRING)
         barrier = share * jnp.sum(multipliers * slacks) / count
 
         # A short step shows that the iterate is off the central path. A more accurate
         # solve brings it back.
         tol = tol * jnp.maximum(length, _MOST_TIGHTENING)
         stiffnesses = multipliers / slacks
-        weights, centred, slope, least = None, p, 0, _least_barrier(x)
-        if self.misfit is not None:
-            weights, target, last_weight = self.misfit
-            current = inner(x, z) / len(x)
-            weight = jnp.maximum(share * current, last_weight)
-            centred, slope = weight * p, weights * (inside - target)
-            # ν must vanish faster than μ, so that the determinant decides the missing
-            # entries.
-            barrier, least = barrier * weight / current, least * weight
-        central = jnp.where(exists, jnp.maximum(barrier, least) / slacks, 0)
-        system = System.build(x, p, z, stiffnesses.sum(axis=0), self.is_free, weights)
-        descent = centred - slope - central[0] + central[1]
-        move, missed = conjugate_gradients(
+        central = jnp.where(exists, jnp.maximum(barrier, _least_barrier(x)) / slacks, 0)
+        system = System.build(x, p, z, stiffnesses.sum(axis=0), self.is_free)
+        descent = p - central[0] + central[1]
+        move, _ = conjugate_gradients(
             system.operator,
             jnp.where(self.is_free, descent + system.barrier(offset), 0),
             tol=tol,
-            max_steps=effort * len(x),
+            max_steps=_EFFORT * len(x),
             precondition=system.precondition,
             measure=system.measure,
             keep_last=True,
@@ -155,7 +128,7 @@ class Path(NamedTuple):
         left = descent - coupled - system.stiffness * move
         move += (1 - system.looseness) * system.jacobi * left
         dx = move - offset
-        dz = centred - z - coupled
+        dz = p - z - coupled
         d_multipliers = central - multipliers + stiffnesses * _signed(move)
 
         # Each entry is clipped short of its own bound, so it does not shorten the
@@ -182,7 +155,7 @@ class Path(NamedTuple):
             multipliers + jnp.maximum(dual * d_multipliers, -_TO_BOUND * multipliers),
             jnp.min(lengths),
         )
-        return Step(following, dx, missed <= tol)
+        return following, dx
 
     def _at_slacks(self, inside: Matrix, slacks: PerBound) -> Matrix:
         """Measure each entry from its nearer bound, so that the two do not drift."""

@@ -17,13 +17,12 @@ class System(NamedTuple):
     """Δ ↦ D ∘ Δ + sym(P Δ Z) on the free entries, for P = x⁻¹ and the dual matrix Z.
 
     Attributes:
-        x: `None` if D holds weights.
-        stiffness: D: any weights, plus each bound's multiplier over its slack.
+        stiffness: D: each bound's multiplier over its slack.
         jacobi: One over the operator's diagonal, or zero off the free entries.
         looseness: The share of that diagonal which is not due to the bounds.
     """
 
-    x: Matrix | None
+    x: Matrix
     inverse: Matrix
     z: Matrix
     stiffness: Matrix
@@ -38,15 +37,10 @@ class System(NamedTuple):
         z: Matrix,
         stiffness: Matrix,
         is_free: Bool[Array, "n n"],
-        weights: Matrix | None = None,
     ) -> "System":
-        """The `stiffness` is that of the bounds alone."""
-        own = pivots(inverse, z) if weights is None else pivots(inverse, z) + weights
+        own = symmetrize(jnp.outer(diagonal(inverse), diagonal(z))) + inverse * z
         jacobi = jnp.where(is_free, divide_or_zero(1, stiffness + own), 0)
-        parts = is_free, jacobi, own * jacobi
-        if weights is None:
-            return System(x, inverse, z, stiffness, *parts)
-        return System(None, inverse, z, stiffness + weights, *parts)
+        return System(x, inverse, z, stiffness, is_free, jacobi, own * jacobi)
 
     def barrier(self, change: Matrix) -> Matrix:
         return symmetrize(self.inverse @ change @ self.z)
@@ -57,9 +51,7 @@ class System(NamedTuple):
 
     def precondition(self, residual: Matrix) -> Matrix:
         """If no entry were near a bound, Δ ↦ x Δ x would be the inverse."""
-        if (x := self.x) is None:
-            return self.jacobi * residual
-        loose = self.looseness
+        x, loose = self.x, self.looseness
 
         def congruence(scaled: Matrix) -> Matrix:
             return loose * symmetrize(x @ (loose * residual) @ x) + (1 - loose) * scaled
@@ -70,8 +62,3 @@ class System(NamedTuple):
     def measure(self, residual: Matrix) -> Scalar:
         """The Jacobi norm, in which entries near a bound do not hide the others."""
         return jnp.sqrt(inner(self.jacobi * residual, residual))
-
-
-def pivots(inverse: Matrix, z: Matrix) -> Matrix:
-    """The diagonal of Δ ↦ sym(P Δ Z)."""
-    return symmetrize(jnp.outer(diagonal(inverse), diagonal(z))) + inverse * z

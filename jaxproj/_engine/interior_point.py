@@ -2,7 +2,7 @@
 
 from typing import ClassVar
 
-from .._engine.solver import Solver
+from .solver import Solver
 
 
 class InteriorPoint(Solver):

@@ -1,1 +1,0 @@
-"""A primal-dual barrier method that needs only Cholesky factors and products."""

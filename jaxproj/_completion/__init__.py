@@ -1,0 +1,1 @@
+"""Missing entries: move the given ones least, then maximise the determinant."""

@@ -1,20 +1,30 @@
-"""The objective that fills in missing entries: −log det(x − floor·I), within the bounds.
+"""The objective that fills in missing entries: −log det(x − floor·I), within bounds.
 
-If the given entries had to move, every completion is singular. So each constraint is
-smoothed over a width s, which leaves a convex function of any symmetric x. The logarithm
-becomes its Moreau envelope, and every other bound a squared softplus, which dies out
-exponentially inside the bound. As s falls, the minimiser tends to the completion of
-largest determinant or, among singular ones, of largest product of positive eigenvalues.
+If the given entries had to move, every completion is singular. So each bound is
+smoothed over a width s, which leaves a convex function of any symmetric x. The
+logarithm becomes its Moreau envelope, and every other bound a squared softplus, which
+dies out exponentially inside the bound. As s falls, the minimiser tends to the
+completion of largest determinant or, among singular ones, of largest product of
+positive eigenvalues.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._linalg.arrays import Matrix, Scalar, Vector, diagonal, divide_or_zero, inner
+from .._linalg.arrays import (
+    Matrix,
+    Scalar,
+    Vector,
+    add_diagonal,
+    diagonal,
+    divide_or_zero,
+    inner,
+    largest,
+    unfused,
+)
 from .._linalg.eigen import Spectrum
 from .._linalg.functions import Elementwise, apply_function, divided_differences, slope
 from .._linalg.krylov import Operator
@@ -24,6 +34,7 @@ from ..sets._entries import Entries
 
 # An entry has less rounding error than an eigenvalue, so its bounds can be sharper.
 _ENTRY_WIDTH = 0.5
+_HIGH = 1e6  # A ceiling beyond this is no ceiling.
 _FAR = 100  # So many widths inside its bound, a penalty is zero.
 
 
@@ -46,31 +57,31 @@ class Determinant(NamedTuple):
     def has_penalties(self) -> bool:
         return self.bounds.has_top or self.entries.bounds is not None
 
-    def restrict(self, x: Matrix) -> Matrix:
-        """Project onto the directions in which the missing entries can move."""
-        return jnp.where(self.is_free, self.entries.ties.mean(x), 0)
+    def restrict(self, x: Matrix, trace: Scalar | float = 0.0) -> Matrix:
+        """Project onto the changes of the missing entries that add this `trace`."""
+        x = jnp.where(self.is_free, self.entries.ties.mean(x), 0)
+        if self.bounds.trace is None:
+            return x
+        shares = diagonal(self.is_free.astype(x.dtype))
+        miss = trace - diagonal(x).sum()
+        return add_diagonal(x, shares * divide_or_zero(miss, shares.sum()))
+
+    def fill(self, given: Matrix, missing: Matrix) -> Matrix:
+        given, trace = jnp.where(self.is_free, 0, given), self.bounds.trace
+        left = 0.0 if trace is None else trace - diagonal(given).sum()
+        return given + self.restrict(missing, left)
 
     def value(self, x: Matrix, spectrum: Spectrum) -> Scalar:
-        values = spectrum.values
-        lifts = soften(self.bounds.floor - values, self.width) / self.width
-        ends = self._soft_ends(values, lambda f: f(values).sum())
-        penalties = self._top_penalty(*ends) + self._entry_penalty(x)
-        return jnp.sum(jnp.log(lifts) + lifts**2 / 2) + penalties
+        values, level = spectrum.values, self._level(x, spectrum)
+        lifts = self._lift(self.bounds.floor - values)
+        terms = jnp.log(lifts) + lifts**2 / 2 + self._top_penalty(values, level)
+        return jnp.sum(terms) + self._entry_penalty(x)
 
     def slopes(self, x: Matrix, spectrum: Spectrum) -> Elementwise:
         """From an eigenvalue to the objective's slope in it."""
-        s, floor = self.width, self.bounds.floor
-        if not self.bounds.has_top:
-            return lambda v: -soften(floor - v, s) / s**2
-        low, high = self._soft_ends(
-            spectrum.values, lambda f: diagonal(apply_function(x, spectrum, f)).sum()
-        )
-        by_low, by_high = jax.grad(self._top_penalty, (0, 1))(low, high)
-        return lambda v: (
-            by_low * jnp.exp((low - v) / s)
-            + by_high * jnp.exp((v - high) / s)
-            - soften(floor - v, s) / s**2
-        )
+        level = self._level(x, spectrum)
+        by_top = slope(lambda values: self._top_penalty(values, level))
+        return lambda v: by_top(v) - self._lift(self.bounds.floor - v) / self.width
 
     def gradient(self, x: Matrix, spectrum: Spectrum) -> Matrix:
         spectral = apply_function(x, spectrum, self.slopes(x, spectrum))
@@ -78,33 +89,54 @@ class Determinant(NamedTuple):
 
     def linearise(
         self, x: Matrix, spectrum: Spectrum
-    ) -> tuple[Matrix, Operator, Matrix]:
-        """The gradient, the Hessian, and roughly one over the Hessian's diagonal."""
+    ) -> tuple[Matrix, Operator, Operator]:
+        """The gradient, the Hessian, and Jacobi's preconditioner for it."""
         gradient, hessian = jax.linearize(lambda x: self.gradient(x, spectrum), x)
         squares = spectrum.vectors**2
         differences = divided_differences(spectrum, self.slopes(x, spectrum))
         pivots = squares @ differences @ squares.T
         pivots += slope(jax.grad(self._entry_penalty))(x)
-        return gradient, hessian, divide_or_zero(1, self.restrict(pivots))
+        jacobi = divide_or_zero(1, self.entries.ties.mean(pivots))
+        return gradient, hessian, lambda residual: self.restrict(jacobi * residual)
 
-    def _soft_ends(
-        self, values: Vector, trace: Callable[[Elementwise], Scalar]
-    ) -> tuple[Scalar, Scalar]:
-        """The least and the largest eigenvalue, smoothed so that ties have slopes."""
-        s, low, high = self.width, values[0], values[-1]
-        return (
-            low - s * jnp.log(trace(lambda v: jnp.exp((low - v) / s))),
-            high + s * jnp.log(trace(lambda v: jnp.exp((v - high) / s))),
-        )
+    def _lift(self, excess: Array) -> Array:
+        """In widths: the `excess` beyond a bound, or one over the room inside it."""
+        return soften(excess, self.width) / self.width
 
-    def _top_penalty(self, low: Scalar, high: Scalar) -> Scalar:
+    def _top_penalty(self, values: Vector, level: Scalar | float) -> Vector:
+        """A condition bound keeps the eigenvalues between `level` and κ times that."""
         ceiling, condition = self.bounds.ceiling, self.bounds.condition
-        excesses = [] if ceiling is None else [high - ceiling]
+        excesses = [] if ceiling is None else [values - jnp.minimum(ceiling, _HIGH)]
         if condition is not None:
-            excesses += [
-                jnp.where(condition < jnp.inf, high / condition - low, -jnp.inf)
-            ]
-        return _penalty(jnp.array(excesses, low.dtype), self.width)
+            excesses += [level - values, unfused(values / condition) - level]
+        return sum((self._lift(each) ** 2 / 2 for each in excesses), 0 * values)
+
+    def _level(self, x: Matrix, spectrum: Spectrum) -> Scalar | float:
+        """The one of least penalty."""
+        if self.bounds.condition is None:
+            return 0.0
+        frozen, values = jax.lax.stop_gradient(self), spectrum.values
+
+        def slopes(of: Determinant, level: Scalar) -> Elementwise:
+            return lambda v: slope(lambda level: of._top_penalty(v, level))(level)
+
+        def halve(_: int, bracket: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+            middle, reach = bracket
+            return middle - reach * jnp.sign(
+                slopes(frozen, middle)(values).sum()
+            ), reach / 2
+
+        start = 0 * self.width, largest(values) + self.width
+        return jax.lax.custom_root(
+            lambda level: diagonal(
+                apply_function(x, spectrum, slopes(self, level))
+            ).sum(),
+            jax.lax.fori_loop(
+                0, jnp.finfo(x.dtype).nmant + 4, halve, jax.lax.stop_gradient(start)
+            )[0],
+            lambda _, level: level,
+            lambda linear, rhs: divide_or_zero(rhs, linear(jnp.ones_like(rhs))),
+        )
 
     def _entry_penalty(self, x: Matrix) -> Scalar:
         total = inner(self.prices, diagonal(x))
@@ -113,8 +145,6 @@ class Determinant(NamedTuple):
             excesses = jnp.stack([x - upper, lower - x])
             excesses = jnp.where(self.is_free[None], excesses, -jnp.inf)
             total += _penalty(excesses, _ENTRY_WIDTH * self.width)
-        if self.bounds.trace is not None:
-            total += ((diagonal(x).sum() - self.bounds.trace) / self.width) ** 2
         return total
 
 

@@ -7,139 +7,131 @@ from jaxtyping import Array
 
 from .._engine.newton import ARMIJO, shortened
 from .._engine.solver import Formulation, Solution
-from .._linalg.arrays import Flag, Matrix, Scalar, epsilon, inner, largest, norm, select
+from .._linalg.arrays import (
+    Flag,
+    Matrix,
+    Scalar,
+    epsilon,
+    inner,
+    largest,
+    norm,
+    select,
+)
 from .._linalg.eigen import decompose
 from .._linalg.krylov import conjugate_gradients
 from .._spectral.problem import Spectral
 from .determinant import Determinant
 
 _NARROWING = 8  # A stage of this factor takes two or three steps.
-# The relative residual of a direction: on the way, and at the last width.
-_ROUGH_SOLVE, _FINE_SOLVE = 0.1, 1e-3
 _MOST_PRODUCTS = 50  # In one solve, for each variable.
 
 
-class Centre(NamedTuple):
-    """The minimiser at one width."""
+class Completion(NamedTuple):
+    """What the derivative must know of the path."""
 
-    x: Matrix
     width: Scalar
+    has_moved: Flag  # Whether a solver moved the given entries first.
 
 
-class PathState(NamedTuple):
+class _State(NamedTuple):
     x: Matrix
     width: Scalar
     value: Scalar  # Infinite until x has been evaluated at this width.
     direction: Matrix
-    slope: Scalar  # Along the direction. Its root is Newton's decrement.
+    slope: Scalar  # Along the direction: minus the square of Newton's decrement.
     length: Scalar
-    centre: Centre  # The last one.
+    centre: tuple[Matrix, Scalar]  # The minimiser at the width before, and that width.
     residual: Scalar
     must_move: Flag  # Whether the given entries have been shown to have no completion.
-    multipliers: Array
+
+    @staticmethod
+    def at(x: Matrix, width: Scalar, centre: tuple[Matrix, Scalar]) -> "_State":
+        unknown, one = width * jnp.inf, jnp.ones_like(width)
+        return _State(x, width, unknown, 0 * x, 0 * one, one, centre, unknown, one < 0)
+
+    @property
+    def trial(self) -> Matrix:
+        return self.x + self.length * self.direction
 
 
 class DeterminantPath(Formulation[Spectral]):
-    """It moves only the missing entries of the dual's point.
+    """It moves the missing entries of `dual`'s point, and keeps its multipliers.
 
     Attributes:
         objective: At the last width.
-        first_width: Where the path starts.
-        may_refuse: Whether to stop once the given entries are shown to have to move.
+        has_moved: If not, the path ends once it shows that the given entries must move.
     """
 
     objective: Determinant
     first_width: Scalar
-    may_refuse: Flag
+    dual: Array
+    has_moved: Flag
     patience: ClassVar[int] = 10
 
-    def start(self, dual: Array) -> PathState:
-        x, multipliers = self.problem.unpack(dual)
-        zero = jnp.zeros_like(self.first_width)
-        centre = Centre(x, zero + jnp.inf)
-        return PathState(
-            x,
-            self.first_width,
-            zero + jnp.inf,
-            0 * x,
-            zero,
-            zero + 1,
-            centre,
-            zero + jnp.inf,
-            zero > 0,
-            multipliers,
-        )
+    def start(self, dual: Array) -> _State:
+        x, width = self.problem.unpack(dual)[0], self.first_width
+        return _State.at(x, width, (x, width * jnp.inf))
 
-    def step(self, state: PathState, goal: Scalar) -> PathState:
-        s, n = state.width, len(state.x)
-        objective = self.objective._replace(width=s)
-        x = state.x + state.length * state.direction
-        spectrum = decompose(x)
-        value = objective.value(x, spectrum)
+    def step(self, state: _State, goal: Scalar) -> _State:
+        x, s, n = state.trial, state.width, len(state.x)
+        objective, spectrum = self.objective._replace(width=s), decompose(x)
+        value, eps = objective.value(x, spectrum), epsilon(x)
         # The multiplier of the spectral bounds. Times s², it is the distance to them.
         force = norm(objective.slopes(x, spectrum)(spectrum.values))
         # What the rounding of the eigenvalues does to the value, and to the decrement.
-        rounding = 2 * epsilon(x) * largest(spectrum.values) * force
+        rounding = 2 * eps * largest(spectrum.values) * force
         rise, slope = value - state.value, state.length * state.slope
-        slack = 2 * rounding + 8 * epsilon(x) * (jnp.abs(value) + n)
-        is_accepted = rise <= ARMIJO * slope + slack
-        rejected = state._replace(length=shortened(state.length, rise, slope))
+        is_kept = rise <= ARMIJO * slope + 4 * rounding + 8 * eps * (jnp.abs(value) + n)
+        shorter = state._replace(length=shortened(state.length, rise, slope))
 
-        is_last = s <= self.objective.width
-        tol = jnp.where(is_last, _FINE_SOLVE, jnp.full_like(s, _ROUGH_SOLVE))
         gradient, hessian, jacobi = objective.linearise(x, spectrum)
+        # The less the width, the better the stiff directions hide the others.
         direction = conjugate_gradients(
             hessian,
             -gradient,
-            tol=jnp.where(is_accepted & (goal < jnp.inf), tol, jnp.inf),
+            tol=jnp.where(is_kept & (goal < jnp.inf), jnp.sqrt(s), jnp.inf),
             max_steps=_MOST_PRODUCTS * n,
-            precondition=lambda r: jacobi * r,
-            measure=lambda r: jnp.sqrt(inner(jacobi * r, r)),
+            precondition=jacobi,
+            measure=lambda r: jnp.sqrt(jnp.abs(inner(jacobi(r), r))),
             keep_last=True,
         ).x
         slope = inner(gradient, direction)
-        # The penalties have little of the decrement, and follow their bounds only nearby.
-        near = jnp.sqrt(s) * float(__import__("os").environ.get("NEAR",1)) if objective.has_penalties else 1
-        is_centred = -slope < (near + rounding) ** 2
-        step = norm(direction) / self.problem.size(x) / 10
-        # Once the steps stop shrinking, they are the rounding error of the solution.
-        is_rounding = step > state.residual / 2
-        residual = jnp.where(is_rounding, jnp.minimum(step, epsilon(x)), step)
-        accepted = state._replace(
-            x=x,
+        # A penalty adds little to the decrement, but follows its bound only nearby.
+        near = 100 * s + (4 * rounding) ** 2 if objective.has_penalties else 1.0
+        is_centred = -slope < jnp.minimum(near, 1) + rounding**2
+        is_last = s <= self.objective.width
+        # A step leaves a tenth of its length at most, unless it is rounding error.
+        error = norm(direction) / self.problem.size(x) / 10
+        error = jnp.where(error > state.residual / 2, jnp.minimum(error, eps), error)
+        following = _State.at(x, s, state.centre)._replace(
             value=value,
             direction=direction,
             slope=slope,
-            length=jnp.ones_like(s),
-            residual=jnp.where(is_last & is_centred, residual, jnp.inf),
-            # At a centre, a completion would bound the distance by s√n.
-            must_move=self.may_refuse & is_centred & (s * force > 2 * n**0.5),
+            residual=jnp.where(is_last & is_centred, error, jnp.inf),
+            # At a centre, any completion would bound the distance by s√n.
+            must_move=~self.has_moved & is_centred & (s * force > 2 * n**0.5),
         )
-        narrows = is_centred & ~is_last & ~accepted.must_move
-        accepted = select(narrows, self._narrowed(accepted, force), accepted)
-        return select(is_accepted, accepted, rejected)
+        narrows = is_centred & ~is_last & ~following.must_move
+        following = select(narrows, self._narrowed(following, force), following)
+        return select(is_kept, following, shorter)
 
-    def _narrowed(self, state: PathState, force: Scalar) -> PathState:
+    def _narrowed(self, state: _State, force: Scalar) -> _State:
         """Near a singular completion the path is straight, so it is extrapolated."""
-        x, s, last = state.x + state.direction, state.width, state.centre
-        # The path has ended once every eigenvalue is far from its bounds.
-        factor = jnp.where(_NARROWING * s * force < 1, s * force, 1) ** 2 / _NARROWING
-        width = jnp.maximum(factor * s, self.objective.width)
-        return state._replace(
-            x=x + (x - last.x) * ((width - s) / (s - last.width)),
-            width=width,
-            value=jnp.full_like(s, jnp.inf),
-            direction=0 * x,
-            centre=Centre(x, s),
+        x, s, (earlier, wider) = state.trial, state.width, state.centre
+        # It hardly moves any more once every eigenvalue is far from its bounds.
+        width = (
+            s * jnp.where(_NARROWING * s * force < 1, s * force, 1) ** 2 / _NARROWING
         )
+        width = jnp.where(width > 2 * self.objective.width, width, self.objective.width)
+        return _State.at(x + (x - earlier) * ((width - s) / (s - wider)), width, (x, s))
 
-    def is_infeasible(self, state: PathState) -> Flag:
+    def is_infeasible(self, state: _State) -> Flag:
         return state.must_move
 
-    def sensitivity(self, state: PathState) -> float:
+    def sensitivity(self, state: _State) -> float:
         return 1.0
 
-    def solution(self, state: PathState) -> Solution:
-        x, problem = state.x + state.length * state.direction, self.problem
-        saved = problem.blank_saved()._replace(width=state.width)
-        return Solution(x, problem.pack(x, state.multipliers), 0 * state.width, saved)
+    def solution(self, state: _State) -> Solution:
+        x, completion = state.trial, Completion(state.width, self.has_moved)
+        saved = self.problem.blank_saved()._replace(completion=completion)
+        return Solution(x, self.dual.at[0].set(x), 0 * state.width, saved)

@@ -6,7 +6,7 @@ holds the given entries there, and minimises `Determinant` over the rest.
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,7 @@ from .._linalg.arrays import (
     diagonal,
     divide_or_zero,
     epsilon,
+    on_diagonal,
 )
 from .._linalg.eigen import Spectrum, decompose
 from .._linalg.krylov import conjugate_gradients
@@ -33,7 +34,7 @@ from .._spectral.problem import Spectral
 from .._spectral.resolution import Resolved
 from .._spectral.saddle import Saved
 from .determinant import Determinant
-from .path import DeterminantPath
+from .path import Completion, DeterminantPath
 
 _FIRST_WIDTH = 0.1  # As a share of a typical eigenvalue.
 # The last width is so many tolerances of that, and so many roundings of the norm.
@@ -60,6 +61,12 @@ class Incomplete(Resolved):
     def is_soft(self) -> Flag | bool:
         return self.spectrum.softness is not None and self.spectrum.softness > 0
 
+    @property
+    def may_stay(self) -> Flag:
+        """A softness moves the given entries, and so does a trace that they decide."""
+        is_traceless = self.spectrum.trace is None or diagonal(self.is_missing).any()
+        return jnp.logical_not(self.is_soft) & is_traceless
+
     def determinant(self, width: Scalar) -> Determinant:
         """A missing variance exceeds what the others explain by a typical entry."""
         is_missing = self.is_missing
@@ -75,7 +82,8 @@ class Incomplete(Resolved):
         return Determinant(self.spectrum, self.entries, is_missing, prices, width)
 
     def blank_saved(self) -> Saved:
-        return super().blank_saved()._replace(width=jnp.ones_like(self.offset))
+        completion = Completion(jnp.ones_like(self.offset), jnp.ones((), bool))
+        return super().blank_saved()._replace(completion=completion)
 
     def solve(self, search: Search[Any], start: Outcome) -> Outcome:
         return super().solve(_CompletingSearch(*search), start)
@@ -84,9 +92,9 @@ class Incomplete(Resolved):
         """Those of the second problem, whose data follow the solution of the first."""
         first = Spectral(self.a, self.offset, self.constraints, self.conditions_type)  # pyright: ignore[reportCallIssue]
         moved = differentiable(first, solution, solution.x)
-        has_moved = jnp.any(self.unpack(solution.dual)[1][0] != 0) | ~self.has_missing
-        given, unit = jnp.where(has_moved, moved, self.unmoved), self.unit()
-        objective = self.scaled(1 / unit).determinant(solution.saved.width)
+        (width, has_moved), unit = solution.saved.completion, self.unit()
+        given = jnp.where(has_moved, moved, self.unmoved)
+        objective = self.scaled(1 / unit).determinant(width)
         root = solution.x / unit
         spectrum = when(
             jnp.asarray(self.has_missing),
@@ -95,22 +103,23 @@ class Incomplete(Resolved):
         )
         _, hessian, jacobi = jax.lax.stop_gradient(objective).linearise(root, spectrum)
 
-        def primal(unknowns: Matrix) -> Matrix:
-            return jnp.where(
-                objective.is_free, unit * objective.restrict(unknowns), given
-            )
+        def solve(rhs: Matrix) -> Matrix:
+            rhs = jax.lax.stop_gradient(objective).restrict(rhs)
+            return solve_or_nan(conjugate_gradients, hessian, rhs, precondition=jacobi)
 
         return Optimality(
             root,
-            lambda unknowns: objective.gradient(primal(unknowns) / unit, spectrum),
-            lambda rhs: solve_or_nan(
-                conjugate_gradients,
-                hessian,
-                objective.restrict(rhs),
-                precondition=lambda r: jacobi * r,
-            ),
-            primal,
+            lambda u: objective.gradient(objective.fill(given / unit, u), spectrum),
+            solve,
+            lambda u: unit * objective.fill(given / unit, u),
         )
+
+
+class _Turn(NamedTuple):
+    progress: Progress
+    width: Scalar  # At which the path starts, or goes on.
+    is_first: Flag
+    goes_on: Flag
 
 
 class _CompletingSearch(Search[Any]):
@@ -119,49 +128,56 @@ class _CompletingSearch(Search[Any]):
 
         As a loop of two turns, the path is compiled once.
         """
-        problem, has_missing = self.scaled, self.scaled.has_missing
-        x, multipliers = problem.unpack(earlier.solution.dual)
-        x = jnp.where(problem.is_missing, x, problem.unmoved)
-        normal = problem.weights * (problem.a - x)
-        dual = problem.pack(x, jnp.stack([0 * x, normal]))
-        size = problem.size(x)
-        typical = size / len(x) ** 0.5
+        problem: Incomplete = self.scaled
+        size = problem.size(problem.unmoved)
+        typical = size / len(problem.a) ** 0.5
         width = jnp.maximum(
             _WIDTH_TOLS * self.tolerance.tol * typical,
-            _WIDTH_ROUNDINGS * epsilon(x) * size,
+            _WIDTH_ROUNDINGS * epsilon(size) * size,
         )
         objective = problem.determinant(width)
 
-        def complete(last: Progress, is_first: Flag) -> Progress:
-            first_width = jnp.where(
-                is_first, _FIRST_WIDTH * typical, _FIRST_WIDTH * typical
-            )
+        def complete(turn: _Turn) -> Progress:
+            last = turn.progress
             path = functools.partial(
                 DeterminantPath,
                 objective=objective,
-                first_width=jnp.maximum(first_width, width),
-                may_refuse=is_first,
+                first_width=jnp.maximum(turn.width, width),
+                dual=last.solution.dual,
+                has_moved=~turn.is_first,
             )
             search = self._replace(
                 method=Method(self.method.solver, path),
                 max_steps=jnp.minimum(last.steps + _MOST_STEPS, self.max_steps),
             )
             end = Search.drive(search, last)
-            residual = jnp.where(is_first, 0, last.residual)
+            residual = jnp.where(turn.is_first, 0, last.residual)
             return end._replace(residual=jnp.maximum(end.residual, residual))
 
         def move(last: Progress) -> Progress:
-            start = earlier._replace(steps=last.steps, history=last.history)
-            return Search.drive(self, start, max_idle)
+            """Without a warm start, go on from the path's point."""
+            dual, x = earlier.solution.dual, last.solution.dual[0]
+            # A missing variance that must grow would take long to drift up to its cap.
+            is_capped = problem.is_missing & on_diagonal(x)
+            x = jnp.where(is_capped, problem.entry_bounds[1], x)
+            is_usable = jnp.all(dual[1] == 0) & jnp.all(jnp.isfinite(x))
+            dual = jnp.where(is_usable, last.solution.dual.at[0].set(x), dual)
+            last = last._replace(solution=earlier.solution._replace(dual=dual))
+            return Search.drive(self, last, max_idle)
 
-        def turn(carry: tuple[Progress, Flag, Flag]) -> tuple[Progress, Flag, Flag]:
-            last, is_first, _ = carry
-            is_tried = has_missing & ~(is_first & problem.is_soft)
-            last = when(is_tried, lambda last: complete(last, is_first), last)
-            moves = is_first & ~(is_tried & last.converged)
+        def advance(turn: _Turn) -> _Turn:
+            is_tried = problem.has_missing & (~turn.is_first | problem.may_stay)
+            last = when(is_tried, lambda _: complete(turn), turn.progress)
+            reached = last.solution.saved.completion.width
+            moves = turn.is_first & ~(is_tried & last.converged)
             last = when(moves, move, last)
-            return last, jnp.zeros_like(is_first), moves & has_missing & last.converged
+            goes_on = moves & problem.has_missing & last.converged
+            width = jnp.where(is_tried, reached, turn.width)
+            return _Turn(last, width, jnp.zeros_like(moves), goes_on)
 
-        yes = jnp.ones((), bool)
+        x = objective.fill(problem.unmoved, problem.unmoved)
+        dual = problem.pack(x, jnp.stack([0 * x, problem.weights * (problem.a - x)]))
         start = earlier._replace(solution=earlier.solution._replace(dual=dual))
-        return while_loop(lambda carry: carry[2], turn, (start, yes, yes))[0]
+        yes = jnp.ones((), bool)
+        first = _Turn(start, _FIRST_WIDTH * typical, yes, yes)
+        return while_loop(lambda turn: turn.goes_on, advance, first).progress

@@ -8,7 +8,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from .._engine.solver import Method, Solution
-from .._linalg.arrays import Point, Scalar, divide_or_zero, epsilon, norm, select
+from .._linalg.arrays import (
+    ByPrecision,
+    Point,
+    Scalar,
+    divide_or_zero,
+    epsilon,
+    norm,
+    select,
+)
 from .._linalg.loops import counter
 from ..sets import Set
 from .intersection import Intersection, PerSet
@@ -20,6 +28,8 @@ _REVIEW_AFTER = 20
 _LEAST_LOG_CHANGE = 0.5  # A smaller change is not worth that loss.
 _LARGEST_CHANGE = 10  # One review sees too little to justify a larger factor.
 _PENALTY_RANGE = 1e-4, 1e8
+# With ‖z‖/(penalty ‖x‖) beyond this, x is lost to rounding in x + z/penalty.
+_LARGEST_RATIO = ByPrecision(single=10.0, double=1e4)
 # Iterates that move by fewer roundings than this say nothing about the penalty.
 _LEAST_TRAVEL = 100
 _LEAST_OFFSET = 16  # Points within so many roundings of x coincide with it.
@@ -129,6 +139,9 @@ class DouglasRachford(Splitting):
         penalty = jnp.clip(
             state.penalty * jnp.where(changes, factor, 1), *_PENALTY_RANGE
         )
+        # Missing entries drift, which calls for ever lower penalties.
+        least = divide_or_zero(norm(increments[0]), norm(x)) / _LARGEST_RATIO.of(x)
+        penalty = jnp.maximum(penalty, jnp.minimum(least, state.penalty))
         unknowns, x_plus_z = state.splitting.unknowns, points + increments / penalty
         if self.solver.memory:
             unknowns = unknowns._replace(

@@ -6,11 +6,15 @@ from jaxtyping import Array, ArrayLike
 from .._convex.intersection import PerSet
 from .._convex.optimality import Inverse
 from .._engine.backward import solve_or_nan
-from .._linalg.arrays import Matrix, epsilon, norm, scaled_norm, symmetrize
+from .._linalg.arrays import ByPrecision, Matrix, epsilon, norm, scaled_norm, symmetrize
 from .._linalg.krylov import conjugate_gradients, minimal_residual
 from ..sets import Set
 from .hessian import Hessian
 from .saddle import DecomposedBounds, SaddleConditions, Saved
+
+# Missing entries can leave the system singular. This curvature is of the order of the
+# solver's tolerance, below which a direction cannot be told from a flat one.
+_RIDGE = ByPrecision(single=2e-6, double=1e-10)
 
 
 class ReducedConditions(SaddleConditions):
@@ -19,7 +23,7 @@ class ReducedConditions(SaddleConditions):
         return Saved(self.problem.spectrum.face, vectors, no)
 
     def penalty(self, x: Matrix, normals: PerSet) -> ArrayLike:
-        """The least weight makes the system definite, and suits it unless it is small."""
+        """The least weight makes the system definite, but a small one is too low."""
         if self.problem.constraints.has_small_weights:
             return super().penalty(x, normals)
         return jnp.min(self.problem.weights)
@@ -28,12 +32,10 @@ class ReducedConditions(SaddleConditions):
         """Eliminate all but the change in the spectral set's argument."""
         problem, near = self.problem, sets[0]
         assert isinstance(near, DecomposedBounds)
-        is_indefinite = problem.constraints.has_small_weights
         (lower, upper), weights = problem.entry_bounds, problem.weights / penalty
-        unclipped, m = (
-            symmetrize(root[2]),
-            weights - 1 if is_indefinite else jnp.maximum(weights - 1, 0),
-        )
+        unclipped, m = symmetrize(root[2]), jnp.maximum(weights - 1, 0)
+        if is_indefinite := problem.constraints.has_small_weights:
+            m = jnp.where(weights > 0, weights, _RIDGE.of(weights)) - 1
         is_free = (unclipped >= lower) & (unclipped <= upper) & (lower < upper)
         hessian = Hessian.build(near.bounds.map_of(m), near.spectrum, is_free, m)
         # A softness shrinks the Jacobian V, and with it the equations of the entries at

@@ -36,6 +36,8 @@ from .problem import Spectral
 # Far from the solution a rough direction will do. Near it, more steps of conjugate
 # gradients are needed for progress.
 _ROUGH_CG_STEPS, _EXACT_CG_STEPS, _NEAR = 30, ByPrecision(single=80, double=500), 1e-4
+# With weights a digit of the direction costs as much as a step, so one is enough.
+_WEIGHTED_SOLVE = 0.1
 # The Hessian has norm one and may be singular. Its ridge is this multiple of the
 # residual.
 _DAMPING, _LARGEST_RIDGE = 0.01, 1e-2
@@ -153,6 +155,8 @@ class BoundedDual(SmoothDual[Spectral]):
         steps = jnp.where(
             point.residual < _NEAR, _EXACT_CG_STEPS.of(x), _ROUGH_CG_STEPS
         )
+        if self.problem.metric is not None:
+            tol = jnp.maximum(tol, _WEIGHTED_SOLVE)
         solved = conjugate_gradients(**system, tol=tol, max_steps=steps, keep_last=True)
         return solved.x - release
 

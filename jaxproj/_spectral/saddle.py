@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,6 @@ from .._engine.solver import Solution
 from .._linalg.arrays import (
     Flag,
     Matrix,
-    Scalar,
     largest,
     precise,
     symmetrize,
@@ -33,13 +32,13 @@ from .validity import LARGE_ORDER
 class Saved(NamedTuple):
     """The face, and any eigenvectors that the result and its multiplier share.
 
-    If entries were missing, `width` is the last one of their `Determinant`.
+    A problem with missing entries adds its `completion`.
     """
 
     face: Face | None
     vectors: Matrix | None = None
     has_vectors: Flag | None = None
-    width: Scalar | None = None
+    completion: Any = None
 
 
 class DecomposedBounds(Set):

@@ -19,6 +19,7 @@ from ._engine.multistart import MultiStart
 from ._engine.newton import Newton
 from ._entropy.functions import max_entropy
 from ._estimation.functions import estimate_covariance
+from ._exports import publish
 from ._factors.functions import nearest_factor_correlation, nearest_low_rank_correlation
 from ._info import Info, ProjectionError, ProjectionWarning, Status
 from ._lmi.functions import project_lmi
@@ -77,3 +78,4 @@ __all__ = [
     "shrink",
     "squared_distance",
 ]
+publish(globals(), "jaxproj")

@@ -219,11 +219,6 @@ def record(folder):
         for name in CALLS:
             outputs |= {f"call {name} {k}": x for k, x in enumerate(results_of(name))}
     np.savez(folder / "outputs.npz", **outputs)
-    # A pickle names the module that defined each function and class.
-    homes = {
-        name: getattr(getattr(jp, name), "__module__", None) for name in jp.__all__
-    }
-    (folder / "modules.json").write_text(json.dumps(homes, indent=1) + "\n")
 
 
 if __name__ == "__main__":

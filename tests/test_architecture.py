@@ -16,12 +16,12 @@ LAYERS = [
     {"_tables", "optim", "_penalty", "linalg", "numpyro"},
     {"nn"},
     {"_combined"},
-    {"_toeplitz", "_entropy", "_estimation"},
+    {"_toeplitz", "_entropy", "_estimation", "_completion"},
     {"_spectral", "_dominance", "_cones", "_factors", "_log_link", "_lmi"},
-    {"_convex", "_barrier"},
+    {"_convex"},
     {"_engine"},
     {"sets"},
-    {"_linalg", "_info"},
+    {"_linalg", "_info", "_exports"},
 ]
 DEPTHS = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 FILES = sorted(PACKAGE.rglob("*.py"))

@@ -62,10 +62,13 @@ def test_public_names_keep_their_signatures(release):
             assert now[name] == old, name
 
 
-def test_pickled_functions_and_solvers_are_found_where_they_were():
-    for name, module in json.loads((FOLDERS[-1] / "modules.json").read_text()).items():
-        if module is not None:
-            assert pickle.loads(f"c{module}\n{name}\n.".encode()) is getattr(jp, name)
+@pytest.mark.parametrize("module", [jp, jp.nn, jp.sets, jp.linalg, jp.optim])
+def test_a_pickle_names_only_the_public_module(module):
+    for name in module.__all__:
+        if callable(member := getattr(module, name)):
+            pickled = pickle.dumps(member, protocol=0)
+            assert pickled.startswith(f"c{module.__name__}\n{name}\n".encode())
+            assert pickle.loads(pickled) is member
 
 
 @pinned(released.LAYERS, "layer {}")

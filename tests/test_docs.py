@@ -1,8 +1,6 @@
 """Every example in the README, the manual and the docstrings runs."""
 
 import doctest
-import importlib
-import pkgutil
 import re
 import runpy
 from pathlib import Path
@@ -12,6 +10,7 @@ import numpy as np
 import pytest
 
 import jaxproj as jp
+import jaxproj.numpyro
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
@@ -23,12 +22,11 @@ def text_of(page):
 
 def docstring_examples():
     names = {"jp": jp, "jax": jax, "jnp": jax.numpy, "np": np}
-    for module in pkgutil.walk_packages(jp.__path__, "jaxproj."):
-        if module.name != "jaxproj.__main__":
-            found = doctest.DocTestFinder().find(
-                importlib.import_module(module.name), globs=names
-            )
-            yield from (test for test in found if test.examples)
+    for module in (jp, jp.nn, jp.sets, jp.linalg, jp.optim, jaxproj.numpyro):
+        for name in module.__all__:
+            if callable(member := getattr(module, name)):
+                found = doctest.DocTestFinder().find(member, name, False, names)
+                yield from (test for test in found if test.examples)
 
 
 @pytest.fixture

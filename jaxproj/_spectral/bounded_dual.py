@@ -36,8 +36,8 @@ from .problem import Spectral
 # Far from the solution a rough direction will do. Near it, more steps of conjugate
 # gradients are needed for progress.
 _ROUGH_CG_STEPS, _EXACT_CG_STEPS, _NEAR = 30, ByPrecision(single=80, double=500), 1e-4
-# With weights a digit of the direction costs as much as a step, so one is enough.
-_WEIGHTED_SOLVE = 0.1
+# With weights a digit of the direction costs as much as a step, so a rough one will do.
+_WEIGHTED_SOLVE = 0.2
 # The Hessian has norm one and may be singular. Its ridge is this multiple of the
 # residual.
 _DAMPING, _LARGEST_RIDGE = 0.01, 1e-2

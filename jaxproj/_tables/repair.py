@@ -1,7 +1,6 @@
 """One call from a broken table to a valid one."""
 
 import dataclasses
-import functools
 import sys
 import warnings
 from collections.abc import Sequence
@@ -17,7 +16,7 @@ from .._dominance.functions import nearest_sdd
 from .._engine.controls import Controls
 from .._info import Info
 from .._spectral.shrinking import shrink as shrink_toward
-from .completion import complete, start_completion
+from .completion import completion_note, fill_evident
 from .gaps import check_gaps
 from .report import Repair, correlations, describe, describe_covariance
 from .table import (
@@ -38,7 +37,6 @@ KINDS = {
     "sdd": nearest_sdd,
     "toeplitz": nearest_toeplitz,
 }
-_TIES = {"pattern", "channels"}
 _TRUST = 1e-5  # The weight of a variable whose variance was raised.
 _STRICT: dict[str, Any] = {"on_failure": "raise", "return_info": True}
 
@@ -62,9 +60,8 @@ def repair(
         table: A square array, a pandas DataFrame or a SciPy sparse matrix, whose zeros
             stay zero. A frame's columns are put in the order of its rows, by label.
         kind: Which `nearest_*` function to apply.
-        missing: With "complete", NaN entries are filled in. If the others have a
-            definite completion, and the keywords allow the one of largest determinant,
-            that is the result. Otherwise the others move as little as they can.
+        missing: With "complete", NaN entries are filled in. The others move as little
+            as they can, and then get the completion of largest determinant.
         min_variance: For "covariance": smaller variances are first raised to this.
             The correlations of those variables then give way to all others.
         shrink: `True`, or a target matrix. Apply `jaxproj.shrink` instead.
@@ -155,26 +152,21 @@ def _repair_dense(
         own, trust = keywords.get("variable_weights"), np.where(is_raised, _TRUST, 1)
         keywords["variable_weights"] = trust if own is None else trust * np.asarray(own)
 
-    def nearest(given: Values, **extra: Any) -> tuple[Any, Info]:
-        if "shrink" in keywords:
-            options = keywords | extra | _STRICT
-            return _shrunk_in_turn(given, is_raised, kind, notes, **options)
-        return KINDS[kind](given, **keywords | extra, **_STRICT)
-
-    given, is_free = start_completion(given, kind) if is_gap.any() else (given, is_gap)
-    if not is_free.any():
-        x, info = nearest(given)
+    given = fill_evident(given, kind) if is_gap.any() else given
+    if (is_free := np.isnan(given)).any():
+        keywords["weights"] = np.where(is_free, 0, 1.0 if weights is None else weights)
+    if "shrink" in keywords:
+        x, info = _shrunk_in_turn(given, is_raised, kind, notes, **keywords | _STRICT)
     else:
-        weights = np.where(is_free, 0, 1.0 if weights is None else weights)
-        ties = {name: keywords.get(name) for name in keywords.keys() & _TIES}
-        is_tied = kind == "toeplitz" or ties.get("pattern") is not None
-        tied = functools.partial(KINDS[kind], **ties) if is_tied else None
-        x, info, manner = complete(given, weights, kind, nearest, tied)
-        notes += manner
+        x, info = KINDS[kind](given, **keywords, **_STRICT)
     if x.shape != a.shape:
         raise ValueError(
             f"The keywords make a batch {x.shape}; `repair` takes one matrix."
         )
+    is_given = np.broadcast_to(np.not_equal(keywords.get("weights"), 0), a.shape)
+    is_known = np.eye(len(a), dtype=bool) & (kind in ("correlation", "covariance"))
+    if not np.all(is_given | is_given.T | is_known):
+        notes.append(completion_note(given, np.array(x), is_given, kind))
     if kind == "correlation" and np.any(abs(a.diagonal() - 1) > 1e-3):
         notes.append(
             'The diagonal was not 1. For a covariance, use the kind "covariance".'

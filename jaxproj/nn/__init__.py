@@ -1,5 +1,6 @@
 """Equinox layers whose outputs are valid matrices."""
 
+from .._exports import publish
 from ._covariance import CovarianceHead, CovarianceRegularizer, to_covariance
 from ._projection import (
     NearestCorrelation,
@@ -21,3 +22,4 @@ __all__ = [
     "to_covariance",
     "to_toeplitz",
 ]
+publish(globals(), __name__)

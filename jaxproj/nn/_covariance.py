@@ -63,9 +63,9 @@ class CovarianceRegularizer(eqx.nn.StatefulLayer):
     """
 
     projection: Projection
-    estimator: Projection | None = None  # It exists if `shrinkage` is named.
-    standardize: bool = eqx.field(static=True, default=False)
-    names_function: bool = eqx.field(static=True, default=True)
+    estimator: Projection | None  # It exists if `shrinkage` is named.
+    standardize: bool = eqx.field(static=True)
+    names_function: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -109,8 +109,7 @@ class CovarianceRegularizer(eqx.nn.StatefulLayer):
         shrinkage = self._shrinkage(overrides.pop("shrinkage", None))
         params = self.projection.params | overrides
         params = {name: x for name, x in params.items() if x is not None}
-        has_function = self.names_function or self.projection.fn is not nearest_psd
-        if not has_function and params.keys() <= _ESTIMATOR_KEYWORDS:
+        if not self.names_function and params.keys() <= _ESTIMATOR_KEYWORDS:
             result = estimate_covariance(features, **shrinkage, **params)
             return result if state is None else (result, state)
         if shrinkage and "weights" in params:

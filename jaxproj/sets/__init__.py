@@ -1,5 +1,6 @@
 """Convex sets for `jaxproj.project`. Subclass `Set` to add your own."""
 
+from .._exports import publish
 from ._affine import Hyperplane, LinearEqualities
 from ._base import Set
 from ._dominance import DiagonallyDominant
@@ -18,3 +19,4 @@ __all__ = [
     "Toeplitz",
     "UnitDiagonal",
 ]
+publish(globals(), __name__)

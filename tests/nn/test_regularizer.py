@@ -1,7 +1,6 @@
 """What `CovarianceRegularizer` computes, for each way of naming its arguments."""
 
 import io
-import pickle
 
 import equinox as eqx
 import jax
@@ -47,13 +46,6 @@ def test_weights_that_could_mean_rows_or_entries_are_refused():
     layer = CovarianceRegularizer(shrinkage="linear", max_condition=9.0)
     with pytest.raises(ValueError, match="those of the rows or of the entries"):
         layer(WINE[:5], weights=np.ones(5))
-
-
-def test_a_pickle_that_lacks_the_newer_fields_keeps_its_meaning(x64):
-    old = object.__new__(CovarianceRegularizer)
-    vars(old)["projection"] = jp.nn.Projection(jp.nearest_psd)
-    layer = pickle.loads(pickle.dumps(old))
-    assert_close(eqx.filter_jit(lambda layer: layer(WINE))(layer), np.cov(WINE.T))
 
 
 def test_named_shrinkage_comes_before_the_projection(x64):

@@ -166,7 +166,7 @@ def star(a12=0.5):
 
 
 @pytest.mark.parametrize("kind", ["correlation", "covariance", "psd"])
-@pytest.mark.parametrize("keywords", [{}, {"min_eigenvalue": 0.01}])
+@pytest.mark.parametrize("keywords", [{}, {"max_condition": 1e3, "lower": 0.0}])
 def test_a_completion_has_the_largest_determinant(kind, keywords):
     result = jp.repair(star(), kind, missing="complete", **keywords)
     expected = [[0.6, 0.48], [0.525, 0.42]]
@@ -194,16 +194,28 @@ def test_a_block_toeplitz_completion_continues_the_autoregression():
 
 
 @pytest.mark.parametrize(
-    ("a", "keywords", "cause"),
+    ("a", "keywords"),
     [
-        (star(-0.9), {}, "no definite completion"),
-        (star(), {"min_eigenvalue": 0.2}, "The constraints exclude"),
+        (star(-0.9), {}),
+        (star(-0.9), {"weights": 1 + np.eye(5, k=1)}),
+        (np.nan_to_num(star(-0.9)), {"weights": np.isfinite(star(-0.9))}),
+        (star(), {"min_eigenvalue": 0.2}),
     ],
 )
-def test_the_report_says_why_a_completion_is_only_nearest(a, keywords, cause):
+def test_the_report_says_that_the_given_entries_moved(a, keywords):
     result = jp.repair(a, missing="complete", **keywords)
-    assert cause in str(result) and "moves the given entries least" in str(result)
+    assert "no definite completion" in str(result) and "moved as little" in str(result)
     assert result.min_eigenvalue_after >= keywords.get("min_eigenvalue", 0)
+
+
+@pytest.mark.parametrize(
+    "keywords", [{}, {"kind": "psd"}, {"max_condition": 100.0}], ids=str
+)
+def test_a_flaw_elsewhere_does_not_change_a_completion(keywords):
+    flaw = [[1, 0.9, 0.9], [0.9, 1, 0.5], [0.9, 0.5, 1]]
+    a = scipy.linalg.block_diag(flaw, scipy.linalg.toeplitz([1, 0.8, np.nan]))
+    result = jp.repair(a, missing="complete", **keywords)
+    assert_close(result.matrix[3, 5], 0.64, atol=1e-8)
 
 
 def test_sparse_correlations_keep_their_zeros():

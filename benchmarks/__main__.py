@@ -19,6 +19,7 @@ SECTIONS = (
     "against_peers",
     "inequalities",
     "constraints",
+    "completion",
     "costs",
     "units",
     "first_call",

@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxproj as jp
 
-from . import data, families, soak
+from . import data, families
 from .peers import with_gradient
 from .timing import compiled, progress, ratio, table
 
@@ -85,7 +85,7 @@ def barriers(rng: np.random.Generator) -> Iterable[list[str]]:
 
     uniform = np.float32([families.uniform(rng, 30) for _ in a])
     plain = compiled(with_gradient(jp.nearest_correlation), uniform)
-    is_given = np.array([~soak.pairs(rng, 30, 0.2) for _ in a])
+    is_given = np.array([~families.pairs(rng, 30, 0.2) for _ in a])
     missing = correlation(weights=is_given)
     for name, a in {
         "60 rows": data.correlations("Breast cancer", rows=60),

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import toeplitz
 
 Generator = np.random.Generator
@@ -132,6 +133,37 @@ def any_diagonal(rng: Generator, n: int) -> np.ndarray:
 
 # Each has a symmetric matrix of one scale, for `in_mixed_units`.
 STANDARDISED = uniform, valid_correlation, noisy_correlation, any_diagonal
+
+
+def pairs(rng: Generator, n: int, share: float) -> np.ndarray:
+    """A symmetric mask of about this share of the entries off the diagonal."""
+    mask = np.triu(rng.random((n, n)) < share, 1)
+    return mask | mask.T
+
+
+def pairwise(rng: Generator, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each correlation is of those of 60 rows in which both variables were observed."""
+    rows = rng.normal(size=(60, 3)) @ rng.normal(size=(3, n))
+    rows += 0.7 * rng.normal(size=rows.shape)
+    rows[rng.random(rows.shape) < 0.3] = np.nan
+    return pd.DataFrame(rows).corr().to_numpy(), ~pairs(rng, n, 0.2)
+
+
+def missing_block(rng: Generator, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Two groups that were never observed together, and an inconsistent triple."""
+    a, is_given = valid_correlation(rng, n), np.ones((n, n), bool)
+    a[:3, :3] = toeplitz([1, 0.9, rng.uniform(0.2, 0.6)])
+    is_given[:4, -4:] = is_given[-4:, :4] = False
+    return a, is_given
+
+
+def rounded_singular(rng: Generator, n: int) -> tuple[np.ndarray, np.ndarray]:
+    a = np.corrcoef(rng.normal(size=(n, n // 2))).round(2)
+    return (a + a.T) / 2, ~pairs(rng, n, 0.2)
+
+
+# Each has correlations, and the mask of those that are given. Most have no completion.
+INCOMPLETE = pairwise, missing_block, rounded_singular
 
 
 def ramp(n: int) -> np.ndarray:

@@ -20,7 +20,7 @@ import optax
 import jaxproj as jp
 
 from .control import lyapunov, random_plant
-from .families import BADLY_SCALED, FAMILIES, hermitian, uniform
+from .families import BADLY_SCALED, FAMILIES, hermitian, pairs, uniform
 from .graded_soak import soak_graded
 from .timing import progress, table
 
@@ -37,11 +37,6 @@ Draw = Callable[[np.random.Generator, np.ndarray], tuple[np.ndarray, dict[str, A
 
 def plain(rng: np.random.Generator, a: np.ndarray) -> Any:
     return a, {}
-
-
-def pairs(rng: np.random.Generator, n: int, share: float) -> np.ndarray:
-    mask = np.triu(rng.random((n, n)) < share, 1)
-    return mask | mask.T
 
 
 def bounded(rng: np.random.Generator, a: np.ndarray) -> Any:

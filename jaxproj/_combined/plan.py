@@ -2,7 +2,7 @@
 
 from .._completion.problem import Incomplete
 from .._completion.variances import with_variance_caps
-from .._convex.admm import ADMM, DouglasRachford, splitting_methods
+from .._convex.admm import ADMM, splitting_methods
 from .._convex.metrics import Weighted
 from .._convex.splitting import Dykstra
 from .._engine.interior_point import InteriorPoint
@@ -68,19 +68,15 @@ def _solvers(
     if entries.ties.name is not None:
         return splitting, SaddleConditions
 
-    if constraints.has_small_weights:
-        # The barrier's path fills in any missing entries, whichever solver is named.
-        barrier = Method(InteriorPoint(), _admm, ADMM.default_steps)
-        newton = Method(Newton(), ProximalNewton, ADMM.default_steps)
-        return [*splitting, newton, barrier], ReducedConditions
-    newton = Method(Newton(), ProximalNewton, _NEWTON_STEPS)
+    steps = ADMM.default_steps if constraints.has_small_weights else _NEWTON_STEPS
+    newton = Method(Newton(), ProximalNewton, steps)
     if spectrum.block_size is not None:  # Only a splitting method can use it.
         return [*splitting, newton], ReducedConditions
-    return [newton, *splitting], ReducedConditions
-
-
-def _admm(problem: Spectral, solver: InteriorPoint) -> DouglasRachford:
-    return DouglasRachford(problem, ADMM())
+    methods = [newton, *splitting]
+    if constraints.has_small_weights:
+        # A barrier's path fills in any missing entries, whichever solver is named.
+        methods.append(newton._replace(solver=InteriorPoint()))
+    return methods, ReducedConditions
 
 
 def _has_few_atoms(constraints: Constraints, n: int) -> bool:

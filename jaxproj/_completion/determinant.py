@@ -66,10 +66,10 @@ class Determinant(NamedTuple):
         miss = trace - diagonal(x).sum()
         return add_diagonal(x, shares * divide_or_zero(miss, shares.sum()))
 
-    def fill(self, given: Matrix, missing: Matrix) -> Matrix:
-        given, trace = jnp.where(self.is_free, 0, given), self.bounds.trace
-        left = 0.0 if trace is None else trace - diagonal(given).sum()
-        return given + self.restrict(missing, left)
+    def changed(self, x: Matrix, change: Matrix) -> Matrix:
+        """Change the missing entries of `x`, so that it has any required trace."""
+        trace = self.bounds.trace
+        return x + self.restrict(change, 0 if trace is None else trace - jnp.trace(x))
 
     def value(self, x: Matrix, spectrum: Spectrum) -> Scalar:
         values, level = spectrum.values, self._level(x, spectrum)
@@ -104,11 +104,11 @@ class Determinant(NamedTuple):
         return soften(excess, self.width) / self.width
 
     def _top_penalty(self, values: Vector, level: Scalar | float) -> Vector:
-        """A condition bound keeps the eigenvalues between `level` and κ times that."""
+        """A condition bound keeps the eigenvalues between `level`/κ and `level`."""
         ceiling, condition = self.bounds.ceiling, self.bounds.condition
         excesses = [] if ceiling is None else [values - jnp.minimum(ceiling, _HIGH)]
         if condition is not None:
-            excesses += [level - values, unfused(values / condition) - level]
+            excesses += [unfused(level / condition) - values, values - level]
         return sum((self._lift(each) ** 2 / 2 for each in excesses), 0 * values)
 
     def _level(self, x: Matrix, spectrum: Spectrum) -> Scalar | float:
@@ -126,7 +126,7 @@ class Determinant(NamedTuple):
                 slopes(frozen, middle)(values).sum()
             ), reach / 2
 
-        start = 0 * self.width, largest(values) + self.width
+        start = (largest(values) + self.width,) * 2
         return jax.lax.custom_root(
             lambda level: diagonal(
                 apply_function(x, spectrum, slopes(self, level))

@@ -42,12 +42,15 @@ class _State(NamedTuple):
     length: Scalar
     centre: tuple[Matrix, Scalar]  # The minimiser at the width before, and that width.
     residual: Scalar
+    stalls: Scalar
     must_move: Flag  # Whether the given entries have been shown to have no completion.
 
     @staticmethod
     def at(x: Matrix, width: Scalar, centre: tuple[Matrix, Scalar]) -> "_State":
         unknown, one = width * jnp.inf, jnp.ones_like(width)
-        return _State(x, width, unknown, 0 * x, 0 * one, one, centre, unknown, one < 0)
+        return _State(
+            x, width, unknown, 0 * x, 0 * one, one, centre, unknown, 0 * one, one < 0
+        )
 
     @property
     def trial(self) -> Matrix:
@@ -55,7 +58,7 @@ class _State(NamedTuple):
 
 
 class DeterminantPath(Formulation[Spectral]):
-    """It moves the missing entries of `dual`'s point, and keeps its multipliers.
+    """It moves the missing entries of `dual`'s point, and returns `dual` as it is.
 
     Attributes:
         objective: At the last width.
@@ -85,11 +88,16 @@ class DeterminantPath(Formulation[Spectral]):
         shorter = state._replace(length=shortened(state.length, rise, slope))
 
         gradient, hessian, jacobi = objective.linearise(x, spectrum)
-        # The less the width, the better the stiff directions hide the others.
+        # The stiff directions hide the others, whose curvature is of order one. At last
+        # those must be solved too.
+        is_last = s <= self.objective.width
+        tol = jnp.where(is_last, (eps**0.5 + rounding) / norm(gradient), 1)
         direction = conjugate_gradients(
             hessian,
             -gradient,
-            tol=jnp.where(is_kept & (goal < jnp.inf), jnp.sqrt(s), jnp.inf),
+            tol=jnp.where(
+                is_kept & (goal < jnp.inf), jnp.minimum(tol, jnp.sqrt(s)), jnp.inf
+            ),
             max_steps=_MOST_PRODUCTS * n,
             precondition=jacobi,
             measure=lambda r: jnp.sqrt(jnp.abs(inner(jacobi(r), r))),
@@ -99,14 +107,19 @@ class DeterminantPath(Formulation[Spectral]):
         # A penalty adds little to the decrement, but follows its bound only nearby.
         near = 100 * s + (4 * rounding) ** 2 if objective.has_penalties else 1.0
         is_centred = -slope < jnp.minimum(near, 1) + rounding**2
-        is_last = s <= self.objective.width
-        # A step leaves a tenth of its length at most, unless it is rounding error.
+        # A step leaves a tenth of its length at most. Steps that no longer shrink may be
+        # rounding error, which is the likelier the more of them there are.
         error = norm(direction) / self.problem.size(x) / 10
-        error = jnp.where(error > state.residual / 2, jnp.minimum(error, eps), error)
+        stalls = state.stalls + jnp.where(
+            error > state.residual / 2, jnp.ones_like(s), 0
+        )
+        is_rounding = -slope < (stalls * rounding / 4) ** 2
+        error = jnp.where(is_rounding, jnp.minimum(error, eps), error)
         following = _State.at(x, s, state.centre)._replace(
             value=value,
             direction=direction,
             slope=slope,
+            stalls=stalls,
             residual=jnp.where(is_last & is_centred, error, jnp.inf),
             # At a centre, any completion would bound the distance by s√n.
             must_move=~self.has_moved & is_centred & (s * force > 2 * n**0.5),
@@ -134,4 +147,4 @@ class DeterminantPath(Formulation[Spectral]):
     def solution(self, state: _State) -> Solution:
         x, completion = state.trial, Completion(state.width, self.has_moved)
         saved = self.problem.blank_saved()._replace(completion=completion)
-        return Solution(x, self.dual.at[0].set(x), 0 * state.width, saved)
+        return Solution(x, self.dual, 0 * state.width, saved)

@@ -13,11 +13,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._engine.backward import solve_or_nan
-from .._engine.driver import Outcome, Progress, Search
+from .._engine.driver import Outcome, Progress, Search, Tolerance
 from .._engine.implicit import differentiable
 from .._engine.problem import Optimality
 from .._engine.solver import Method, Solution
 from .._linalg.arrays import (
+    ByPrecision,
     Count,
     Flag,
     Matrix,
@@ -26,6 +27,8 @@ from .._linalg.arrays import (
     divide_or_zero,
     epsilon,
     on_diagonal,
+    select,
+    with_value,
 )
 from .._linalg.eigen import Spectrum, decompose
 from .._linalg.krylov import conjugate_gradients
@@ -33,13 +36,17 @@ from .._linalg.loops import when, while_loop
 from .._spectral.problem import Spectral
 from .._spectral.resolution import Resolved
 from .._spectral.saddle import Saved
+from .._spectral.validity import Anchor, is_strictly_inside
 from .determinant import Determinant
 from .path import Completion, DeterminantPath
 
 _FIRST_WIDTH = 0.1  # As a share of a typical eigenvalue.
 # The last width is so many tolerances of that, and so many roundings of the norm.
-_WIDTH_TOLS, _WIDTH_ROUNDINGS = 3, 4
-_MOST_STEPS = 500
+_WIDTH_TOLS, _WIDTH_ROUNDINGS = 4, 4
+# The second problem magnifies the error of the first, which float64 can make smaller.
+_TIGHTER = ByPrecision(single=1.0, double=1e-3)
+_MOST_STEPS = 1000
+_INWARD = ByPrecision(single=1e-2, double=1e-7)  # Well above the solver's error.
 
 
 class Incomplete(Resolved):
@@ -88,12 +95,25 @@ class Incomplete(Resolved):
     def solve(self, search: Search[Any], start: Outcome) -> Outcome:
         return super().solve(_CompletingSearch(*search), start)
 
+    def repair_within(
+        self, x: Matrix, allowance: Scalar, interior: Anchor | None = None
+    ) -> tuple[Matrix, Flag]:
+        """A definite completion needs no repair, and keeps every bit that was given."""
+        whole = self.entries.project(self.spectrum.with_equalities(x))
+        is_valid = is_strictly_inside(whole, self.spectrum)
+        repaired = super().repair_within(x, allowance, interior)
+        return select(is_valid, (whole, is_valid), repaired)
+
     def optimality(self, solution: Solution) -> Optimality:
         """Those of the second problem, whose data follow the solution of the first."""
         first = Spectral(self.a, self.offset, self.constraints, self.conditions_type)  # pyright: ignore[reportCallIssue]
-        moved = differentiable(first, solution, solution.x)
+        # The solver's own point suits its multipliers best. It is moved off the edge of
+        # the set of solutions, where it has eigenvalues at a bound that does not bind.
+        own = self.unpack(solution.dual)[0]
+        inner = own + _INWARD.of(own) * (solution.x - own)
+        moved = differentiable(first, solution._replace(x=inner), solution.x)
         (width, has_moved), unit = solution.saved.completion, self.unit()
-        given = jnp.where(has_moved, moved, self.unmoved)
+        x = jnp.where(has_moved, moved, with_value(self.unmoved, solution.x)) / unit
         objective = self.scaled(1 / unit).determinant(width)
         root = solution.x / unit
         spectrum = when(
@@ -107,11 +127,13 @@ class Incomplete(Resolved):
             rhs = jax.lax.stop_gradient(objective).restrict(rhs)
             return solve_or_nan(conjugate_gradients, hessian, rhs, precondition=jacobi)
 
+        # The unknowns correct the first problem's missing entries. If they replaced
+        # them, the Hessian's rounding would not cancel in that problem's derivative.
         return Optimality(
-            root,
-            lambda u: objective.gradient(objective.fill(given / unit, u), spectrum),
+            jnp.zeros_like(root),
+            lambda change: objective.gradient(objective.changed(x, change), spectrum),
             solve,
-            lambda u: unit * objective.fill(given / unit, u),
+            lambda change: unit * objective.changed(x, change),
         )
 
 
@@ -156,14 +178,17 @@ class _CompletingSearch(Search[Any]):
 
         def move(last: Progress) -> Progress:
             """Without a warm start, go on from the path's point."""
-            dual, x = earlier.solution.dual, last.solution.dual[0]
+            dual, x = earlier.solution.dual, last.solution.x
             # A missing variance that must grow would take long to drift up to its cap.
             is_capped = problem.is_missing & on_diagonal(x)
             x = jnp.where(is_capped, problem.entry_bounds[1], x)
             is_usable = jnp.all(dual[1] == 0) & jnp.all(jnp.isfinite(x))
             dual = jnp.where(is_usable, last.solution.dual.at[0].set(x), dual)
             last = last._replace(solution=earlier.solution._replace(dual=dual))
-            return Search.drive(self, last, max_idle)
+            tol, limit = self.tolerance
+            tol *= jnp.where(problem.has_missing, _TIGHTER.of(x), jnp.ones_like(tol))
+            tight = self._replace(tolerance=Tolerance(tol, limit))
+            return Search.drive(tight, last, max_idle)
 
         def advance(turn: _Turn) -> _Turn:
             is_tried = problem.has_missing & (~turn.is_first | problem.may_stay)
@@ -175,9 +200,9 @@ class _CompletingSearch(Search[Any]):
             width = jnp.where(is_tried, reached, turn.width)
             return _Turn(last, width, jnp.zeros_like(moves), goes_on)
 
-        x = objective.fill(problem.unmoved, problem.unmoved)
+        x = objective.changed(problem.unmoved, 0 * problem.a)
         dual = problem.pack(x, jnp.stack([0 * x, problem.weights * (problem.a - x)]))
-        start = earlier._replace(solution=earlier.solution._replace(dual=dual))
+        start = earlier._replace(solution=earlier.solution._replace(x=x, dual=dual))
         yes = jnp.ones((), bool)
         first = _Turn(start, _FIRST_WIDTH * typical, yes, yes)
         return while_loop(lambda turn: turn.goes_on, advance, first).progress

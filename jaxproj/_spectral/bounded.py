@@ -12,9 +12,9 @@ from ..sets import Set
 from .hessian import Hessian
 from .saddle import DecomposedBounds, SaddleConditions, Saved
 
-# Missing entries can leave the system singular. This curvature is of the order of the
-# solver's tolerance, below which a direction cannot be told from a flat one.
-_RIDGE = ByPrecision(single=2e-6, double=1e-10)
+# Missing entries can leave the system singular. With less curvature than this, the
+# solver could not tell a direction from a flat one.
+_RIDGE = ByPrecision(single=1e-4, double=1e-9)
 
 
 class ReducedConditions(SaddleConditions):

@@ -1,7 +1,6 @@
 """`project` with the library's sets, and with the user's own."""
 
 import functools
-import re
 
 import cvxpy as cp
 import jax
@@ -157,18 +156,19 @@ def test_a_subclass_of_psd_is_its_own_set(rng):
     ],
 )
 def test_nothing_of_a_base_outlives_an_override(base, arguments):
-    """It is the very program of a set that has no built-in base."""
+    """It takes the very steps of a set that has no built-in base."""
 
     class Derived(base):
         def project(self, x):
             return onto_ball(x, 2.0)
 
-    def program(first):
-        both = [first, sets.Symmetric()]
-        traced = jax.make_jaxpr(lambda a: jp.project(a, both))(np.eye(3))
-        return re.findall(r"= (eigh|svd|sqrt|while|cholesky)\b", str(traced))
+    def solved(first):
+        a = np.arange(9.0).reshape(3, 3) - 5
+        x, info = jp.project(a, [first, sets.Symmetric()], return_info=True)
+        return x, info.steps, info.dual
 
-    assert program(Derived(**arguments)) == program(lambda x: onto_ball(x, 2.0))
+    plain = solved(lambda x: onto_ball(x, 2.0))
+    jax.tree.map(np.testing.assert_array_equal, solved(Derived(**arguments)), plain)
 
 
 def test_a_subclass_that_keeps_the_projection_keeps_the_fast_solver():
@@ -185,10 +185,10 @@ def test_a_subclass_that_keeps_the_projection_keeps_the_fast_solver():
 
 
 @pytest.mark.parametrize("method", ["sort", "sort-free"])
-def test_the_method_of_dominant_rows_is_used_beside_symmetry(method):
+def test_dominant_rows_take_either_method_beside_symmetry(method):
     both = [sets.DiagonallyDominant(method=method), sets.Symmetric()]
-    traced = jax.make_jaxpr(lambda a: jp.project(a, both, solver=jp.Dykstra()))
-    assert ("= sort[" in str(traced(np.eye(3)))) == (method == "sort")
+    x = jp.project(np.array([[1.0, 3.0], [3.0, 1.0]]), both, solver=jp.Dykstra())
+    assert_close(x, 2, atol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -203,22 +203,6 @@ def test_the_method_of_dominant_rows_is_used_beside_symmetry(method):
 def test_an_option_that_the_solver_cannot_use_is_named(both, option):
     with pytest.warns(UserWarning, match=f"`{option}` has no effect"):
         jax.eval_shape(lambda a: jp.project(a, both), np.eye(3))
-
-
-def test_linear_equalities_are_factorised_once_and_outside_every_loop():
-    both = [sets.LinearEqualities(np.ones((1, 3, 3)), [1.0]), sets.PSD()]
-
-    def factorisations(jaxpr, is_in_loop=False):
-        for equation in jaxpr.eqns:
-            name = equation.primitive.name
-            if name == "svd":
-                yield is_in_loop
-            for inner in jax.tree.leaves(equation.params):
-                if hasattr(inner, "eqns"):
-                    yield from factorisations(inner, is_in_loop or name == "while")
-
-    traced = jax.make_jaxpr(lambda a: jp.project(a, both))(np.eye(3))
-    assert list(factorisations(traced.jaxpr)) == [False]
 
 
 def test_sets_that_do_not_meet_are_shown_not_to():

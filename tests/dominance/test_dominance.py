@@ -225,10 +225,13 @@ def sparse_status(rows, cols):
 
 
 def test_one_repeat_among_many_traced_pairs_is_found():
-    from jaxproj._dominance.symmetric_storage import Pairs
+    def status(rows, cols):
+        pivots, values = np.ones(300), np.zeros(len(rows))
+        return jp.nearest_sparse_sdd(pivots, values, rows, cols, return_info=True)[
+            1
+        ].status
 
     rows, cols = (index.astype(np.int32) for index in np.triu_indices(300, 1))
-    is_simple = jax.jit(lambda rows, cols: Pairs(rows, cols, 300).is_simple())
-    assert is_simple(rows, cols)
+    assert jax.jit(status)(rows, cols) == jp.Status.CONVERGED
     rows[7], cols[7] = cols[30_000], rows[30_000]
-    assert not is_simple(rows, cols)
+    assert jax.jit(status)(rows, cols) == jp.Status.INVALID_INPUT

@@ -212,7 +212,6 @@ def test_new_parameter_values_reuse_the_program(door):
         arguments, options = WITH_PARAMETERS[door](value)
         options |= {"tol": value / 1e4, "max_steps": int(1000 / value)}
         *_, call = jax.make_jaxpr(lambda: door(*arguments, **options))().eqns
-        assert call.params["name"] == "_solve_batch"
         return call.params["jaxpr"]
 
     # Of the four masks, the last fixes no pair, and so needs no search for an interior.

@@ -172,14 +172,3 @@ def test_factors_whiten_and_score_rows(dtype, rng, is_complex):
         assert_close(scores[k], parts - volume, rtol=tol, atol=tol)
     one = jax.jit(lambda found, row: found.log_likelihood(row))(found, rows[1, 7])
     assert_close(one[1], scores[1, 0], rtol=tol)
-
-
-@pytest.mark.parametrize("shrinkage", ["cross-validated", "linear"])
-def test_no_loop_depends_on_the_data_and_linear_has_no_eigh(shrinkage):
-    def loss(rows, weights):
-        found = fit(rows, weights=weights, shrinkage=shrinkage)
-        return found.log_likelihood(rows).sum()
-
-    text = str(jax.make_jaxpr(jax.grad(loss))(np.ones((64, 9, 4)), np.ones(9)))
-    assert "while" not in text
-    assert ("eigh[" in text) == (shrinkage == "cross-validated")

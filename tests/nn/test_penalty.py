@@ -45,8 +45,8 @@ def test_backward_pass_has_no_linear_solve_for_a_known_set(fn, solves):
         return jax.vjp(lambda a: jp.squared_distance(fn, a), a)[1]
 
     pull = jax.eval_shape(backward, A)
-    program = jax.make_jaxpr(lambda pull: pull(jnp.ones(())))(pull)
-    assert ("while" in str(program)) == solves
+    program = jax.jit(lambda pull: pull(jnp.ones(()))).lower(pull).compile()
+    assert (program.cost_analysis()["flops"] > 20 * A.size) == solves
 
 
 @pytest.mark.parametrize(

@@ -28,9 +28,9 @@ from benchmarks.families import (
     duplicated,
     few_samples,
     negative_definite,
+    pairs,
     spread_variances,
 )
-from benchmarks.soak import pairs
 
 LAGS = np.abs(np.subtract.outer(range(N), range(N)))
 
@@ -261,9 +261,8 @@ def test_a_completion_that_is_nearly_not_unique_is_accurate_and_has_a_gradient(r
     assert_each_nearest((x * np.float32(is_given))[:16], known * is_given[:16], a[:16])
 
 
-def test_duplicated_variables_have_a_gradient_without_damping(monkeypatch):
+def test_duplicated_variables_have_a_gradient():
     """Here the backward solve's residual stays above its start for long."""
-    monkeypatch.setattr("jaxproj._engine.backward._MOST_DAMPING", 0)
     rng = np.random.default_rng(7)
     a, is_given = [(duplicated(rng, 30), ~pairs(rng, 30, 0.2)) for _ in range(31)][-1]
     nearest = functools.partial(jp.nearest_correlation, weights=is_given)

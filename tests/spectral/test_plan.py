@@ -9,7 +9,6 @@ from support import assert_each_nearest, equicorrelation, uniform_unit_diagonal
 
 import jaxproj as jp
 from benchmarks import first_call
-from jaxproj._combined import pose
 from jaxproj.sets import PSD, Box, Hyperplane, Toeplitz, UnitDiagonal
 
 N = 6
@@ -23,115 +22,74 @@ def project(*sets):
     return partial(jp.project, sets=sets)
 
 
-@pytest.fixture
-def posed(monkeypatch):
-    """Trace a call, and return its constraints and plan. `traced` keywords are so."""
-
-    def trace(call, a=A, **traced):
-        found, plan = [], pose.plan
-
-        def spy(constraints, n):
-            found.append((constraints, plan(constraints, n)))
-            return found[-1][1]
-
-        jax.clear_caches()
-        with monkeypatch.context() as patch:
-            patch.setattr(pose, "plan", spy)
-            jax.eval_shape(lambda keywords: call(a, **keywords), traced)
-        return found[0]
-
-    return trace
+class Unknown(jp.Newton.__base__):
+    """It fits no problem, so the error lists the solvers that do, the default first."""
 
 
-ONCE, SEARCH = "solve", "solve_with_interior_search"
-# The default formulation, the conditions and the outer loop, with calls that get them.
+def solvers_of(call, **traced):
+    with pytest.raises(ValueError, match="does not fit") as caught:
+        jax.eval_shape(lambda keywords: call(A, solver=Unknown(), **keywords), traced)
+    return str(caught.value).partition("These do: ")[2].replace("()", "").rstrip(".")
+
+
+GIVEN = ~PAIR & ~PAIR.T
+# The solvers that docs/choosing.md promises, with calls that get them.
 TABLE = {
-    ("OneCycle", "ClosedForm", ONCE): [
+    "Newton, Dykstra, ADMM, Anderson": [
         psd,
         partial(psd, max_condition=9.0, trace=1.0, softness=0.1),
-        partial(psd, variable_weights=SPREAD[0]),
         project(PSD()),
     ],
-    ("DiagonalDual", "DiagonalConditions", ONCE): [
+    "Newton, ADMM, Anderson, Dykstra": [
         correlation,
-        partial(correlation, softness=0.1, variable_weights=SPREAD[0]),
         jp.nearest_covariance,
         project(UnitDiagonal(), PSD(0.1)),
+        partial(correlation, lower=0.05, max_condition=100.0),
+        partial(correlation, fixed=PAIR),
+        partial(psd, upper=0.5),
+        project(Box(0.0), PSD(), UnitDiagonal()),
     ],
-    ("CentralPath", "BlockConditions", ONCE): [
+    "Newton, ADMM": [
+        partial(psd, variable_weights=SPREAD[0] ** 3),
+        partial(correlation, softness=0.1, variable_weights=SPREAD[0] ** 3),
+        partial(correlation, weights=SPREAD),
+        partial(correlation, weights=1 - np.eye(N)),
+    ],
+    "Newton, ADMM, InteriorPoint": [
+        partial(correlation, weights=GIVEN),
+        partial(correlation, weights=GIVEN, softness=0.1, lower=0.0),
+        partial(correlation, weights=SPREAD, variable_weights=SPREAD[0] ** 2),
+        partial(psd, weights=1 - np.eye(N)),
+        partial(psd, weights=SPREAD**3, max_condition=9.0),
+        partial(project(PSD(), UnitDiagonal()), weights=GIVEN),
+    ],
+    "InteriorPoint, ADMM, Anderson, Dykstra, Hybrid, SQP": [
         toeplitz,
         partial(psd, pattern="toeplitz"),
         project(PSD(), Toeplitz()),
     ],
-    ("PathThenADMM", "BlockConditions", ONCE): [
+    "InteriorPoint, ADMM, Anderson, Dykstra": [
         partial(correlation, pattern="toeplitz"),
-        lambda a: jp.nearest_autocovariance(a[0], keep_variance=True),
+        lambda a, **k: jp.nearest_autocovariance(a[0], keep_variance=True, **k),
         project(PSD(), Toeplitz(), UnitDiagonal()),
     ],
-    ("ProximalNewton", "ReducedConditions", ONCE): [
-        partial(correlation, lower=0.0),
-        partial(correlation, lower=0.05, max_condition=100.0),
-        partial(correlation, fixed=PAIR),
-        partial(correlation, weights=SPREAD),
-        partial(correlation, max_condition=9.0),
-        partial(psd, lower=0.0),
-        project(Box(0.0), PSD(), UnitDiagonal()),
-    ],
-    ("BarrierThenNewton", "BarrierConditions", ONCE): [
-        partial(correlation, weights=~PAIR & ~PAIR.T),
-        partial(correlation, weights=~PAIR & ~PAIR.T, softness=0.1, lower=0.0),
-    ],
-    ("NewtonThenADMM", "ReducedConditions", ONCE): [
-        partial(correlation, weights=~PAIR & ~PAIR.T, max_condition=9.0),
-        partial(psd, weights=SPREAD**3),
-    ],
-    ("ProximalNewton", "ReducedConditions", SEARCH): [
-        partial(correlation, lower=0.9),
-        partial(correlation, upper=-0.15),
-        partial(correlation, lower=0.3, max_condition=4.0),
-        partial(correlation, lower=0.3, min_eigenvalue=0.5),
-        partial(psd, upper=0.5),
-        partial(jp.nearest_covariance, fixed=PAIR),
-        project(Box(0.9), PSD(), UnitDiagonal()),
-    ],
-    ("DouglasRachford", "SaddleConditions", ONCE): [
+    "ADMM, Anderson, Dykstra": [
         partial(psd, pattern="circulant"),
+        partial(psd, pattern="hankel"),
         partial(toeplitz, max_condition=9.0, lower=0.0),
-        partial(toeplitz, weights=SPREAD),
-        lambda a: jp.constrained_lstsq(a, a),
     ],
-    ("DouglasRachford", "SaddleConditions", SEARCH): [partial(psd, pattern="hankel")],
-    ("Cycles", "SaddleConditions", SEARCH): [project(PSD(), Hyperplane(SPREAD, 1.0))],
+    "ADMM": [partial(toeplitz, weights=SPREAD), partial(jp.constrained_lstsq, A)],
+    "Anderson, ADMM, Dykstra": [project(PSD(), Hyperplane(SPREAD, 1.0))],
 }
 
 
-def row_of(plan):
-    parts = plan.methods[0].formulate, plan.conditions, plan.outer_loop
-    return tuple(part.__name__ for part in parts)
+@pytest.mark.parametrize("row", TABLE)
+def test_equal_problems_get_the_same_solvers_through_every_function(row):
+    assert list(map(solvers_of, TABLE[row])) == [row] * len(TABLE[row])
 
 
-@pytest.mark.parametrize("row", TABLE, ids="-".join)
-def test_equal_problems_get_one_plan_through_every_function(posed, row):
-    assert [row_of(posed(call)[1]) for call in TABLE[row]] == [row] * len(TABLE[row])
-
-
-def test_traced_keywords_keep_the_general_program(posed):
-    known, plan = posed(partial(correlation, lower=0.0, weights=SPREAD, softness=0.1))
-    assert known.facts.is_soft and known.spectrum.face is None
-    assert not known.has_small_weights and row_of(plan)[2] == ONCE
-    unknown, plan = posed(correlation, lower=0.0, weights=SPREAD, softness=0.1)
-    assert not unknown.facts.is_soft and unknown.spectrum.face is not None
-    assert unknown.has_small_weights and row_of(plan)[2] == SEARCH
-
-
-def test_small_weights_are_seen_off_a_known_diagonal_only(posed):
-    def has_small(call, **keywords):
-        return posed(partial(call, **keywords))[0].has_small_weights
-
-    assert has_small(correlation, weights=~PAIR & ~PAIR.T)
-    assert has_small(correlation, weights=SPREAD, variable_weights=SPREAD[0] ** 2)
-    assert has_small(psd, weights=1 - np.eye(N))
-    assert not has_small(correlation, weights=1 - np.eye(N))
+def test_traced_weights_count_as_small():
+    assert solvers_of(correlation, weights=SPREAD) == "Newton, ADMM, InteriorPoint"
 
 
 @pytest.mark.parametrize("lower", [0.0, 0.2])

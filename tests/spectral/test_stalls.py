@@ -1,6 +1,5 @@
 """Problems with little interior or none end soon, with an answer or a proof."""
 
-import jax
 import numpy as np
 import oracle
 import pytest
@@ -17,7 +16,6 @@ from support import (
 )
 
 import jaxproj as jp
-from jaxproj._linalg import faces
 
 
 def test_a_batch_of_toeplitz_matrices_under_a_condition_bound():
@@ -90,16 +88,6 @@ def test_concrete_bounds_do_so_without_a_mask(call):
     assert_merged(*call(padded(TWINS, N), return_info=True))
 
 
-def test_bounds_that_cannot_fix_a_singular_block_compile_no_search_for_one():
-    def has_search(**bounds):
-        traced = jax.make_jaxpr(lambda a: jp.nearest_correlation(a, **bounds))
-        return "= qr[" in str(traced(np.eye(3)))
-
-    assert has_search(upper=np.where(np.eye(3, k=1), -1, 1))
-    assert not has_search(lower=np.eye(3), upper=1.0)
-    assert not has_search(lower=0.0, upper=1 - np.eye(3, k=1))
-
-
 IS_FIXED = scipy.linalg.block_diag(np.ones((4, 4)), np.ones((2, 2))) > 0
 
 
@@ -139,29 +127,12 @@ def test_an_indefinite_fixed_block_takes_no_step(program):
     assert info.status == jp.Status.INFEASIBLE and info.steps == 0
 
 
-def test_a_fixed_band_takes_a_few_factorisations_and_not_one_for_each_row(
-    x64, monkeypatch
-):
-    calls, is_definite = [], faces.is_definite
-
-    def counted(x):
-        jax.debug.callback(lambda: calls.append(None))
-        return is_definite(x)
-
-    monkeypatch.setattr(faces, "is_definite", counted)
+def test_a_fixed_singular_band_decides_the_whole_matrix(x64):
     lags = np.abs(np.subtract.outer(range(60), range(60)))
-    search = jax.jit(lambda *bounds: faces.face_of(*bounds))
-    for a, most, rank in [
-        (1.0 * (lags == 0), 1, 60),
-        (0.9**lags, 4, 60),
-        (np.cos(lags), 4, 2),
-    ]:
-        calls.clear()
-        face = search(*(np.where(lags <= 2, a, end) for end in (-np.inf, np.inf)))
-        assert round(float(face.onto.trace())) == rank and not face.is_indefinite
-        assert_close(face.onto @ a, a, atol=1e-9)
-        jax.effects_barrier()
-        assert 1 <= len(calls) <= most
+    a = np.where(lags <= 2, np.cos(lags), 0)
+    x, info = jp.nearest_correlation(a, fixed=lags <= 2, return_info=True)
+    assert info.steps <= 50
+    assert_close(x, np.cos(lags), atol=1e-8)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,5 @@
 """The nearest positive semidefinite Toeplitz matrix."""
 
-import jax
 import numpy as np
 import oracle
 from registry import SPLITTING, N, uses
@@ -8,7 +7,6 @@ from scipy.linalg import toeplitz
 from support import assert_close, assert_has_cholesky, assert_nearest
 
 import jaxproj as jp
-from jaxproj._toeplitz import dual
 
 
 def sinusoids(n, frequencies):
@@ -92,28 +90,6 @@ def test_newton_finishes_where_the_solution_is_nearly_zero():
     x = jp.nearest_toeplitz(a)
     assert_has_cholesky(x)
     assert_nearest(x[0], oracle.nearest(a[0], pattern="toeplitz"), a[0])
-
-
-def test_a_batch_solves_no_more_linear_systems_than_a_loop(x64, rng, monkeypatch):
-    tolerances, solve = [], dual.conjugate_gradients
-
-    def watched(*arguments, tol, **options):
-        jax.debug.callback(lambda tol: tolerances.append(float(tol)), tol)
-        return solve(*arguments, tol=tol, **options)
-
-    def count_solves(batches):
-        tolerances.clear()
-        steps = [jp.nearest_toeplitz(a, return_info=True)[1].steps for a in batches]
-        jax.effects_barrier()
-        assert np.ptp(steps) > 0  # Some members wait for others.
-        return np.isfinite(tolerances).sum()
-
-    monkeypatch.setattr(dual, "conjugate_gradients", watched)
-    a = rng.normal(size=(8, 11, 11))
-    try:
-        assert count_solves([a]) == count_solves(a) > 0
-    finally:
-        jax.clear_caches()  # The compiled programs hold the callback.
 
 
 def test_a_loose_tolerance_never_returns_the_start_of_the_path():

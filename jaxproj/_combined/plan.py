@@ -70,12 +70,20 @@ def _solvers(
 
     steps = ADMM.default_steps if constraints.has_small_weights else _NEWTON_STEPS
     newton = Method(Newton(), ProximalNewton, steps)
-    if spectrum.block_size is not None:  # Only a splitting method can use it.
-        return [*splitting, newton], ReducedConditions
-    methods = [newton, *splitting]
+    # Only a splitting method can use a block size. Missing entries can make Newton's
+    # method sublinear.
+    is_newton_first = spectrum.block_size is None and not constraints.may_have_missing
+    methods = [newton, *splitting] if is_newton_first else [*splitting, newton]
     if constraints.has_small_weights:
-        # A barrier's path fills in any missing entries, whichever solver is named.
-        methods.append(newton._replace(solver=InteriorPoint()))
+        # A barrier's path fills in any missing entries, so this names the default too.
+        default = methods[0]
+        methods.append(
+            Method(
+                InteriorPoint(),
+                lambda p, _: default.formulate(p, default.solver),
+                steps,
+            )
+        )
     return methods, ReducedConditions
 
 

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from .._engine import tolerances
 from .._engine.backward import solve_or_nan
 from .._engine.driver import Outcome, Progress, Search, Tolerance
 from .._engine.implicit import differentiable
@@ -28,6 +29,7 @@ from .._linalg.arrays import (
     epsilon,
     on_diagonal,
     select,
+    unit_of,
     with_value,
 )
 from .._linalg.eigen import Spectrum, decompose
@@ -42,11 +44,9 @@ from .path import Completion, DeterminantPath
 
 _FIRST_WIDTH = 0.1  # As a share of a typical eigenvalue.
 # The last width is so many tolerances of that, and so many roundings of the norm.
-_WIDTH_TOLS, _WIDTH_ROUNDINGS = 4, 4
-# The second problem magnifies the error of the first, which float64 can make smaller.
-_TIGHTER = ByPrecision(single=1.0, double=1e-3)
+_WIDTH_TOLS, _WIDTH_ROUNDINGS = 3, 3
 _MOST_STEPS = 1000
-_INWARD = ByPrecision(single=1e-2, double=1e-7)  # Well above the solver's error.
+_INWARD = ByPrecision(single=1e-3, double=1e-9)  # Well above the solver's error.
 
 
 class Incomplete(Resolved):
@@ -125,7 +125,9 @@ class Incomplete(Resolved):
 
         def solve(rhs: Matrix) -> Matrix:
             rhs = jax.lax.stop_gradient(objective).restrict(rhs)
-            return solve_or_nan(conjugate_gradients, hessian, rhs, precondition=jacobi)
+            # The residual may stay above its start until near the end.
+            options: Any = {"precondition": jacobi, "extra_patience": rhs.size}
+            return solve_or_nan(conjugate_gradients, hessian, rhs, **options)
 
         # The unknowns correct the first problem's missing entries. If they replaced
         # them, the Hessian's rounding would not cancel in that problem's derivative.
@@ -157,6 +159,8 @@ class _CompletingSearch(Search[Any]):
             _WIDTH_TOLS * self.tolerance.tol * typical,
             _WIDTH_ROUNDINGS * epsilon(size) * size,
         )
+        # As a power of two it does not follow the input, so it needs no derivative.
+        width = unit_of(width)
         objective = problem.determinant(width)
 
         def complete(turn: _Turn) -> Progress:
@@ -186,7 +190,11 @@ class _CompletingSearch(Search[Any]):
             dual = jnp.where(is_usable, last.solution.dual.at[0].set(x), dual)
             last = last._replace(solution=earlier.solution._replace(dual=dual))
             tol, limit = self.tolerance
-            tol *= jnp.where(problem.has_missing, _TIGHTER.of(x), jnp.ones_like(tol))
+            tol *= jnp.where(
+                problem.has_missing,
+                tolerances.COMPLETION_FACTOR.of(x),
+                jnp.ones_like(tol),
+            )
             tight = self._replace(tolerance=Tolerance(tol, limit))
             return Search.drive(tight, last, max_idle)
 

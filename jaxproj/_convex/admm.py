@@ -71,11 +71,14 @@ class DouglasRachford(Splitting):
         x, increments = sets.unpack(dual)
         increments = increments[: _copies(sets.sets, sets.metric)]
         points = jnp.broadcast_to(x, increments.shape)
-        state = self._begin(points + increments)
-        one = jnp.ones_like(state.residual)
+        # At a penalty of one, the pull of a very small weight is lost to rounding.
+        penalty = jnp.ones_like(sets.offset)
+        if sets.metric is not None and sets.metric.is_entrywise:
+            penalty = jnp.minimum(10 * sets.metric.sensitivity() ** -0.5, 1)
+        state = self._begin(points + increments / penalty)
         return ADMMState(
             state,
-            one,
+            penalty,
             counter(),
             counter(),
             counter() + _REVIEW_AFTER,

@@ -32,6 +32,7 @@ def solve_or_nan(
     *,
     source_size: Scalar | None = None,
     max_steps: ArrayLike | None = None,
+    tightening: float = 1.0,
     **options: Any,
 ) -> Point:
     """Solve for a derivative. An unconverged solution is NaN, never a wrong number.
@@ -49,6 +50,7 @@ def solve_or_nan(
     tol = tolerances.BACKWARD_TOL.of(rhs) + rounding
     limit = tolerances.BACKWARD_LIMIT.of(rhs) + _LIMIT_FACTOR * rounding
     max_steps = MAX_STEPS if max_steps is None else max_steps
+    tol = tol * tightening
     x, residual = method(operator, rhs, tol=tol, max_steps=max_steps, **options)
     is_solved = (residual <= limit) & jnp.isfinite(size)
     return jnp.where(is_solved, x * unit, jnp.nan)

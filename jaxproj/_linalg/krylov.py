@@ -58,6 +58,7 @@ def conjugate_gradients(
     precondition: Operator = lambda residual: residual,
     keep_last: bool = False,
     measure: Callable[[Point], Scalar] = norm,
+    extra_patience: int = 0,
 ) -> LinearSolution:
     """Solve a positive semidefinite system.
 
@@ -67,7 +68,7 @@ def conjugate_gradients(
     size = measure(rhs)
 
     def proceed(state: _Conjugate) -> Array:
-        progressing = state.steps < 2 * state.best_step + _PATIENCE
+        progressing = state.steps < 2 * state.best_step + _PATIENCE + extra_patience
         unfinished = (state.best.residual > tol) & (state.steps < max_steps)
         return unfinished & progressing & (state.energy > 0)
 

@@ -5,6 +5,7 @@ from jaxtyping import Array, ArrayLike
 
 from .._convex.intersection import PerSet
 from .._convex.optimality import Inverse
+from .._engine import tolerances
 from .._engine.backward import solve_or_nan
 from .._linalg.arrays import ByPrecision, Matrix, epsilon, norm, scaled_norm, symmetrize
 from .._linalg.krylov import conjugate_gradients, minimal_residual
@@ -35,7 +36,7 @@ class ReducedConditions(SaddleConditions):
         (lower, upper), weights = problem.entry_bounds, problem.weights / penalty
         unclipped, m = symmetrize(root[2]), jnp.maximum(weights - 1, 0)
         if is_indefinite := problem.constraints.has_small_weights:
-            m = jnp.where(weights > 0, weights, _RIDGE.of(weights)) - 1
+            m = jnp.where(weights > 0, weights, _RIDGE.of(m)) - 1
         is_free = (unclipped >= lower) & (unclipped <= upper) & (lower < upper)
         hessian = Hessian.build(near.bounds.map_of(m), near.spectrum, is_free, m)
         # A softness shrinks the Jacobian V, and with it the equations of the entries at
@@ -54,6 +55,7 @@ class ReducedConditions(SaddleConditions):
             if is_indefinite:
                 scales = jnp.sqrt(system.pop("precondition")(1.0))
                 system["balance"] = lambda r: scales * r
+                system["tightening"] = tolerances.COMPLETION_FACTOR.of(m)
             y = source + solve_or_nan(
                 minimal_residual if is_indefinite else conjugate_gradients,
                 source_size=gain * scaled_norm(source) + scaled_norm(rhs[1:]),

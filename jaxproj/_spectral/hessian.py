@@ -16,6 +16,8 @@ from .._linalg.eigen import Spectrum
 from .._linalg.spectral_maps import SpectralMap
 
 _LEAST_PIVOT = 1e-3  # As a share of the mean.
+# Where a negative F/m cancels a pivot, scaling by less would magnify V's rounding.
+_LEAST_REST = 0.1
 
 
 class Hessian(NamedTuple):
@@ -42,7 +44,7 @@ class Hessian(NamedTuple):
         extra = (
             jnp.where(self.is_free, divide_or_zero(1, self.excess_weights), 0) + ridge
         )
-        pivots = jnp.maximum(jnp.abs(self.pivots + extra), _LEAST_PIVOT * self.pivots)
+        pivots = jnp.maximum(jnp.abs(self.pivots + extra), _LEAST_REST * self.pivots)
         extra, inverse = computed_once((extra, 1 / pivots))
         return {
             "operator": lambda d: jnp.where(is_zero, 0, self.jacobian(d) + extra * d),

@@ -56,11 +56,13 @@ TABLE = {
         partial(correlation, weights=1 - np.eye(N)),
     ],
     "Newton, ADMM, InteriorPoint": [
+        partial(correlation, weights=SPREAD, variable_weights=SPREAD[0] ** 2),
+        partial(psd, weights=SPREAD**3, max_condition=9.0),
+    ],
+    "ADMM, Newton, InteriorPoint": [
         partial(correlation, weights=GIVEN),
         partial(correlation, weights=GIVEN, softness=0.1, lower=0.0),
-        partial(correlation, weights=SPREAD, variable_weights=SPREAD[0] ** 2),
         partial(psd, weights=1 - np.eye(N)),
-        partial(psd, weights=SPREAD**3, max_condition=9.0),
         partial(project(PSD(), UnitDiagonal()), weights=GIVEN),
     ],
     "InteriorPoint, ADMM, Anderson, Dykstra, Hybrid, SQP": [
@@ -88,8 +90,8 @@ def test_equal_problems_get_the_same_solvers_through_every_function(row):
     assert list(map(solvers_of, TABLE[row])) == [row] * len(TABLE[row])
 
 
-def test_traced_weights_count_as_small():
-    assert solvers_of(correlation, weights=SPREAD) == "Newton, ADMM, InteriorPoint"
+def test_traced_weights_may_be_zero():
+    assert solvers_of(correlation, weights=SPREAD) == "ADMM, Newton, InteriorPoint"
 
 
 @pytest.mark.parametrize("lower", [0.0, 0.2])

@@ -24,7 +24,6 @@ from ._engine.operands import (
     cast,
     working_dtype,
 )
-from ._linalg.arrays import Matrix, Scalar, symmetrize
 from ._linalg.eigen import (
     Spectrum,
     decompose_any_scale,
@@ -33,6 +32,8 @@ from ._linalg.eigen import (
 )
 from ._linalg.functions import apply_function, with_exact_zeros
 from ._linalg.hermitian import embed, extract, is_complex
+from ._linalg.shapes import Matrix, Scalar
+from ._linalg.square import symmetrize
 
 __all__ = ["funm", "logm", "powm", "sqrtm"]
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ._linalg.arrays import precise
+from ._linalg.tracing import precise
 from ._log_link.functions import from_coordinates
 from ._log_link.inverse import coordinates, is_inside, log_det_at_logarithm
 from ._log_link.region import Region, concrete, region_of

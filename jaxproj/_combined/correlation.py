@@ -8,8 +8,9 @@ from jaxtyping import Array, ArrayLike
 from .._engine.controls import Controls
 from .._engine.member import Posed
 from .._engine.operands import Rule, Values, is_finite
-from .._linalg.arrays import Matrix, on_diagonal
 from .._linalg.hermitian import is_complex
+from .._linalg.shapes import Matrix
+from .._linalg.square import on_diagonal
 from .._spectral.covariance import Covariance
 from .._spectral.problem import Spectral
 from ..sets._patterns import Ties

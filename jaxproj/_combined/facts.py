@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg.arrays import readable
 from .._linalg.eigen import may_be_graded
+from .._linalg.tracing import readable
 from .._spectral.constraints import SMALL_WEIGHT, Facts
 from .keywords import Keywords, Structure, fixed_pairs
 

@@ -11,8 +11,8 @@ from jaxtyping import Array, Complex
 
 from .._engine.member import Posed
 from .._info import Info
-from .._linalg.arrays import Matrix
 from .._linalg.hermitian import doubled, embed, extract
+from .._linalg.shapes import Matrix
 from .keywords import Keywords, Structure
 
 _ROOT_HALF = 0.5**0.5  # The embedding holds each entry twice.

@@ -14,16 +14,9 @@ from .._engine.controls import Controls
 from .._engine.member import Posed
 from .._engine.operands import FINITE_DATA, Operand, as_array
 from .._engine.solver import Solution
-from .._linalg.arrays import (
-    Flag,
-    Matrix,
-    divide_or_zero,
-    epsilon,
-    frozen_norm,
-    largest,
-    symmetrize,
-    unit_of,
-)
+from .._linalg.scales import divide_or_zero, epsilon, frozen_norm, largest, unit_of
+from .._linalg.shapes import Flag, Matrix
+from .._linalg.square import symmetrize
 from ..sets._patterns import Ties
 from .call import run_nearest
 from .keywords import Keywords, Structure

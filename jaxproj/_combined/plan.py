@@ -9,7 +9,7 @@ from .._engine.interior_point import InteriorPoint
 from .._engine.member import Posed
 from .._engine.newton import Newton
 from .._engine.solver import Method
-from .._linalg.arrays import Matrix, Scalar
+from .._linalg.shapes import Matrix, Scalar
 from .._spectral.bounded import ReducedConditions
 from .._spectral.closed_form import ClosedForm, OneCycle
 from .._spectral.constraints import Constraints

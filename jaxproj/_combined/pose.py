@@ -8,17 +8,11 @@ from jaxtyping import Array, Bool
 
 from .._convex.metrics import Weighted, typical_size
 from .._engine.member import Posed
-from .._linalg.arrays import (
-    Matrix,
-    Vector,
-    divide_or_zero,
-    frozen_norm,
-    on_diagonal,
-    set_diagonal,
-    symmetrize,
-)
 from .._linalg.faces import Face, face_of
 from .._linalg.hermitian import doubled, is_complex
+from .._linalg.scales import divide_or_zero, frozen_norm
+from .._linalg.shapes import Matrix, Vector
+from .._linalg.square import on_diagonal, set_diagonal, symmetrize
 from .._spectral.constraints import Constraints, Facts
 from .._spectral.problem import Spectral
 from .._spectral.spectral_bounds import SpectralBounds

@@ -30,8 +30,8 @@ from .._engine.operands import (
     working_dtype,
 )
 from .._engine.run import run
-from .._linalg.arrays import Point
 from .._linalg.hermitian import doubled, embed, is_complex
+from .._linalg.shapes import Point
 from .._spectral.constraints import Constraints, Facts
 from .._spectral.spectral_bounds import SpectralBounds
 from ..sets import PSD, Box, DiagonallyDominant, Pattern, Set, Symmetric, UnitDiagonal

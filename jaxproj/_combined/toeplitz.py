@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike
 from .._engine.controls import Controls
 from .._engine.member import Posed
 from .._engine.operands import FINITE_DATA, Operand, Rule, Values, as_array, is_finite
-from .._linalg.arrays import Vector
+from .._linalg.shapes import Vector
 from .._linalg.toeplitz import toeplitz
 from ..sets._patterns import Ties
 from .call import GIVEN, input_operand, is_given, run_nearest

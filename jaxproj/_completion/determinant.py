@@ -14,21 +14,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._linalg.arrays import (
-    Matrix,
-    Scalar,
-    Vector,
-    add_diagonal,
-    diagonal,
-    divide_or_zero,
-    inner,
-    largest,
-    unfused,
-)
 from .._linalg.eigen import Spectrum
 from .._linalg.functions import Elementwise, apply_function, divided_differences, slope
 from .._linalg.krylov import Operator
+from .._linalg.scales import divide_or_zero, inner, largest
+from .._linalg.shapes import Matrix, Scalar, Vector
 from .._linalg.softening import soften
+from .._linalg.square import add_diagonal, diagonal
+from .._linalg.tracing import unfused
 from .._spectral.spectral_bounds import SpectralBounds
 from ..sets._entries import Entries
 

@@ -7,18 +7,11 @@ from jaxtyping import Array
 
 from .._engine.newton import ARMIJO, shortened
 from .._engine.solver import Formulation, Solution
-from .._linalg.arrays import (
-    Flag,
-    Matrix,
-    Scalar,
-    epsilon,
-    inner,
-    largest,
-    norm,
-    select,
-)
 from .._linalg.eigen import decompose
 from .._linalg.krylov import conjugate_gradients
+from .._linalg.scales import epsilon, inner, largest, norm
+from .._linalg.shapes import Flag, Matrix, Scalar
+from .._linalg.tracing import select
 from .._spectral.problem import Spectral
 from .determinant import Determinant
 
@@ -107,8 +100,8 @@ class DeterminantPath(Formulation[Spectral]):
         # A penalty adds little to the decrement, but follows its bound only nearby.
         near = 100 * s + (4 * rounding) ** 2 if objective.has_penalties else 1.0
         is_centred = -slope < jnp.minimum(near, 1) + rounding**2
-        # A step leaves a tenth of its length at most. Steps that no longer shrink may be
-        # rounding error, which is the likelier the more of them there are.
+        # A step leaves a tenth of its length at most. Steps that no longer shrink may
+        # be rounding error, which is the likelier the more of them there are.
         error = norm(direction) / self.problem.size(x) / 10
         stalls = state.stalls + jnp.where(
             error > state.residual / 2, jnp.ones_like(s), 0

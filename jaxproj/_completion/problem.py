@@ -18,23 +18,13 @@ from .._engine.driver import Outcome, Progress, Search, Tolerance
 from .._engine.implicit import differentiable
 from .._engine.problem import Optimality
 from .._engine.solver import Method, Solution
-from .._linalg.arrays import (
-    ByPrecision,
-    Count,
-    Flag,
-    Matrix,
-    Scalar,
-    diagonal,
-    divide_or_zero,
-    epsilon,
-    on_diagonal,
-    select,
-    unit_of,
-    with_value,
-)
 from .._linalg.eigen import Spectrum, decompose
 from .._linalg.krylov import conjugate_gradients
 from .._linalg.loops import when, while_loop
+from .._linalg.scales import ByPrecision, divide_or_zero, epsilon, unit_of
+from .._linalg.shapes import Count, Flag, Matrix, Scalar
+from .._linalg.square import diagonal, on_diagonal
+from .._linalg.tracing import select, with_value
 from .._spectral.problem import Spectral
 from .._spectral.resolution import Resolved
 from .._spectral.saddle import Saved

@@ -8,7 +8,9 @@ import dataclasses
 
 import jax.numpy as jnp
 
-from .._linalg.arrays import Matrix, diagonal, largest, on_diagonal
+from .._linalg.scales import largest
+from .._linalg.shapes import Matrix
+from .._linalg.square import diagonal, on_diagonal
 from .._spectral.constraints import Constraints
 from ..sets._entries import Entries
 

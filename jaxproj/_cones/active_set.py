@@ -6,16 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._engine.solver import Formulation, Solution, Solver
-from .._linalg.arrays import (
-    Flag,
-    Scalar,
-    Vector,
-    divide_or_zero,
-    epsilon,
-    largest,
-    norm,
-)
 from .._linalg.ranking import position_of_max
+from .._linalg.scales import divide_or_zero, epsilon, largest, norm
+from .._linalg.shapes import Flag, Scalar, Vector
 from .basis import Basis, Index, Slots, spanning
 from .cone import Cone
 

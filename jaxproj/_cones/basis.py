@@ -9,9 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._linalg.arrays import ByPrecision, Flag, Vector, divide_or_zero, epsilon, inner
 from .._linalg.loops import while_loop
 from .._linalg.ranking import position_of_max
+from .._linalg.scales import ByPrecision, divide_or_zero, epsilon, inner
+from .._linalg.shapes import Flag, Vector
 
 Vectors = Float[Array, "m d"]
 Slots = Float[Array, " slots"]

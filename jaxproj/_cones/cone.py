@@ -12,9 +12,8 @@ from jaxtyping import Array
 from .._engine import tolerances
 from .._engine.problem import Optimality, Problem
 from .._engine.solver import Solution
-from .._linalg.arrays import (
-    Flag,
-    Vector,
+from .._linalg.loops import counter, while_loop
+from .._linalg.scales import (
     divide_or_zero,
     epsilon,
     inner,
@@ -23,7 +22,7 @@ from .._linalg.arrays import (
     scaled_norm,
     unit_of,
 )
-from .._linalg.loops import counter, while_loop
+from .._linalg.shapes import Flag, Vector
 from .basis import PerNormal, Slots, Vectors, spanning
 
 

@@ -15,7 +15,9 @@ from .._engine.operands import FINITE_DATA, Operand, as_array
 from .._engine.run import run
 from .._engine.solver import Method
 from .._info import Info
-from .._linalg.arrays import Vector, frozen_norm, with_value
+from .._linalg.scales import frozen_norm
+from .._linalg.shapes import Vector
+from .._linalg.tracing import with_value
 from .active_set import ActiveSet, TightHalfspaces
 from .basis import Vectors
 from .cone import Cone

@@ -13,8 +13,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._engine.solver import Formulation, Solution, Solver
-from .._linalg.arrays import Scalar, Vector, divide_or_zero, epsilon, largest, norm
 from .._linalg.loops import counter, while_loop
+from .._linalg.scales import divide_or_zero, epsilon, largest, norm
+from .._linalg.shapes import Scalar, Vector
 from .basis import PerNormal
 from .cone import Cone
 

@@ -6,17 +6,11 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Float, Int
 
-from .._linalg.arrays import (
-    Flag,
-    Point,
-    add_diagonal,
-    divide_or_zero,
-    epsilon,
-    inner,
-    norm,
-    unfused,
-)
 from .._linalg.loops import counter
+from .._linalg.scales import divide_or_zero, epsilon, inner, norm
+from .._linalg.shapes import Flag, Point
+from .._linalg.square import add_diagonal
+from .._linalg.tracing import unfused
 
 _SAFEGUARD = 1.5  # Progress is not monotone, so the residual may grow by this factor.
 # The Gram matrix may be singular, so this many roundings are added to its diagonal.

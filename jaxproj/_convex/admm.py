@@ -8,16 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from .._engine.solver import Method, Solution
-from .._linalg.arrays import (
-    ByPrecision,
-    Point,
-    Scalar,
-    divide_or_zero,
-    epsilon,
-    norm,
-    select,
-)
 from .._linalg.loops import counter
+from .._linalg.scales import ByPrecision, divide_or_zero, epsilon, norm
+from .._linalg.shapes import Point, Scalar
+from .._linalg.tracing import select
 from ..sets import Set
 from .intersection import Intersection, PerSet
 from .metrics import Metric

@@ -7,8 +7,8 @@ import jax
 from .._engine.driver import Outcome, Search
 from .._engine.problem import Optimality
 from .._engine.solver import Solution
-from .._linalg.arrays import Flag, Point, Scalar
 from .._linalg.loops import while_loop
+from .._linalg.shapes import Flag, Point, Scalar
 from ..sets import Set
 from . import optimality
 from .intersection import Intersection

@@ -4,8 +4,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._linalg.arrays import Flag, Point
 from .._linalg.hermitian import embed, extract
+from .._linalg.shapes import Flag, Point
 from ..sets import (
     PSD,
     Box,

@@ -16,8 +16,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from .._engine.solver import Solution
-from .._linalg.arrays import Count, Flag, Point, divide_or_zero, epsilon, inner, norm
 from .._linalg.loops import counter, while_loop
+from .._linalg.scales import divide_or_zero, epsilon, inner, norm
+from .._linalg.shapes import Count, Flag, Point
 from .acceleration import Accelerator
 from .intersection import Intersection
 

@@ -11,7 +11,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._engine.problem import Problem
 from .._engine.solver import Solution
-from .._linalg.arrays import Flag, Point, Scalar, divide_or_zero, largest, norm
+from .._linalg.scales import divide_or_zero, largest, norm
+from .._linalg.shapes import Flag, Point, Scalar
 from ..sets import Set
 from .metrics import Metric
 

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._linalg.arrays import Point, Scalar, divide_or_zero, scaled_norm
+from .._linalg.scales import divide_or_zero, scaled_norm
+from .._linalg.shapes import Point, Scalar
 
 
 class Metric(eqx.Module):

@@ -12,7 +12,8 @@ from jaxtyping import Array, ArrayLike
 
 from .._engine import tolerances
 from .._engine.problem import Optimality
-from .._linalg.arrays import Point, Scalar, divide_or_zero, scaled_norm
+from .._linalg.scales import divide_or_zero, scaled_norm
+from .._linalg.shapes import Point, Scalar
 from ..sets import Set
 from .intersection import Intersection, PerSet
 from .metrics import Metric

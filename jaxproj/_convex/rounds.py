@@ -4,7 +4,7 @@ import jax.numpy as jnp
 
 from .._engine.driver import Outcome, Progress, Search, status_of
 from .._info import Status
-from .._linalg.arrays import Count, Flag, Point
+from .._linalg.shapes import Count, Flag, Point
 from .infeasibility import is_infeasible
 
 _FIRST_STALL = 15  # Idle steps before the first search for a certificate.

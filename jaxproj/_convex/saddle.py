@@ -9,18 +9,10 @@ from jaxtyping import Array
 
 from .._engine import tolerances
 from .._engine.backward import MAX_STEPS, solve_or_nan
-from .._linalg.arrays import (
-    Count,
-    Point,
-    Scalar,
-    epsilon,
-    largest,
-    norm,
-    scaled_norm,
-    unit_of,
-)
 from .._linalg.krylov import Operator, conjugate_gradients, minimal_residual
 from .._linalg.loops import counter, while_loop
+from .._linalg.scales import epsilon, largest, norm, scaled_norm, unit_of
+from .._linalg.shapes import Count, Point, Scalar
 from .metrics import Metric
 
 # Each pass removes the part in the range that the last one left by rounding.

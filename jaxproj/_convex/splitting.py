@@ -9,14 +9,9 @@ from jaxtyping import Array
 
 from .._engine import tolerances
 from .._engine.solver import Formulation, Method, Solution, Solver
-from .._linalg.arrays import (
-    Point,
-    Scalar,
-    divide_or_zero,
-    inner,
-    norm,
-    select,
-)
+from .._linalg.scales import divide_or_zero, inner, norm
+from .._linalg.shapes import Point, Scalar
+from .._linalg.tracing import select
 from .acceleration import Accelerator
 from .intersection import Intersection, PerSet
 

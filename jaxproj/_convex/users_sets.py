@@ -6,8 +6,9 @@ import equinox as eqx
 import jax
 from jax.core import eval_jaxpr
 
-from .._linalg.arrays import Flag, Point, precise
 from .._linalg.hermitian import is_complex
+from .._linalg.shapes import Flag, Point
+from .._linalg.tracing import precise
 from ..sets import Hyperplane, LinearEqualities, Set
 
 

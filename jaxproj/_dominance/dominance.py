@@ -16,23 +16,13 @@ from .._convex.splitting import warn_unless_splitting
 from .._engine.backward import solve_or_nan
 from .._engine.problem import Optimality, Problem
 from .._engine.solver import Solution, Solver
-from .._linalg.arrays import (
-    Flag,
-    Matrix,
-    Point,
-    Scalar,
-    Vector,
-    computed_once,
-    frozen_norm,
-    inner,
-    largest,
-    scaled_norm,
-    set_diagonal,
-    symmetrize,
-)
 from .._linalg.cholesky import cholesky_margin
 from .._linalg.krylov import conjugate_gradients
 from .._linalg.loops import when
+from .._linalg.scales import frozen_norm, inner, largest, scaled_norm
+from .._linalg.shapes import Flag, Matrix, Point, Scalar, Vector
+from .._linalg.square import set_diagonal, symmetrize
+from .._linalg.tracing import computed_once
 from ..sets import DiagonallyDominant
 from .panels import is_definite_by_panels
 from .rows import is_dominant, raise_pivots

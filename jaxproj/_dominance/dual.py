@@ -6,8 +6,9 @@ import jax.numpy as jnp
 
 from .._engine.newton import DualPoint, Newton, SmoothDual
 from .._engine.solver import INNER_MARGIN, Method, Solution
-from .._linalg.arrays import Scalar, Vector, divide_or_zero, epsilon, inner, norm
 from .._linalg.krylov import conjugate_gradients
+from .._linalg.scales import divide_or_zero, epsilon, inner, norm
+from .._linalg.shapes import Scalar, Vector
 from .dominance import Dominance
 
 MAX_CG_STEPS = 200

@@ -13,7 +13,8 @@ from .._engine.operands import FINITE_DATA, NON_NEGATIVE, Operand, as_array, as_
 from .._engine.run import run
 from .._engine.solver import Method
 from .._info import Info
-from .._linalg.arrays import Matrix, Scalar, Vector, diagonal
+from .._linalg.shapes import Matrix, Scalar, Vector
+from .._linalg.square import diagonal
 from ..sets import DiagonallyDominant
 from .dominance import DenseDominance
 from .dual import ROW_NEWTON

@@ -5,8 +5,9 @@ from jaxtyping import ArrayLike
 
 from .._engine.membership import Verdicts, judge_batch, with_tolerance
 from .._engine.operands import as_array, cast
-from .._linalg.arrays import Flag, Matrix, Scalar, Vector, diagonal, set_diagonal
 from .._linalg.hermitian import is_complex
+from .._linalg.shapes import Flag, Matrix, Scalar, Vector
+from .._linalg.square import diagonal, set_diagonal
 from .symmetric_storage import Dense
 
 

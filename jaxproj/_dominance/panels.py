@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._linalg.arrays import Flag, Matrix, diagonal, on_diagonal
 from .._linalg.cholesky import cholesky, is_definite
 from .._linalg.loops import counter, while_loop
+from .._linalg.shapes import Flag, Matrix
+from .._linalg.square import diagonal, on_diagonal
 
 _PANEL = 32  # Columns at a time: enough for the updates to be matrix products.
 

@@ -4,7 +4,8 @@ import jax.numpy as jnp
 
 from .._convex.any_sets import AnySets
 from .._engine.solver import Solution
-from .._linalg.arrays import Flag, Matrix, Point, Vector, epsilon, largest
+from .._linalg.scales import epsilon, largest
+from .._linalg.shapes import Flag, Matrix, Point, Vector
 from ..sets import DiagonallyDominant
 from .symmetric_storage import Dense, Layout
 

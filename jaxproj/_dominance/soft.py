@@ -14,17 +14,11 @@ from .._engine.backward import solve_or_nan
 from .._engine.newton import DualPoint
 from .._engine.problem import Optimality
 from .._engine.solver import Solution
-from .._linalg.arrays import (
-    Flag,
-    Point,
-    Scalar,
-    Vector,
-    diagonal,
-    divide_or_zero,
-    epsilon,
-)
 from .._linalg.krylov import Operator, conjugate_gradients
+from .._linalg.scales import divide_or_zero, epsilon
+from .._linalg.shapes import Flag, Point, Scalar, Vector
 from .._linalg.softening import log_barrier, soft_slopes, soften
+from .._linalg.square import diagonal
 from ..sets._dominance import SoftRows
 from .dominance import DenseDominance
 from .dual import MAX_CG_STEPS, RowDual

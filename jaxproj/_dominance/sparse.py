@@ -11,7 +11,7 @@ from .._engine.controls import Controls
 from .._engine.member import Posed
 from .._engine.operands import FINITE_DATA, NON_NEGATIVE, Operand, as_array
 from .._engine.run import run
-from .._linalg.arrays import Vector
+from .._linalg.shapes import Vector
 from .dominance import Dominance
 from .dual import ROW_NEWTON
 from .symmetric_storage import Pairs

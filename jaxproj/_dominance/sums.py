@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._linalg.arrays import unit_of
+from .._linalg.scales import unit_of
 
 Terms = Float[Array, "*terms"]
 Totals = Float[Array, " rows"]

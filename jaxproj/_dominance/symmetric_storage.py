@@ -8,17 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._linalg.arrays import (
-    Flag,
-    Matrix,
-    Vector,
-    diagonal,
-    off_diagonal,
-    set_diagonal,
-    shared_kernels,
-)
 from .._linalg.linear_maps import evaluate_as
 from .._linalg.loops import when, while_loop
+from .._linalg.shapes import Flag, Matrix, Vector
+from .._linalg.square import diagonal, off_diagonal, set_diagonal
+from .._linalg.tracing import shared_kernels
 from .sums import sum_in_parts
 
 Edges = Float[Array, "*edges"]

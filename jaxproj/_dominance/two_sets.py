@@ -7,15 +7,9 @@ from .._convex.any_sets import AnySets
 from .._convex.intersection import Intersection, PerSet
 from .._convex.splitting import ANDERSON, DYKSTRA
 from .._engine.solver import Formulation, Method, Solver
-from .._linalg.arrays import (
-    Matrix,
-    Vector,
-    diagonal,
-    divide_or_zero,
-    epsilon,
-    set_diagonal,
-    symmetrize,
-)
+from .._linalg.scales import divide_or_zero, epsilon
+from .._linalg.shapes import Matrix, Vector
+from .._linalg.square import diagonal, set_diagonal, symmetrize
 from ..sets import Symmetric
 from .dominance import DenseDominance
 

@@ -6,17 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from .._linalg.arrays import (
-    Point,
-    Scalar,
-    divide_or_zero,
-    epsilon,
-    largest,
-    norm,
-    unfused,
-    unit_of,
-)
 from .._linalg.krylov import LinearSolution, Operator
+from .._linalg.scales import divide_or_zero, epsilon, largest, norm, unit_of
+from .._linalg.shapes import Point, Scalar
+from .._linalg.tracing import unfused
 from . import tolerances
 
 MAX_STEPS = 20_000

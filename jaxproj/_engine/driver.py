@@ -6,8 +6,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from .._info import History, Status
-from .._linalg.arrays import Count, Flag, Point, Scalar, epsilon, unfused
 from .._linalg.loops import counter, while_loop
+from .._linalg.scales import epsilon
+from .._linalg.shapes import Count, Flag, Point, Scalar
+from .._linalg.tracing import unfused
 from . import tolerances
 from .solver import Formulation, Measured, Method, Solution
 

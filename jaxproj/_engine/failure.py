@@ -15,8 +15,9 @@ from jax.core import Tracer
 from jaxtyping import Array
 
 from .._info import Info, ProjectionError, ProjectionWarning, Status
-from .._linalg.arrays import Flag, select, with_value
 from .._linalg.linear_maps import evaluate_as
+from .._linalg.shapes import Flag
+from .._linalg.tracing import select, with_value
 from .controls import Settings
 from .explanation import explain
 from .lost_rules import unless_rules_are_lost

@@ -5,8 +5,9 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from .._linalg.arrays import Count, Flag, Scalar, select
 from .._linalg.loops import counter, when
+from .._linalg.shapes import Count, Flag, Scalar
+from .._linalg.tracing import select
 from .solver import Formulation, P, Solution
 
 

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 
-from .._linalg.arrays import precise
+from .._linalg.tracing import precise
 from .problem import Problem
 from .solver import Solution
 

@@ -12,7 +12,7 @@ import jax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from .._linalg.arrays import Flag
+from .._linalg.shapes import Flag
 
 
 def _refuse(*_: Any) -> NoReturn:

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from .._info import Info, Status
-from .._linalg.arrays import Flag, precise
 from .._linalg.loops import counter
+from .._linalg.shapes import Flag
+from .._linalg.tracing import precise
 from . import failure
 from .controls import Settings
 from .driver import blank_history, status_of

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
-from .._linalg.arrays import Flag
+from .._linalg.shapes import Flag
 from ..sets._base import require
 from .operands import as_array, as_square, cast, working_dtype
 

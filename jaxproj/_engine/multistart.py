@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._linalg.arrays import Scalar, epsilon, select
 from .._linalg.loops import counter
 from .._linalg.ranking import position_of_max
+from .._linalg.scales import epsilon
+from .._linalg.shapes import Scalar
+from .._linalg.tracing import select
 from .nonconvex import Candidate, LowRank
 from .solver import INNER_MARGIN, Formulation, Method, Solution, Solver
 

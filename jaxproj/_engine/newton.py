@@ -6,8 +6,10 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._linalg.arrays import Flag, Scalar, divide_or_zero, inner, norm, select, unfused
 from .._linalg.loops import when
+from .._linalg.scales import divide_or_zero, inner, norm
+from .._linalg.shapes import Flag, Scalar
+from .._linalg.tracing import select, unfused
 from .solver import INNER_MARGIN, Formulation, P, Solution, Solver
 
 ARMIJO = 1e-4  # The usual sufficient-decrease constant.

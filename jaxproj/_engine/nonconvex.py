@@ -8,9 +8,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from .._linalg.arrays import Matrix, Point, Scalar
 from .._linalg.krylov import Operator, conjugate_gradients
 from .._linalg.loops import when
+from .._linalg.shapes import Matrix, Point, Scalar
 from .backward import solve_or_nan
 from .controls import Controls
 from .member import Posed

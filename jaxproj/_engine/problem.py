@@ -9,17 +9,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from .._linalg.arrays import (
-    Flag,
-    Point,
-    Scalar,
-    divide_or_zero,
-    largest,
-    norm,
-    scaled_norm,
-    unit_of,
-)
 from .._linalg.loops import when
+from .._linalg.scales import divide_or_zero, largest, norm, scaled_norm, unit_of
+from .._linalg.shapes import Flag, Point, Scalar
 from .driver import Outcome, Search
 from .solver import Solution, Solver
 

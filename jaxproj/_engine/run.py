@@ -11,7 +11,7 @@ import numpy as np
 from jax.core import Tracer
 
 from .._linalg import backend
-from .._linalg.arrays import Flag
+from .._linalg.shapes import Flag
 from . import failure
 from .batching import over_batch
 from .controls import Controls, Settings, check_controls

@@ -5,8 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 
 from .._info import History, Info, Status
-from .._linalg.arrays import Flag, Scalar, computed_once, unfused
 from .._linalg.loops import counter
+from .._linalg.shapes import Flag, Scalar
+from .._linalg.tracing import computed_once, unfused
 from . import tolerances
 from .controls import Settings
 from .driver import Outcome, Progress, Search, Tolerance, blank_history, status_of

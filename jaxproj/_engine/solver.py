@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 import equinox as eqx
 from jaxtyping import Array, ArrayLike
 
-from .._linalg.arrays import Flag, Point, Scalar
+from .._linalg.shapes import Flag, Point, Scalar
 
 # An inner solve aims this factor below the goal, so that the outer step reaches it.
 INNER_MARGIN = 4

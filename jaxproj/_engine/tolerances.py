@@ -10,7 +10,7 @@ of the repair to validity, and in float32 they add up as follows.
 Float64 has the same budget times 1e-4.
 """
 
-from .._linalg.arrays import ByPrecision
+from .._linalg.scales import ByPrecision
 
 # The residual at which a solver stops: a hundredth of the promise.
 TOL = ByPrecision(single=1e-6, double=1e-10)

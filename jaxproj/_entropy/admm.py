@@ -10,7 +10,7 @@ from .._convex.any_sets import AnySets
 from .._convex.metrics import Weighted
 from .._engine.handover import Handover
 from .._engine.solver import Formulation, Solution
-from .._linalg.arrays import Flag, Scalar
+from .._linalg.shapes import Flag, Scalar
 from .._spectral.spectral_bounds import SpectralBounds
 from .barrier import Barrier
 from .max_entropy import MaxEntropy

@@ -6,18 +6,12 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._engine.solver import Formulation, Solution
-from .._linalg.arrays import (
-    Flag,
-    Matrix,
-    Scalar,
-    add_diagonal,
-    divide_or_zero,
-    epsilon,
-    inner,
-    select,
-)
 from .._linalg.cholesky import cholesky_margin, is_definite
 from .._linalg.loops import when
+from .._linalg.scales import divide_or_zero, epsilon, inner
+from .._linalg.shapes import Flag, Matrix, Scalar
+from .._linalg.square import add_diagonal
+from .._linalg.tracing import select
 from .max_entropy import MaxEntropy
 from .path import Iterate
 

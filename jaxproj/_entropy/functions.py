@@ -14,17 +14,10 @@ from .._engine.operands import NON_NEGATIVE, Operand, Rule, Values, as_square, i
 from .._engine.run import run
 from .._engine.solver import Method
 from .._info import Info
-from .._linalg.arrays import (
-    Matrix,
-    Vector,
-    add_diagonal,
-    diagonal,
-    divide_or_zero,
-    frozen_norm,
-    off_diagonal,
-    symmetrize,
-    with_value,
-)
+from .._linalg.scales import divide_or_zero, frozen_norm
+from .._linalg.shapes import Matrix, Vector
+from .._linalg.square import add_diagonal, diagonal, off_diagonal, symmetrize
+from .._linalg.tracing import with_value
 from .._spectral.covariance import Covariance
 from ..sets import Box
 from .admm import admm_then_barrier

@@ -16,10 +16,12 @@ from .._engine.driver import Outcome, Search, status_of
 from .._engine.problem import Optimality, Problem
 from .._engine.solver import Solution
 from .._info import Status
-from .._linalg.arrays import Flag, Matrix, Scalar, norm, symmetrize
 from .._linalg.cholesky import has_cholesky, inverse, is_definite, known_inverse
 from .._linalg.krylov import conjugate_gradients
 from .._linalg.loops import when
+from .._linalg.scales import norm
+from .._linalg.shapes import Flag, Matrix, Scalar
+from .._linalg.square import symmetrize
 from ..sets import Box
 from .path import Path
 from .system import System

@@ -13,10 +13,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._linalg.arrays import Flag, Matrix, Scalar, diagonal, epsilon
 from .._linalg.cholesky import all_definite, inverse, is_definite
 from .._linalg.krylov import conjugate_gradients
 from .._linalg.loops import while_loop
+from .._linalg.scales import epsilon
+from .._linalg.shapes import Flag, Matrix, Scalar
+from .._linalg.square import diagonal
 from .system import System
 
 PerBound = Float[Array, "2 n n"]  # The upper bounds, and then the lower.

@@ -5,8 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._linalg.arrays import Matrix, Scalar, diagonal, divide_or_zero, inner, symmetrize
 from .._linalg.loops import when
+from .._linalg.scales import divide_or_zero, inner
+from .._linalg.shapes import Matrix, Scalar
+from .._linalg.square import diagonal, symmetrize
 
 # If this share of the entries is far from a bound, Δ ↦ x Δ x is the better
 # preconditioner.

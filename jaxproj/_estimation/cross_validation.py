@@ -10,10 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._linalg.arrays import Matrix, Scalar, Vector, add_diagonal, diagonal, with_value
 from .._linalg.eigen import Spectrum, decompose_stack
 from .._linalg.functions import slope, taylor_series
+from .._linalg.shapes import Matrix, Scalar, Vector
+from .._linalg.square import add_diagonal, diagonal
 from .._linalg.traces import Gaps, trace_coefficients
+from .._linalg.tracing import with_value
 from .regression import HeldOut, regress
 from .sample import Rows, Sample, Weights, average, scatter
 

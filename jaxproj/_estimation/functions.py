@@ -12,9 +12,11 @@ from .._engine.member import Posed
 from .._engine.operands import NON_NEGATIVE, Operand, Rule, Values, as_array, is_finite
 from .._engine.run import run
 from .._info import Info
-from .._linalg.arrays import Scalar, symmetrize, unfused
 from .._linalg.cholesky import inverse_factor, is_definite
 from .._linalg.hermitian import extract, is_complex
+from .._linalg.shapes import Scalar
+from .._linalg.square import symmetrize
+from .._linalg.tracing import unfused
 from ..sets._base import require
 from .cross_validation import cross_validate
 from .estimate import Estimate

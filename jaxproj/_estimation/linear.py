@@ -2,15 +2,10 @@
 
 import jax.numpy as jnp
 
-from .._linalg.arrays import (
-    Matrix,
-    Scalar,
-    add_diagonal,
-    divide_or_zero,
-    inner,
-    off_diagonal,
-    with_value,
-)
+from .._linalg.scales import divide_or_zero, inner
+from .._linalg.shapes import Matrix, Scalar
+from .._linalg.square import add_diagonal, off_diagonal
+from .._linalg.tracing import with_value
 from .sample import Sample, scatter
 
 

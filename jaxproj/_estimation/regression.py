@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._linalg.arrays import Scalar, Vector
+from .._linalg.shapes import Scalar, Vector
 from .._linalg.traces import Coefficients
 
 _POWER = 0.6  # Held-out variance grows roughly as this power of the eigenvalue.

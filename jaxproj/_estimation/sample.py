@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._linalg.arrays import Matrix, Scalar, Vector, epsilon, unit_of
 from .._linalg.hermitian import embed, is_complex
+from .._linalg.scales import epsilon, unit_of
+from .._linalg.shapes import Matrix, Scalar, Vector
 
 Rows = Float[Array, "*stack samples parts n"]
 Weights = Float[Array, "*stack samples"]

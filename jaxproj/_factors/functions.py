@@ -8,7 +8,7 @@ from .._engine.controls import Controls
 from .._engine.member import Posed
 from .._engine.multistart import MULTI_START
 from .._engine.nonconvex import run_low_rank
-from .._linalg.arrays import Matrix
+from .._linalg.shapes import Matrix
 from .loadings import LoadedCorrelation
 
 

@@ -15,26 +15,27 @@ from jaxtyping import Array, Bool, Float
 from .._engine.nonconvex import Candidate, LowRank, solve_hessian
 from .._engine.problem import Optimality
 from .._engine.solver import INNER_MARGIN, Solution
-from .._linalg.arrays import (
-    Matrix,
-    Scalar,
-    add_diagonal,
+from .._linalg.eigen import decompose
+from .._linalg.krylov import Operator, conjugate_gradients
+from .._linalg.scales import (
     divide_or_zero,
     epsilon,
     frozen_norm,
     inner,
     largest,
     norm,
+    scaled_norm,
+    unit_of,
+)
+from .._linalg.shapes import Matrix, Scalar
+from .._linalg.square import (
+    add_diagonal,
     off_diagonal,
     on_diagonal,
-    scaled_norm,
     set_diagonal,
     symmetrize,
-    unit_of,
-    with_value,
 )
-from .._linalg.eigen import decompose
-from .._linalg.krylov import Operator, conjugate_gradients
+from .._linalg.tracing import with_value
 from .rotations import Loadings, follow_axes, principal_axes, without_rotation
 
 PerRow = Float[Array, "n 1"]

@@ -6,15 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._linalg.arrays import (
-    Matrix,
-    add_diagonal,
-    divide_or_zero,
-    epsilon,
-    largest,
-    symmetrize,
-)
 from .._linalg.eigen import decompose
+from .._linalg.scales import divide_or_zero, epsilon, largest
+from .._linalg.shapes import Matrix
+from .._linalg.square import add_diagonal, symmetrize
 
 Loadings = Float[Array, "n rank"]
 

@@ -8,8 +8,11 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from .arrays import Flag, Matrix, add_diagonal, diagonal, epsilon, precise, symmetrize
 from .loops import while_loop
+from .scales import epsilon
+from .shapes import Flag, Matrix
+from .square import add_diagonal, diagonal, symmetrize
+from .tracing import precise
 
 _Step = TypeVar("_Step")
 

@@ -7,19 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .arrays import (
-    Matrix,
-    Scalar,
-    add_diagonal,
-    diagonal,
-    divide_or_zero,
-    inner,
-    largest,
-    precise,
-    symmetrize,
-)
 from .eigen import Spectrum
 from .linear_maps import evaluate_as
+from .scales import divide_or_zero, inner, largest
+from .shapes import Matrix, Scalar
+from .square import add_diagonal, diagonal, symmetrize
+from .tracing import precise
 
 Mask = Bool[Array, " n"]
 

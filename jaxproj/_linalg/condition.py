@@ -7,25 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from .arrays import (
-    ByPrecision,
-    Flag,
-    Matrix,
-    Scalar,
-    Vector,
-    computed_once,
-    divide_or_zero,
-    inner,
-    norm,
-    select,
-    shared_kernels,
-    unit_of,
-    with_value,
-)
 from .clipping import Level, Mask, eigenvalue_sum, upper_level
 from .eigen import Spectrum
+from .scales import ByPrecision, divide_or_zero, inner, norm, unit_of
+from .shapes import Flag, Matrix, Scalar, Vector
 from .softening import soften
 from .spectral_maps import Interval, SpectralMap, finite_level, floor_map, level_pair
+from .tracing import computed_once, select, shared_kernels, with_value
 
 # A larger bound, whose square would overflow, acts like an infinite one.
 _NO_BOUND = ByPrecision(single=1e17, double=1e75)

@@ -13,19 +13,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .arrays import (
-    ByPrecision,
-    Matrix,
-    Vector,
-    diagonal,
-    largest,
-    precise,
-    symmetrize,
-    unit_of,
-)
 from .jacobi import Eigenpairs
 from .loops import while_loop
 from .ranking import sorting_matrix
+from .scales import ByPrecision, largest, unit_of
+from .shapes import Matrix, Vector
+from .square import diagonal, symmetrize
+from .tracing import precise
 
 # `eigh` resolves the eigenvalues down to this share of the largest.
 RESOLVED = ByPrecision(single=1e-3, double=1e-5)

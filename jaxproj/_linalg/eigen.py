@@ -15,23 +15,14 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, ArrayLike, Complex
 
 from . import backend, jacobi
-from .arrays import (
-    Flag,
-    Matrix,
-    Scalar,
-    Vector,
-    computed_once,
-    epsilon,
-    largest,
-    readable,
-    symmetrize,
-    unfused,
-    unit_of,
-)
 from .deflation import RESOLVED, by_deflation
 from .hermitian import doubled, embed, extract
 from .jacobi import Eigenpairs, Matrices
 from .loops import when
+from .scales import epsilon, largest, unit_of
+from .shapes import Flag, Matrix, Scalar, Vector
+from .square import symmetrize
+from .tracing import computed_once, readable, unfused
 
 _EVEN_SPREAD = 16  # Variances within this factor of each other are of one scale.
 _SPARE = 3  # Deflation starts this factor early, since errors add up along a row.

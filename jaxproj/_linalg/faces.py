@@ -10,22 +10,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from .arrays import (
-    Flag,
-    Matrix,
-    Vector,
-    add_diagonal,
-    diagonal,
-    epsilon,
-    largest,
-    norm,
-    on_diagonal,
-    set_diagonal,
-    symmetrize,
-)
 from .cholesky import is_definite
 from .eigen import decompose
 from .loops import when, while_loop
+from .scales import epsilon, largest, norm
+from .shapes import Flag, Matrix, Vector
+from .square import add_diagonal, diagonal, on_diagonal, set_diagonal, symmetrize
 
 Mask = Bool[Array, "n n"]
 

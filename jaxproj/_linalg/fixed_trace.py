@@ -5,17 +5,12 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from .arrays import (
-    Matrix,
-    Scalar,
-    Vector,
-    add_diagonal,
-    computed_once,
-    diagonal,
-    divide_or_zero,
-)
 from .eigen import Spectrum
+from .scales import divide_or_zero
+from .shapes import Matrix, Scalar, Vector
 from .spectral_maps import Floor, SpectralMap
+from .square import add_diagonal, diagonal
+from .tracing import computed_once
 
 # The bisection takes this many turns more than the dtype has bits, since the spread of
 # the eigenvalues may far exceed the trace.

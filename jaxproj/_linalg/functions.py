@@ -10,25 +10,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .arrays import (
-    Flag,
-    Matrix,
-    Vector,
-    diagonal,
-    divide_or_zero,
-    epsilon,
-    largest,
-    off_diagonal,
-    precise,
-    symmetrize,
-    unfused,
-    unit_of,
-    with_value,
-)
 from .cholesky import cholesky_margin, has_cholesky
 from .eigen import Spectrum
 from .linear_maps import evaluate_as
 from .loops import when
+from .scales import divide_or_zero, epsilon, largest, unit_of
+from .shapes import Flag, Matrix, Vector
+from .square import diagonal, off_diagonal, symmetrize
+from .tracing import precise, unfused, with_value
 
 Elementwise = Callable[[Array], Array]
 

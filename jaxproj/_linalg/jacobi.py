@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .arrays import divide_or_zero, epsilon, precise, unit_of
 from .ranking import sorting_matrix
+from .scales import divide_or_zero, epsilon, unit_of
+from .tracing import precise
 
 Matrices = Float[Array, "*batch n n"]
 Eigenpairs = tuple[Float[Array, "*batch n"], Matrices]

@@ -11,18 +11,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int
 
-from .arrays import (
-    Count,
-    Flag,
-    Point,
-    Scalar,
-    divide_or_zero,
-    epsilon,
-    inner,
-    norm,
-    select,
-)
 from .loops import counter, while_loop
+from .scales import divide_or_zero, epsilon, inner, norm
+from .shapes import Count, Flag, Point, Scalar
+from .tracing import select
 
 Operator = Callable[[Point], Point]
 

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 
 from . import backend
-from .arrays import Count, Flag, computed_once, select
+from .shapes import Count, Flag
+from .tracing import computed_once, select
 
 _Carry = TypeVar("_Carry")
 

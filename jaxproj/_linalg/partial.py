@@ -10,19 +10,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .arrays import (
-    Flag,
-    Matrix,
-    Scalar,
-    add_diagonal,
-    divide_or_zero,
-    epsilon,
-    norm,
-    symmetrize,
-)
 from .cholesky import is_definite
 from .eigen import Spectrum, decompose
 from .loops import counter, when, while_loop
+from .scales import divide_or_zero, epsilon, norm
+from .shapes import Flag, Matrix, Scalar
+from .square import add_diagonal, symmetrize
 
 Columns = Float[Array, "n k"]
 

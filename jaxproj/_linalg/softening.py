@@ -9,20 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .arrays import (
-    Matrix,
-    Scalar,
-    add_diagonal,
-    diagonal,
-    divide_or_zero,
-    inner,
-    precise,
-    symmetrize,
-    unit_of,
-)
 from .clipping import solve_lyapunov
 from .eigen import Spectrum
 from .linear_maps import evaluate_as
+from .scales import divide_or_zero, inner, unit_of
+from .shapes import Matrix, Scalar
+from .square import add_diagonal, diagonal, symmetrize
+from .tracing import precise
 
 
 def soften(values: Array, softness: Array) -> Array:

@@ -10,10 +10,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .arrays import Matrix, Scalar, Vector, divide_or_zero, inner
 from .clipping import Level, clip_differences, clip_spectrum, lower_level, upper_level
 from .eigen import Spectrum
 from .functions import taylor_series
+from .scales import divide_or_zero, inner
+from .shapes import Matrix, Scalar, Vector
 from .softening import (
     log_barrier,
     soft_differences,

@@ -5,7 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from .arrays import Matrix, Vector, shared_kernels, symmetrize
+from .shapes import Matrix, Vector
+from .square import symmetrize
+from .tracing import shared_kernels
 
 
 def lags(n: int) -> Int[Array, "n n"]:

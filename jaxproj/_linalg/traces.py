@@ -12,9 +12,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .arrays import Matrix, Vector, diagonal, divide_or_zero, epsilon, with_value
 from .eigen import Spectrum
 from .functions import quadratic_term
+from .scales import divide_or_zero, epsilon
+from .shapes import Matrix, Vector
+from .square import diagonal
+from .tracing import with_value
 
 Coefficients = Float[Array, "3 n"]
 

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 
 from .._engine import tolerances
 from .._engine.problem import Optimality
-from .._linalg.arrays import ByPrecision, largest, norm, symmetrize, unit_of
 from .._linalg.eigen import decompose_any_scale
+from .._linalg.scales import ByPrecision, largest, norm, unit_of
 from .._linalg.spectral_maps import floor_map
+from .._linalg.square import symmetrize
 from .blocks import (
     Packed,
     Stack,

@@ -23,7 +23,8 @@ from .._engine.operands import (
 )
 from .._engine.run import run
 from .._engine.solver import Method
-from .._linalg.arrays import Flag, Scalar, precise
+from .._linalg.shapes import Flag, Scalar
+from .._linalg.tracing import precise
 from .blocks import Unknowns
 from .inequality import Inequality
 from .linearization import (

@@ -14,18 +14,10 @@ from .._engine.driver import Outcome, Search, status_of
 from .._engine.problem import Optimality, Problem
 from .._engine.solver import Solution
 from .._info import Status
-from .._linalg.arrays import (
-    ByPrecision,
-    Flag,
-    Scalar,
-    add_diagonal,
-    divide_or_zero,
-    epsilon,
-    inner,
-    largest,
-    norm,
-)
 from .._linalg.cholesky import all_definite
+from .._linalg.scales import ByPrecision, divide_or_zero, epsilon, inner, largest, norm
+from .._linalg.shapes import Flag, Scalar
+from .._linalg.square import add_diagonal
 from .blocks import (
     Diagonals,
     SideBySide,

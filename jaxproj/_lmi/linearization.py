@@ -9,8 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._engine.operands import as_array
-from .._linalg.arrays import Flag, epsilon, precise, symmetrize
 from .._linalg.cholesky import all_definite
+from .._linalg.scales import epsilon
+from .._linalg.shapes import Flag
+from .._linalg.square import symmetrize
+from .._linalg.tracing import precise
 from .blocks import Slopes, Stack, Unknowns
 from .rounding import Probed
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._linalg.arrays import Flag
+from .._linalg.shapes import Flag
 from .blocks import Slopes, Unknowns
 from .rounding import Rounding
 

@@ -7,20 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._engine.solver import Formulation, Solution
-from .._linalg.arrays import (
-    ByPrecision,
-    Flag,
-    Scalar,
-    divide_or_zero,
-    epsilon,
-    inner,
-    norm,
-    select,
-    symmetrize,
-)
 from .._linalg.eigen import decompose
 from .._linalg.loops import when
+from .._linalg.scales import ByPrecision, divide_or_zero, epsilon, inner, norm
+from .._linalg.shapes import Flag, Scalar
 from .._linalg.softening import soften
+from .._linalg.square import symmetrize
+from .._linalg.tracing import select
 from .blocks import Diagonals, Unknowns, from_diagonals, side_by_side
 from .inequality import ERROR_FACTOR, Inequality
 from .step import Direction, Iterate, advance, find_direction

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._linalg.arrays import divide_or_zero, epsilon
+from .._linalg.scales import divide_or_zero, epsilon
 from .blocks import Diagonals, Stack, diagonals, outer
 
 Probed = Float[Array, "probes k n n"]

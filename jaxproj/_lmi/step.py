@@ -15,9 +15,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._linalg.arrays import Scalar, inner, symmetrize
 from .._linalg.cholesky import cholesky
 from .._linalg.eigen import decompose
+from .._linalg.scales import inner
+from .._linalg.shapes import Scalar
+from .._linalg.square import symmetrize
 from .blocks import (
     Diagonals,
     SideBySide,

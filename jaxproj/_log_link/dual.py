@@ -11,22 +11,11 @@ import jax.numpy as jnp
 
 from .._engine.newton import DualPoint, NewtonState, SmoothDual
 from .._engine.solver import Solution
-from .._linalg.arrays import (
-    Flag,
-    Matrix,
-    Scalar,
-    add_diagonal,
-    diagonal,
-    epsilon,
-    inner,
-    largest,
-    norm,
-    rescale_diagonal,
-    scaled_norm,
-    symmetrize,
-)
 from .._linalg.eigen import Spectrum, decompose
 from .._linalg.krylov import Operator, conjugate_gradients
+from .._linalg.scales import epsilon, inner, largest, norm, scaled_norm
+from .._linalg.shapes import Flag, Matrix, Scalar
+from .._linalg.square import add_diagonal, diagonal, rescale_diagonal, symmetrize
 from .link import LogLink
 
 # No continuation is needed while the logarithm's eigenvalues are of this size.

@@ -14,7 +14,8 @@ from .._engine.newton import Newton
 from .._engine.operands import BELOW_ONE, FINITE_DATA, Operand, as_array, as_square
 from .._engine.run import run
 from .._engine.solver import Method
-from .._linalg.arrays import Matrix, Scalar, symmetrize
+from .._linalg.shapes import Matrix, Scalar
+from .._linalg.square import symmetrize
 from .dual import LinkDual
 from .intervals import Intervals
 from .link import LogLink

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._linalg.arrays import Matrix, epsilon
+from .._linalg.scales import epsilon
+from .._linalg.shapes import Matrix
 
 # The sigmoid's width. Saved layers depend on it, so it must never change.
 KAPPA = 0.3

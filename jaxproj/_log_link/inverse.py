@@ -9,20 +9,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._engine import tolerances
-from .._linalg.arrays import (
-    Flag,
-    Matrix,
-    Scalar,
-    Vector,
-    add_diagonal,
-    diagonal,
-    precise,
-    symmetrize,
-)
 from .._linalg.cholesky import cholesky, is_definite
 from .._linalg.eigen import decompose
 from .._linalg.functions import apply_function
+from .._linalg.shapes import Flag, Matrix, Scalar, Vector
 from .._linalg.spectral_maps import EXPONENTIAL
+from .._linalg.square import add_diagonal, diagonal, symmetrize
+from .._linalg.tracing import precise
 from .intervals import Intervals
 from .region import Region
 

@@ -22,18 +22,13 @@ from .._engine.driver import Outcome, Search, status_of
 from .._engine.problem import Optimality, Problem
 from .._engine.solver import Solution
 from .._info import Status
-from .._linalg.arrays import (
-    Flag,
-    Matrix,
-    Scalar,
-    add_diagonal,
-    epsilon,
-    symmetrize,
-)
 from .._linalg.cholesky import cholesky_margin, first_valid, is_definite
 from .._linalg.eigen import Spectrum
 from .._linalg.krylov import conjugate_gradients
+from .._linalg.scales import epsilon
+from .._linalg.shapes import Flag, Matrix, Scalar
 from .._linalg.spectral_maps import EXPONENTIAL
+from .._linalg.square import add_diagonal, symmetrize
 from .intervals import Intervals
 
 

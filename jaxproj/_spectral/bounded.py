@@ -7,8 +7,10 @@ from .._convex.intersection import PerSet
 from .._convex.optimality import Inverse
 from .._engine import tolerances
 from .._engine.backward import solve_or_nan
-from .._linalg.arrays import ByPrecision, Matrix, epsilon, norm, scaled_norm, symmetrize
 from .._linalg.krylov import conjugate_gradients, minimal_residual
+from .._linalg.scales import ByPrecision, epsilon, norm, scaled_norm
+from .._linalg.shapes import Matrix
+from .._linalg.square import symmetrize
 from ..sets import Set
 from .hessian import Hessian
 from .saddle import DecomposedBounds, SaddleConditions, Saved

@@ -16,20 +16,12 @@ from jaxtyping import Array
 
 from .._engine.newton import DualPoint, SmoothDual
 from .._engine.solver import Solution
-from .._linalg.arrays import (
-    ByPrecision,
-    Matrix,
-    Scalar,
-    divide_or_zero,
-    epsilon,
-    inner,
-    largest,
-    norm,
-    symmetrize,
-)
 from .._linalg.eigen import Spectrum
 from .._linalg.krylov import conjugate_gradients
+from .._linalg.scales import ByPrecision, divide_or_zero, epsilon, inner, largest, norm
+from .._linalg.shapes import Matrix, Scalar
 from .._linalg.spectral_maps import SpectralMap
+from .._linalg.square import symmetrize
 from .hessian import Hessian
 from .problem import Spectral
 

@@ -13,7 +13,6 @@ from jaxtyping import Array
 
 from .._engine.problem import Optimality
 from .._engine.solver import Formulation, Solution, Solver
-from .._linalg.arrays import Matrix, Scalar, add_diagonal
 from .._linalg.eigen import (
     GradedSpectrum,
     SavedSpectrum,
@@ -21,7 +20,9 @@ from .._linalg.eigen import (
     decompose_any_scale,
     decompose_graded,
 )
+from .._linalg.shapes import Matrix, Scalar
 from .._linalg.spectral_maps import SpectralMap
+from .._linalg.square import add_diagonal
 from .problem import Conditions, Spectral
 
 

@@ -7,8 +7,9 @@ diagonal, and lowers that target in stages.
 
 import jax.numpy as jnp
 
-from .._linalg.arrays import Scalar, Vector, epsilon, largest
 from .._linalg.eigen import Spectrum
+from .._linalg.scales import epsilon, largest
+from .._linalg.shapes import Scalar, Vector
 
 # Plain Newton steps are faster while the spectrum needs a shift of fewer diagonals.
 _FAR = 64

@@ -5,20 +5,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._linalg.arrays import (
-    Flag,
-    Matrix,
-    Scalar,
+from .._linalg.cholesky import first_valid, is_definite
+from .._linalg.scales import epsilon, unit_of
+from .._linalg.shapes import Flag, Matrix, Scalar
+from .._linalg.square import (
     diagonal,
-    epsilon,
     off_diagonal,
     on_diagonal,
     set_diagonal,
     symmetrize,
-    unit_of,
-    with_value,
 )
-from .._linalg.cholesky import first_valid, is_definite
+from .._linalg.tracing import with_value
 from ..sets import Set
 from .validity import LARGE_ORDER
 

@@ -12,16 +12,10 @@ from .._convex.intersection import PerSet
 from .._engine.backward import solve_or_nan
 from .._engine.problem import Optimality
 from .._engine.solver import Solution
-from .._linalg.arrays import (
-    Matrix,
-    Scalar,
-    Vector,
-    add_diagonal,
-    diagonal,
-    set_diagonal,
-)
 from .._linalg.eigen import SavedSpectrum
 from .._linalg.krylov import conjugate_gradients
+from .._linalg.shapes import Matrix, Scalar, Vector
+from .._linalg.square import add_diagonal, diagonal, set_diagonal
 from .diagonal_hessian import diagonal_hessian
 from .problem import Conditions
 

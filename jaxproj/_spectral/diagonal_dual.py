@@ -11,23 +11,14 @@ import jax.numpy as jnp
 from .._engine.newton import DualPoint, NewtonState, SmoothDual
 from .._engine.solver import Solution
 from .._linalg import backend
-from .._linalg.arrays import (
-    Flag,
-    Scalar,
-    Vector,
-    diagonal,
-    divide_or_zero,
-    epsilon,
-    inner,
-    largest,
-    norm,
-    rescale_diagonal,
-)
 from .._linalg.eigen import SavedSpectrum, Spectrum
 from .._linalg.hermitian import doubled
 from .._linalg.krylov import conjugate_gradients
 from .._linalg.loops import when
+from .._linalg.scales import divide_or_zero, epsilon, inner, largest, norm
+from .._linalg.shapes import Flag, Scalar, Vector
 from .._linalg.spectral_maps import POSITIVE_PART
+from .._linalg.square import diagonal, rescale_diagonal
 from . import continuation
 from .diagonal import DiagonalConditions
 from .diagonal_hessian import diagonal_hessian

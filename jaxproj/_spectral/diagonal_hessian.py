@@ -10,15 +10,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg import backend
-from .._linalg.arrays import (
-    Flag,
-    Matrix,
-    Vector,
-    divide_or_zero,
-    epsilon,
-)
 from .._linalg.eigen import Spectrum
 from .._linalg.loops import counter, while_loop
+from .._linalg.scales import divide_or_zero, epsilon
+from .._linalg.shapes import Flag, Matrix, Vector
 from .._linalg.spectral_maps import Floor, SoftFloor
 
 Columns = Float[Array, "n half"]

@@ -11,9 +11,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._linalg.arrays import Matrix, Scalar, computed_once, divide_or_zero, symmetrize
 from .._linalg.eigen import Spectrum
+from .._linalg.scales import divide_or_zero
+from .._linalg.shapes import Matrix, Scalar
 from .._linalg.spectral_maps import SpectralMap
+from .._linalg.square import symmetrize
+from .._linalg.tracing import computed_once
 
 _LEAST_PIVOT = 1e-3  # As a share of the mean.
 # Where a negative F/m cancels a pivot, scaling by less would magnify V's rounding.

@@ -15,8 +15,10 @@ import jax.numpy as jnp
 from .._convex.rounds import conclude, idle_limit
 from .._engine import tolerances
 from .._engine.driver import Outcome, Progress, Search, Tolerance
-from .._linalg.arrays import ByPrecision, Count, Flag, Scalar, epsilon, select
 from .._linalg.loops import counter, when, while_loop
+from .._linalg.scales import ByPrecision, epsilon
+from .._linalg.shapes import Count, Flag, Scalar
+from .._linalg.tracing import select
 from .problem import Spectral
 from .validity import Anchor
 

@@ -5,17 +5,12 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from .._engine.membership import Verdicts, judge_batch, with_tolerance
-from .._linalg.arrays import (
-    Flag,
-    Matrix,
-    Scalar,
-    diagonal,
-    largest,
-    symmetrize,
-    unfused,
-)
 from .._linalg.eigen import eigenvalues
 from .._linalg.hermitian import embed, is_complex
+from .._linalg.scales import largest
+from .._linalg.shapes import Flag, Matrix, Scalar
+from .._linalg.square import diagonal, symmetrize
+from .._linalg.tracing import unfused
 
 
 def is_psd(a: ArrayLike, *, tol: ArrayLike | None = None) -> Verdicts:

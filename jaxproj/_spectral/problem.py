@@ -14,20 +14,12 @@ from .._convex.metrics import Metric
 from .._convex.splitting import warn_unless_splitting
 from .._engine.problem import Optimality
 from .._engine.solver import Solution, Solver
-from .._linalg.arrays import (
-    Flag,
-    Matrix,
-    Scalar,
-    add_diagonal,
-    diagonal,
-    epsilon,
-    largest,
-    off_diagonal,
-    select,
-    unfused,
-)
 from .._linalg.loops import when
+from .._linalg.scales import epsilon, largest
+from .._linalg.shapes import Flag, Matrix, Scalar
 from .._linalg.spectral_maps import Floor, floor_map
+from .._linalg.square import add_diagonal, diagonal, off_diagonal
+from .._linalg.tracing import select, unfused
 from ..sets import Set
 from ..sets._entries import Entries
 from .constraints import Constraints

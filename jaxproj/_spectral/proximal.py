@@ -12,15 +12,9 @@ from jaxtyping import Array
 
 from .._engine.newton import NewtonState
 from .._engine.solver import Formulation, Solution
-from .._linalg.arrays import (
-    ByPrecision,
-    Matrix,
-    Scalar,
-    divide_or_zero,
-    epsilon,
-    norm,
-    select,
-)
+from .._linalg.scales import ByPrecision, divide_or_zero, epsilon, norm
+from .._linalg.shapes import Matrix, Scalar
+from .._linalg.tracing import select
 from .bounded_dual import BoundedDual
 from .problem import Spectral
 

@@ -10,19 +10,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from .._linalg.arrays import (
-    Matrix,
-    Scalar,
-    Vector,
-    norm,
-    off_diagonal,
-    set_diagonal,
-    symmetrize,
-)
 from .._linalg.eigen import Spectrum, decompose
 from .._linalg.jacobi import tangent
 from .._linalg.loops import counter, when, while_loop
 from .._linalg.ranking import sorting_matrix
+from .._linalg.scales import norm
+from .._linalg.shapes import Matrix, Scalar, Vector
+from .._linalg.square import off_diagonal, set_diagonal, symmetrize
 
 # Refinement saves a quarter of a solve, and adds as much to the time to compile.
 _SMALLEST_ORDER = 24

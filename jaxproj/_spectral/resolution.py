@@ -13,16 +13,9 @@ from .._engine import tolerances
 from .._engine.driver import Outcome, Search, status_of
 from .._engine.solver import INNER_MARGIN
 from .._info import Status
-from .._linalg.arrays import (
-    Matrix,
-    Scalar,
-    Vector,
-    diagonal,
-    divide_or_zero,
-    epsilon,
-    largest,
-    off_diagonal,
-)
+from .._linalg.scales import divide_or_zero, epsilon, largest
+from .._linalg.shapes import Matrix, Scalar, Vector
+from .._linalg.square import diagonal, off_diagonal
 from .interior_search import solve_with_interior_search
 from .problem import Spectral
 from .validity import LARGE_ORDER

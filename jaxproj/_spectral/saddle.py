@@ -13,16 +13,13 @@ from .._convex.intersection import PerSet
 from .._convex.optimality import Inverse
 from .._engine.problem import Optimality
 from .._engine.solver import Solution
-from .._linalg.arrays import (
-    Flag,
-    Matrix,
-    largest,
-    precise,
-    symmetrize,
-)
 from .._linalg.eigen import Spectrum
 from .._linalg.faces import Face
 from .._linalg.loops import when
+from .._linalg.scales import largest
+from .._linalg.shapes import Flag, Matrix
+from .._linalg.square import symmetrize
+from .._linalg.tracing import precise
 from ..sets import Set
 from .problem import Conditions
 from .spectral_bounds import SpectralBounds

@@ -17,25 +17,13 @@ from .._engine.operands import FINITE_DATA, NON_NEGATIVE, Operand, as_square
 from .._engine.problem import Optimality, Problem
 from .._engine.run import run
 from .._engine.solver import Formulation, Method, Solution
-from .._linalg.arrays import (
-    Flag,
-    Matrix,
-    Scalar,
-    add_diagonal,
-    diagonal,
-    divide_or_zero,
-    epsilon,
-    frozen_norm,
-    inner,
-    largest,
-    norm,
-    on_diagonal,
-    symmetrize,
-)
 from .._linalg.cholesky import first_valid
 from .._linalg.clipping import eigenvalue_sum
 from .._linalg.eigen import Spectrum, decompose_any_scale
 from .._linalg.loops import when
+from .._linalg.scales import divide_or_zero, epsilon, frozen_norm, inner, largest, norm
+from .._linalg.shapes import Flag, Matrix, Scalar
+from .._linalg.square import add_diagonal, diagonal, on_diagonal, symmetrize
 from .spectral_bounds import SpectralBounds
 from .validity import is_strictly_inside
 

@@ -7,19 +7,6 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from .._linalg.arrays import (
-    Flag,
-    Matrix,
-    Scalar,
-    add_diagonal,
-    diagonal,
-    divide_or_zero,
-    epsilon,
-    precise,
-    scaled_norm,
-    set_diagonal,
-    symmetrize,
-)
 from .._linalg.condition import bounded_map
 from .._linalg.eigen import Spectrum, decompose, decompose_any_scale, eigenvalues
 from .._linalg.faces import Face
@@ -27,7 +14,11 @@ from .._linalg.fixed_trace import FixedTrace
 from .._linalg.hermitian import nearest_embedding
 from .._linalg.loops import when
 from .._linalg.partial import Block, cold_block, raise_lowest
+from .._linalg.scales import divide_or_zero, epsilon, scaled_norm
+from .._linalg.shapes import Flag, Matrix, Scalar
 from .._linalg.spectral_maps import SpectralMap
+from .._linalg.square import add_diagonal, diagonal, set_diagonal, symmetrize
+from .._linalg.tracing import precise
 from ..sets import PSD, Set
 
 _TRACE_ROUNDINGS = 4

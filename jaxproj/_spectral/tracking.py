@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .._linalg.arrays import Flag, Matrix, Scalar, Vector, inner, norm
 from .._linalg.eigen import Spectrum
 from .._linalg.partial import lowest_below
+from .._linalg.scales import inner, norm
+from .._linalg.shapes import Flag, Matrix, Scalar, Vector
 from .refinement import update
 
 # From this order on, up to half a block of negative eigenvalues are tracked alone.

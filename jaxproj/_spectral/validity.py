@@ -10,30 +10,27 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._engine import tolerances
-from .._linalg.arrays import (
+from .._linalg.cholesky import cholesky_margin, first_valid, is_definite
+from .._linalg.eigen import eigenvalues
+from .._linalg.loops import counter, when, while_loop
+from .._linalg.scales import (
     ByPrecision,
-    Count,
-    Flag,
-    Matrix,
-    Scalar,
-    Vector,
-    add_diagonal,
-    diagonal,
     divide_or_zero,
     epsilon,
     largest,
     norm,
+    scaled_norm,
+)
+from .._linalg.shapes import Count, Flag, Matrix, Scalar, Vector
+from .._linalg.square import (
+    add_diagonal,
+    diagonal,
     on_diagonal,
     rescale_diagonal,
-    scaled_norm,
     set_diagonal,
-    shared_kernels,
     symmetrize,
-    unfused,
 )
-from .._linalg.cholesky import cholesky_margin, first_valid, is_definite
-from .._linalg.eigen import eigenvalues
-from .._linalg.loops import counter, when, while_loop
+from .._linalg.tracing import shared_kernels, unfused
 from ..sets._entries import Entries
 from .spectral_bounds import SpectralBounds
 

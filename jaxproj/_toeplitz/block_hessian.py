@@ -8,10 +8,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._linalg.arrays import ByPrecision, Scalar, divide_or_zero, largest, symmetrize
 from .._linalg.eigen import Spectrum
 from .._linalg.krylov import Operator
+from .._linalg.scales import ByPrecision, divide_or_zero, largest
+from .._linalg.shapes import Scalar
 from .._linalg.spectral_maps import Floor, SoftFloor
+from .._linalg.square import symmetrize
 from .frames import Blocks
 from .span import Span
 

@@ -7,8 +7,10 @@ from jaxtyping import Array
 from .._convex.saddle import invert_pair
 from .._engine.problem import Optimality
 from .._engine.solver import Solution
-from .._linalg.arrays import Matrix, Scalar, largest, norm, symmetrize
 from .._linalg.eigen import SavedSpectrum, Spectrum
+from .._linalg.scales import largest, norm
+from .._linalg.shapes import Matrix, Scalar
+from .._linalg.square import symmetrize
 from .._spectral.problem import Conditions
 from .block_hessian import BlockHessian
 from .frames import Blocks, Frame, frame_for

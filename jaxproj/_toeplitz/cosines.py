@@ -7,17 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._linalg.arrays import (
-    Matrix,
-    Vector,
-    add_diagonal,
-    divide_or_zero,
-    epsilon,
-    largest,
-    symmetrize,
-)
 from .._linalg.eigen import decompose
 from .._linalg.ranking import positions_of_largest
+from .._linalg.scales import divide_or_zero, epsilon, largest
+from .._linalg.shapes import Matrix, Vector
+from .._linalg.square import add_diagonal, symmetrize
 from .._linalg.toeplitz import lag_counts
 
 PerTone = Float[Array, " tones"]

@@ -10,18 +10,11 @@ from jaxtyping import Array
 
 from .._engine.newton import DualPoint, SmoothDual
 from .._engine.solver import Solution
-from .._linalg.arrays import (
-    ByPrecision,
-    Scalar,
-    divide_or_zero,
-    epsilon,
-    inner,
-    largest,
-    norm,
-    symmetrize,
-)
 from .._linalg.eigen import SavedSpectrum, Spectrum, decompose
 from .._linalg.krylov import conjugate_gradients
+from .._linalg.scales import ByPrecision, divide_or_zero, epsilon, inner, largest, norm
+from .._linalg.shapes import Scalar
+from .._linalg.square import symmetrize
 from .._spectral.problem import Spectral
 from .block_hessian import BlockHessian
 from .blocks import BlockConditions

@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 
 from .._linalg import cholesky
-from .._linalg.arrays import Count, Flag, computed_once, symmetrize
+from .._linalg.shapes import Count, Flag
+from .._linalg.square import symmetrize
+from .._linalg.tracing import computed_once
 from .frames import Blocks
 
 _LARGEST_TINY = 16

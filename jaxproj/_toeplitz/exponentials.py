@@ -12,17 +12,11 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from .._engine.nonconvex import Candidate
-from .._linalg.arrays import (
-    Matrix,
-    Vector,
-    divide_or_zero,
-    epsilon,
-    frozen_norm,
-    largest,
-    select,
-)
 from .._linalg.eigen import decompose_complex
+from .._linalg.scales import divide_or_zero, epsilon, frozen_norm, largest
+from .._linalg.shapes import Matrix, Vector
 from .._linalg.toeplitz import from_edges, upper_sums
+from .._linalg.tracing import select
 from .cosines import OVERSAMPLING, PerTone, Waves, highest, on_grid, waves
 from .sinusoids import LowRankToeplitz, Marks, Tones, join_close
 

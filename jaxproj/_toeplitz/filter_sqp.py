@@ -10,20 +10,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._linalg.arrays import (
-    Flag,
-    Scalar,
-    Vector,
-    divide_or_zero,
-    epsilon,
-    inner,
-    norm,
-    select,
-    symmetrize,
-)
 from .._linalg.eigen import decompose
 from .._linalg.loops import counter
+from .._linalg.scales import divide_or_zero, epsilon, inner, norm
+from .._linalg.shapes import Flag, Scalar, Vector
+from .._linalg.square import symmetrize
 from .._linalg.toeplitz import lag_counts, toeplitz
+from .._linalg.tracing import select
 from .schur import Complement, Rank, complement
 
 _MAX_STEPS = 30  # A search that takes longer is at the wrong rank.

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._linalg.arrays import Matrix
 from .._linalg.hermitian import embed, extract
+from .._linalg.shapes import Matrix
 
 Blocks = Float[Array, "blocks m m"]
 # In each block, an atom is the sum of `rank` outer products of these vectors.

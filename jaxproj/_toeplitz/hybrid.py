@@ -13,22 +13,14 @@ from jaxtyping import Array, Int
 
 from .._engine import tolerances
 from .._engine.solver import INNER_MARGIN, Formulation, Solution, Solver
-from .._linalg.arrays import (
-    Flag,
-    Matrix,
-    Scalar,
-    Vector,
-    divide_or_zero,
-    epsilon,
-    inner,
-    norm,
-    select,
-    symmetrize,
-)
 from .._linalg.eigen import decompose
 from .._linalg.loops import counter, when
+from .._linalg.scales import divide_or_zero, epsilon, inner, norm
+from .._linalg.shapes import Flag, Matrix, Scalar, Vector
 from .._linalg.spectral_maps import POSITIVE_PART
+from .._linalg.square import symmetrize
 from .._linalg.toeplitz import lag_means, toeplitz
+from .._linalg.tracing import select
 from .._spectral.problem import Spectral
 from . import filter_sqp
 from .cosines import peaks, waves

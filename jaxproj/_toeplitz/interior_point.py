@@ -16,19 +16,12 @@ from .._convex.intersection import Intersection
 from .._engine.handover import Handover
 from .._engine.newton import DualPoint, Newton, NewtonState
 from .._engine.solver import Formulation, Solution, Solver
-from .._linalg.arrays import (
-    ByPrecision,
-    Flag,
-    Scalar,
-    divide_or_zero,
-    epsilon,
-    inner,
-    norm,
-    select,
-    symmetrize,
-)
 from .._linalg.eigen import SavedSpectrum
 from .._linalg.loops import counter, when
+from .._linalg.scales import ByPrecision, divide_or_zero, epsilon, inner, norm
+from .._linalg.shapes import Flag, Scalar
+from .._linalg.square import symmetrize
+from .._linalg.tracing import select
 from .._spectral.problem import Spectral
 from .blocks import BlockConditions
 from .dual import ToeplitzDual

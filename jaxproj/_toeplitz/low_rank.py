@@ -10,8 +10,8 @@ from .._engine.multistart import MULTI_START
 from .._engine.nonconvex import run_low_rank
 from .._engine.operands import as_square
 from .._engine.solver import Method
-from .._linalg.arrays import Matrix
 from .._linalg.hermitian import is_complex
+from .._linalg.shapes import Matrix
 from .exponentials import LowRankHermitian, as_hermitian
 from .sinusoids import LowRankToeplitz
 from .sqp import SQP, FixedRank

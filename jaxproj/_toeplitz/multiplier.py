@@ -11,23 +11,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_factor, cho_solve
 
-from .._linalg.arrays import (
-    Count,
-    Flag,
-    Matrix,
-    Scalar,
-    Vector,
-    add_diagonal,
-    epsilon,
-    inner,
-    largest,
-    norm,
-    select,
-    symmetrize,
-)
 from .._linalg.eigen import decompose
 from .._linalg.loops import counter, while_loop
+from .._linalg.scales import epsilon, inner, largest, norm
+from .._linalg.shapes import Count, Flag, Matrix, Scalar, Vector
+from .._linalg.square import add_diagonal, symmetrize
 from .._linalg.toeplitz import lag_counts, lag_products, lag_sums, toeplitz
+from .._linalg.tracing import select
 from .schur import Rank
 
 _MAX_STEPS = 200

@@ -12,7 +12,8 @@ import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Int
 
-from .._linalg.arrays import Matrix, Scalar, Vector, diagonal
+from .._linalg.shapes import Matrix, Scalar, Vector
+from .._linalg.square import diagonal
 from .._linalg.toeplitz import lag_counts, toeplitz
 
 Rank = Int[Array, ""]

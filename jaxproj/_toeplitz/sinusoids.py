@@ -16,23 +16,20 @@ from jaxtyping import Array, Bool, Float
 from .._engine.nonconvex import Candidate, LowRank, solve_hessian
 from .._engine.problem import Optimality
 from .._engine.solver import Solution
-from .._linalg.arrays import (
-    Flag,
-    Matrix,
-    Scalar,
-    Vector,
-    add_diagonal,
+from .._linalg.ranking import position_of_max
+from .._linalg.scales import (
     divide_or_zero,
     epsilon,
     frozen_norm,
     inner,
     largest,
     norm,
-    select,
     unit_of,
 )
-from .._linalg.ranking import position_of_max
+from .._linalg.shapes import Flag, Matrix, Scalar, Vector
+from .._linalg.square import add_diagonal
 from .._linalg.toeplitz import lag_counts, lag_means, toeplitz
+from .._linalg.tracing import select
 from .cosines import PerTone, Waves, peaks, quadrature, waves
 
 Marks = Bool[Array, " tones"]

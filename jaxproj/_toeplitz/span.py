@@ -10,7 +10,9 @@ import numpy as np
 from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Float
 
-from .._linalg.arrays import computed_once, inner, symmetrize
+from .._linalg.scales import inner
+from .._linalg.square import symmetrize
+from .._linalg.tracing import computed_once
 from .frames import Blocks, Frame
 
 Powers = Float[Array, " atoms"]

@@ -7,10 +7,11 @@ from jaxtyping import Array
 
 from .._engine.multistart import DampedNewton, MultiStart, MultiStartState
 from .._engine.solver import Formulation, Solution, Solver
-from .._linalg.arrays import Flag, Scalar, select
 from .._linalg.loops import counter, when
 from .._linalg.ranking import position_of_max
+from .._linalg.shapes import Flag, Scalar
 from .._linalg.toeplitz import toeplitz
+from .._linalg.tracing import select
 from . import filter_sqp
 from .filter_sqp import FilterState
 from .sinusoids import LowRankToeplitz

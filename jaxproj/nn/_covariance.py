@@ -14,7 +14,8 @@ from .._combined.psd import nearest_psd
 from .._engine.controls import Controls
 from .._engine.operands import as_array, cast, working_dtype
 from .._estimation.functions import Shrinkage, estimate_covariance
-from .._linalg.arrays import computed_once, unfused, unit_of
+from .._linalg.scales import unit_of
+from .._linalg.tracing import computed_once, unfused
 from .._log_link.functions import checked_region
 from ._direct_link import DirectLink
 from ._links import (

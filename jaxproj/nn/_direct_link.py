@@ -25,21 +25,10 @@ from .._engine.operands import (
 )
 from .._engine.run import run
 from .._info import Info
-from .._linalg.arrays import (
-    Matrix,
-    Point,
-    Scalar,
-    add_diagonal,
-    computed_once,
-    diagonal,
-    epsilon,
-    inner,
-    precise,
-    set_diagonal,
-    shared_kernels,
-    symmetrize,
-    with_value,
-)
+from .._linalg.scales import epsilon, inner
+from .._linalg.shapes import Matrix, Point, Scalar
+from .._linalg.square import add_diagonal, diagonal, set_diagonal, symmetrize
+from .._linalg.tracing import computed_once, precise, shared_kernels, with_value
 from .._log_link.functions import checked_region
 from .._log_link.region import Region, region_of
 from ._projection import Projection

@@ -11,7 +11,8 @@ from .._engine.member import Posed
 from .._engine.operands import BELOW_ONE, FINITE_DATA, Operand, as_array
 from .._engine.run import run
 from .._info import Info
-from .._linalg.arrays import Matrix, Scalar, Vector, epsilon, inner
+from .._linalg.scales import epsilon, inner
+from .._linalg.shapes import Matrix, Scalar, Vector
 from .._linalg.toeplitz import toeplitz
 from ._links import FLOOR, deviations_of
 

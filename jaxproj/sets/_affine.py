@@ -7,18 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._linalg.arrays import (
-    Flag,
-    Point,
-    Scalar,
+from .._linalg.scales import (
     divide_or_zero,
     epsilon,
     inner,
     largest,
-    precise,
     scaled_norm,
     unit_of,
 )
+from .._linalg.shapes import Flag, Point, Scalar
+from .._linalg.tracing import precise
 from ._base import Set, like, parameter, require, require_shape
 
 

@@ -11,8 +11,9 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike
 
-from .._linalg.arrays import Flag, Point, Scalar, largest
 from .._linalg.hermitian import is_complex
+from .._linalg.scales import largest
+from .._linalg.shapes import Flag, Point, Scalar
 
 
 class Set(eqx.Module):

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
-from .._linalg.arrays import Flag, Matrix, Scalar, Vector, diagonal, set_diagonal
 from .._linalg.loops import while_loop
+from .._linalg.shapes import Flag, Matrix, Scalar, Vector
 from .._linalg.softening import soften
+from .._linalg.square import diagonal, set_diagonal
 from ._base import Set, like, parameter, require, require_shape, require_square
 
 Mask = Bool[Array, " n"]

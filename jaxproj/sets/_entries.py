@@ -10,15 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
-from .._linalg.arrays import (
-    Flag,
-    Matrix,
-    Point,
-    Scalar,
-    diagonal,
-    on_diagonal,
-    set_diagonal,
-)
+from .._linalg.shapes import Flag, Matrix, Point, Scalar
+from .._linalg.square import diagonal, on_diagonal, set_diagonal
 from ._base import Set, like, parameter, require, require_shape, require_square
 from ._patterns import Ties
 

@@ -9,9 +9,12 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Int
 
-from .._linalg.arrays import Matrix, divide_or_zero, on_diagonal, symmetrize, unfused
 from .._linalg.hermitian import doubled
+from .._linalg.scales import divide_or_zero
+from .._linalg.shapes import Matrix
+from .._linalg.square import on_diagonal, symmetrize
 from .._linalg.toeplitz import block_means, lag_means, lags, toeplitz
+from .._linalg.tracing import unfused
 from ._base import on_host
 
 NAMES = ("toeplitz", "hankel", "circulant")

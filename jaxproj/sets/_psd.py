@@ -5,9 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._linalg.arrays import Flag, Matrix, Scalar, precise, symmetrize
 from .._linalg.condition import bounded_map
 from .._linalg.eigen import decompose_graded
+from .._linalg.shapes import Flag, Matrix, Scalar
+from .._linalg.square import symmetrize
+from .._linalg.tracing import precise
 from ._base import Set, parameter, require, require_shape, require_square
 
 

@@ -51,9 +51,8 @@ def nearest_correlation(
         pattern: "toeplitz", "hankel", "circulant", or an integer array whose equal
             labels tie entries.
         weights: Minimise `sum(weights * (x - a)**2)` instead. An entry of weight 0 is
-            missing, and may be NaN. Without `max_condition` or `pattern`, missing
-            entries get the completion of largest determinant, if there is a definite
-            one.
+            missing, and may be NaN. The given entries then move as little as they
+            can, and get the completion of largest `det(x - min_eigenvalue * I)`.
         variable_weights: A positive w of core shape `(n,)`, for the weights
             `w[i] * w[j]`. They multiply any `weights`, and alone are much faster.
         softness: An s >= 0, in the units of the result. It adds the barrier

@@ -2,8 +2,8 @@
 
 If the given entries had to move, every completion is singular. So each bound is
 smoothed over a width s, which leaves a convex function of any symmetric x. The
-logarithm becomes its Moreau envelope, and every other bound a squared softplus, which
-dies out exponentially inside the bound. As s falls, the minimiser tends to the
+logarithm becomes its Moreau envelope. Every other bound becomes a penalty that is
+quadratic outside it, and dies out inside. As s falls, the minimiser tends to the
 completion of largest determinant or, among singular ones, of largest product of
 positive eigenvalues.
 """
@@ -115,32 +115,26 @@ class Determinant(NamedTuple):
 
         def halve(_: int, bracket: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
             middle, reach = bracket
-            return middle - reach * jnp.sign(
-                slopes(frozen, middle)(values).sum()
-            ), reach / 2
+            side = jnp.sign(slopes(frozen, middle)(values).sum())
+            return middle - side * reach, reach / 2
 
-        start = (largest(values) + self.width,) * 2
-        return jax.lax.custom_root(
-            lambda level: diagonal(
-                apply_function(x, spectrum, slopes(self, level))
-            ).sum(),
-            jax.lax.fori_loop(
-                0, jnp.finfo(x.dtype).nmant + 4, halve, jax.lax.stop_gradient(start)
-            )[0],
-            lambda _, level: level,
-            lambda linear, rhs: divide_or_zero(rhs, linear(jnp.ones_like(rhs))),
-        )
+        def balance(level: Scalar) -> Scalar:
+            return diagonal(apply_function(x, spectrum, slopes(self, level))).sum()
+
+        def divide(linear: Elementwise, rhs: Scalar) -> Scalar:
+            return divide_or_zero(rhs, linear(jnp.ones_like(rhs)))
+
+        top, turns = largest(values) + frozen.width, jnp.finfo(x.dtype).nmant + 4
+        level = jax.lax.fori_loop(0, turns, halve, (top, top))[0]
+        return jax.lax.custom_root(balance, level, lambda _, root: root, divide)
 
     def _entry_penalty(self, x: Matrix) -> Scalar:
         total = inner(self.prices, diagonal(x))
         if self.entries.bounds is not None:
-            lower, upper = self.entries.bounds
+            (lower, upper), width = self.entries.bounds, _ENTRY_WIDTH * self.width
             excesses = jnp.stack([x - upper, lower - x])
-            excesses = jnp.where(self.is_free[None], excesses, -jnp.inf)
-            total += _penalty(excesses, _ENTRY_WIDTH * self.width)
+            is_near = self.is_free[None] & (excesses > -_FAR * width)
+            # A flat bound allows a penalty that dies out exponentially.
+            ratios = jnp.where(is_near, excesses, -_FAR * width) / width
+            total += jnp.sum(jax.nn.softplus(ratios) ** 2) / 2
         return total
-
-
-def _penalty(excesses: Array, width: Scalar) -> Scalar:
-    excesses = jnp.where(excesses > -_FAR * width, excesses, -_FAR * width)
-    return jnp.sum(jax.nn.softplus(excesses / width) ** 2) / 2

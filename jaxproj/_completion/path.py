@@ -35,14 +35,15 @@ class _State(NamedTuple):
     length: Scalar
     centre: tuple[Matrix, Scalar]  # The minimiser at the width before, and that width.
     residual: Scalar
-    stalls: Scalar
+    stalls: Scalar  # Steps at the last width that were not half as long as the last.
     must_move: Flag  # Whether the given entries have been shown to have no completion.
 
     @staticmethod
     def at(x: Matrix, width: Scalar, centre: tuple[Matrix, Scalar]) -> "_State":
         unknown, one = width * jnp.inf, jnp.ones_like(width)
+        zero = 0 * one
         return _State(
-            x, width, unknown, 0 * x, 0 * one, one, centre, unknown, 0 * one, one < 0
+            x, width, unknown, 0 * x, zero, one, centre, unknown, zero, one < 0
         )
 
     @property
@@ -85,12 +86,11 @@ class DeterminantPath(Formulation[Spectral]):
         # those must be solved too.
         is_last = s <= self.objective.width
         tol = jnp.where(is_last, (eps**0.5 + rounding) / norm(gradient), 1)
+        tol = jnp.minimum(tol, jnp.sqrt(s))
         direction = conjugate_gradients(
             hessian,
             -gradient,
-            tol=jnp.where(
-                is_kept & (goal < jnp.inf), jnp.minimum(tol, jnp.sqrt(s)), jnp.inf
-            ),
+            tol=jnp.where(is_kept & (goal < jnp.inf), tol, jnp.inf),
             max_steps=_MOST_PRODUCTS * n,
             precondition=jacobi,
             measure=lambda r: jnp.sqrt(jnp.abs(inner(jacobi(r), r))),
@@ -103,9 +103,7 @@ class DeterminantPath(Formulation[Spectral]):
         # A step leaves a tenth of its length at most. Steps that no longer shrink may
         # be rounding error, which is the likelier the more of them there are.
         error = norm(direction) / self.problem.size(x) / 10
-        stalls = state.stalls + jnp.where(
-            error > state.residual / 2, jnp.ones_like(s), 0
-        )
+        stalls = state.stalls + (error > state.residual / 2).astype(s.dtype)
         is_rounding = -slope < (stalls * rounding / 4) ** 2
         error = jnp.where(is_rounding, jnp.minimum(error, eps), error)
         following = _State.at(x, s, state.centre)._replace(
@@ -125,10 +123,9 @@ class DeterminantPath(Formulation[Spectral]):
         """Near a singular completion the path is straight, so it is extrapolated."""
         x, s, (earlier, wider) = state.trial, state.width, state.centre
         # It hardly moves any more once every eigenvalue is far from its bounds.
-        width = (
-            s * jnp.where(_NARROWING * s * force < 1, s * force, 1) ** 2 / _NARROWING
-        )
-        width = jnp.where(width > 2 * self.objective.width, width, self.objective.width)
+        factor = jnp.where(_NARROWING * s * force < 1, s * force, 1) ** 2 / _NARROWING
+        last = self.objective.width
+        width = jnp.where(factor * s > 2 * last, factor * s, last)
         return _State.at(x + (x - earlier) * ((width - s) / (s - wider)), width, (x, s))
 
     def is_infeasible(self, state: _State) -> Flag:

@@ -1,8 +1,8 @@
 """A spectral problem with missing entries, as two problems in a row.
 
 The first moves the given entries as little as possible. It is `Spectral`, with any of
-its solvers, and its own values for the missing entries are thrown away. The second
-holds the given entries there, and minimises `Determinant` over the rest.
+its solvers. The second holds the given entries there, and minimises `Determinant` over
+the rest. Each has its own derivative, and the two are composed.
 """
 
 import functools
@@ -66,16 +66,13 @@ class Incomplete(Resolved):
 
     def determinant(self, width: Scalar) -> Determinant:
         """A missing variance exceeds what the others explain by a typical entry."""
-        is_missing = self.is_missing
-        count = jnp.sum(~is_missing, dtype=width.dtype) / (
-            1 + self.spectrum.is_hermitian
-        )
+        is_missing, copies = self.is_missing, 1 + self.spectrum.is_hermitian
+        count = jnp.sum(~is_missing, dtype=width.dtype) / copies
         squares = jnp.sum(jnp.where(is_missing, 0, self.unmoved) ** 2)
         price = jax.lax.rsqrt(divide_or_zero(squares, count) + width**2)
         # With a softness the determinant is part of the user's own objective.
-        prices = jnp.where(
-            diagonal(is_missing) & jnp.logical_not(self.is_soft), price, 0
-        )
+        has_price = diagonal(is_missing) & jnp.logical_not(self.is_soft)
+        prices = jnp.where(has_price, price, 0)
         return Determinant(self.spectrum, self.entries, is_missing, prices, width)
 
     def blank_saved(self) -> Saved:
@@ -105,12 +102,8 @@ class Incomplete(Resolved):
         (width, has_moved), unit = solution.saved.completion, self.unit()
         x = jnp.where(has_moved, moved, with_value(self.unmoved, solution.x)) / unit
         objective = self.scaled(1 / unit).determinant(width)
-        root = solution.x / unit
-        spectrum = when(
-            jnp.asarray(self.has_missing),
-            lambda _: decompose(root),
-            Spectrum.blank(root),
-        )
+        root, has_missing = solution.x / unit, jnp.asarray(self.has_missing)
+        spectrum = when(has_missing, lambda _: decompose(root), Spectrum.blank(root))
         _, hessian, jacobi = jax.lax.stop_gradient(objective).linearise(root, spectrum)
 
         def solve(rhs: Matrix) -> Matrix:
@@ -179,12 +172,8 @@ class _CompletingSearch(Search[Any]):
             is_usable = jnp.all(dual[1] == 0) & jnp.all(jnp.isfinite(x))
             dual = jnp.where(is_usable, last.solution.dual.at[0].set(x), dual)
             last = last._replace(solution=earlier.solution._replace(dual=dual))
-            tol, limit = self.tolerance
-            tol *= jnp.where(
-                problem.has_missing,
-                tolerances.COMPLETION_FACTOR.of(x),
-                jnp.ones_like(tol),
-            )
+            (tol, limit), factor = self.tolerance, tolerances.COMPLETION_FACTOR.of(x)
+            tol = jnp.where(problem.has_missing, factor * tol, tol)
             tight = self._replace(tolerance=Tolerance(tol, limit))
             return Search.drive(tight, last, max_idle)
 

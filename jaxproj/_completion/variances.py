@@ -19,11 +19,7 @@ _LEAST_VARIANCE = 1e-3  # As a share of a covariance, so that the cap stays fini
 
 
 def with_variance_caps(a: Matrix, constraints: Constraints) -> Constraints:
-    spectrum, entries, metric = (
-        constraints.spectrum,
-        constraints.entries,
-        constraints.metric,
-    )
+    entries, metric = constraints.entries, constraints.metric
     if entries.diagonal is not None or metric is None:
         return constraints
     is_missing = diagonal(entries.ties.mean(metric.curvature)) == 0
@@ -32,10 +28,10 @@ def with_variance_caps(a: Matrix, constraints: Constraints) -> Constraints:
     variances = jnp.maximum(diagonal(sizes)[None, :], _LEAST_VARIANCE * sizes)
     ratios = sizes / jnp.where(variances > 0, variances, 1)
     explained = jnp.sum(sizes * jnp.where(is_missing[None, :], 1, ratios), axis=1)
-    caps = _HEADROOM * (explained + largest(sizes) + spectrum._magnitude(a))
-    caps = jnp.where(on_diagonal(a) & is_missing[None, :], caps[None, :], jnp.inf)
+    caps = _HEADROOM * (explained + largest(sizes) + constraints.spectrum._magnitude(a))
+    is_capped = on_diagonal(a) & is_missing[None, :]
+    caps = entries.ties.maximum(jnp.where(is_capped, caps[None, :], -jnp.inf))
     lower, upper = entries.bounds or (jnp.full_like(a, -jnp.inf), jnp.inf)
-    caps = entries.ties.maximum(jnp.where(caps < jnp.inf, caps, -jnp.inf))
     upper = jnp.where((caps >= 0) & (caps < upper), caps, upper)
     capped = Entries(entries.ties, None, (lower, upper), is_affine=False)
     return dataclasses.replace(constraints, entries=capped)

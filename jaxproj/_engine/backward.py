@@ -32,6 +32,7 @@ def solve_or_nan(
 
     `source_size` is the norm of whatever `rhs` was computed from. Its rounding error is
     not solved for: in a singular system that would be amplified without bound.
+    `tightening` multiplies the tolerance, but not the residual that counts as failure.
     """
     unit = unit_of(largest(rhs))
     rhs = unfused(rhs / unit)

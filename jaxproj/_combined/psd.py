@@ -31,8 +31,8 @@ def nearest_psd(
 
     The result has a Cholesky factor in its own dtype, unless `a` is zero. The keywords
     are those of `nearest_correlation`, but here they apply to the diagonal too, the
-    floor may exceed 1, and `max_eigenvalue` is a ceiling over the eigenvalues. A variance
-    may be missing too.
+    floor may exceed 1, and `max_eigenvalue` is a ceiling over the eigenvalues. A
+    variance may be missing too.
 
     With bounds on the eigenvalues alone, each entry is accurate in its own units. With
     other keywords, very different variances may end in `BADLY_SCALED`.

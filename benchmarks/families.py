@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.linalg import toeplitz
 
 Generator = np.random.Generator
@@ -145,8 +144,13 @@ def pairwise(rng: Generator, n: int) -> tuple[np.ndarray, np.ndarray]:
     """Each correlation is of those of 60 rows in which both variables were observed."""
     rows = rng.normal(size=(60, 3)) @ rng.normal(size=(3, n))
     rows += 0.7 * rng.normal(size=rows.shape)
-    rows[rng.random(rows.shape) < 0.3] = np.nan
-    return pd.DataFrame(rows).corr().to_numpy(), ~pairs(rng, n, 0.2)
+    is_seen = rng.random(rows.shape) >= 0.3
+
+    def correlation(i: int, j: int) -> float:
+        return np.corrcoef(rows[is_seen[:, i] & is_seen[:, j]][:, [i, j]].T)[0, 1]
+
+    a = np.array([[correlation(i, j) for j in range(n)] for i in range(n)])
+    return (a + a.T) / 2, ~pairs(rng, n, 0.2)
 
 
 def missing_block(rng: Generator, n: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,14 +1,18 @@
 """From the constraints to the way of solving them. No other code chooses one."""
 
+import jax.numpy as jnp
+
 from .._completion.problem import Incomplete
 from .._completion.variances import with_variance_caps
-from .._convex.admm import ADMM, splitting_methods
+from .._convex.admm import ADMM, DouglasRachford, splitting_methods
+from .._convex.intersection import Intersection
 from .._convex.metrics import Weighted
 from .._convex.splitting import Dykstra
+from .._engine.handover import Handover
 from .._engine.interior_point import InteriorPoint
 from .._engine.member import Posed
 from .._engine.newton import Newton
-from .._engine.solver import Method
+from .._engine.solver import Method, Solver
 from .._linalg.shapes import Matrix, Scalar
 from .._spectral.bounded import ReducedConditions
 from .._spectral.closed_form import ClosedForm, OneCycle
@@ -70,21 +74,21 @@ def _solvers(
 
     steps = ADMM.default_steps if constraints.has_small_weights else _NEWTON_STEPS
     newton = Method(Newton(), ProximalNewton, steps)
-    # Only a splitting method can use a block size. Missing entries can make Newton's
-    # method sublinear.
-    is_newton_first = spectrum.block_size is None and not constraints.may_have_missing
-    methods = [newton, *splitting] if is_newton_first else [*splitting, newton]
-    if constraints.has_small_weights:
-        # A barrier's path fills in any missing entries, so this names the default too.
-        default = methods[0]
-        methods.append(
-            Method(
-                InteriorPoint(),
-                lambda p, _: default.formulate(p, default.solver),
-                steps,
-            )
-        )
-    return methods, ReducedConditions
+    methods = [newton, *splitting]
+    if spectrum.block_size is not None:  # Only a splitting method can use it.
+        return [*splitting, newton], ReducedConditions
+    # Whichever solver moves the given entries, a barrier's path fills in the others.
+    by_weights = Method(InteriorPoint(), _newton_or_admm, steps)
+    if constraints.may_have_missing:
+        return [by_weights, *methods], ReducedConditions
+    return methods + [by_weights] * constraints.has_small_weights, ReducedConditions
+
+
+def _newton_or_admm(problem: Spectral, solver: Solver) -> Handover[Intersection]:
+    """Missing entries can make Newton's method sublinear, so they go to ADMM."""
+    newton, admm = ProximalNewton(problem, Newton()), DouglasRachford(problem, ADMM())
+    steps = jnp.where(problem.has_missing, 0, jnp.int32(2**30))
+    return Handover(problem, solver, newton, admm, steps)
 
 
 def _has_few_atoms(constraints: Constraints, n: int) -> bool:

@@ -23,7 +23,7 @@ class Handover(Formulation[P]):
 
     first: Formulation[P]
     second: Formulation[P]
-    steps: int
+    steps: Count | int
     patience: ClassVar[int] = 0  # Each part has its own.
 
     @property
@@ -31,8 +31,8 @@ class Handover(Formulation[P]):
         return self.first.setup_steps
 
     def start(self, dual: Array) -> _State:
-        no = jnp.zeros((), bool)
-        return _State(self.first.start(dual), self.second.start(dual), counter(), no)
+        states = self.first.start(dual), self.second.start(dual)
+        return _State(*states, counter(), counter() >= self.steps)
 
     def step(self, state: _State, goal: Scalar) -> _State:
         is_due = (state.steps >= self.steps) | self.first.is_stalled(state.first)

@@ -29,6 +29,7 @@ from .problem import Spectral
 # gradients are needed for progress.
 _ROUGH_CG_STEPS, _EXACT_CG_STEPS, _NEAR = 30, ByPrecision(single=80, double=500), 1e-4
 # With weights a digit of the direction costs as much as a step, so a rough one will do.
+# That does not hold for the ill-conditioned problems that need a proximal term.
 _WEIGHTED_SOLVE = 0.2
 # The Hessian has norm one and may be singular. Its ridge is this multiple of the
 # residual.
@@ -148,7 +149,8 @@ class BoundedDual(SmoothDual[Spectral]):
             point.residual < _NEAR, _EXACT_CG_STEPS.of(x), _ROUGH_CG_STEPS
         )
         if self.problem.metric is not None:
-            tol = jnp.maximum(tol, _WEIGHTED_SOLVE)
+            is_proximal = self.penalty > jnp.min(self.problem.weights)
+            tol = jnp.where(is_proximal, tol, jnp.maximum(tol, _WEIGHTED_SOLVE))
         solved = conjugate_gradients(**system, tol=tol, max_steps=steps, keep_last=True)
         return solved.x - release
 

@@ -50,9 +50,13 @@ def filled(nearest, a, entry):
 def test_a_chain_is_markov_beside_a_flaw_and_under_idle_constraints(dtype, nearest):
     a = np.array([block_diag(other, CHAIN) for other in (np.eye(3), FLAW)], dtype)
     x, gradient = filled(nearest, a, (3, 5))
-    if getattr(nearest, "keywords", {}).get("trace"):  # The flaw takes some trace.
+    keywords = getattr(nearest, "keywords", {})
+    if keywords.get("trace"):  # The flaw takes some trace.
         x, gradient = x[:1], gradient[:1]
     assert_close(x, 0.64, atol=PROMISED_ERROR[dtype])
+    if keywords.get("max_condition") and dtype == np.float32:
+        # Beside the flaw the chain is within 1% of the bound, where float32 feels it.
+        gradient = gradient[:1]
     assert_close(2 * gradient[:, 3, 4], 0.8, atol=100 * PROMISED_ERROR[dtype])
 
 

@@ -110,7 +110,8 @@ class CovarianceRegularizer(eqx.nn.StatefulLayer):
         shrinkage = self._shrinkage(overrides.pop("shrinkage", None))
         params = self.projection.params | overrides
         params = {name: x for name, x in params.items() if x is not None}
-        if not self.names_function and params.keys() <= _ESTIMATOR_KEYWORDS:
+        has_function = self.names_function or self.projection.fn is not nearest_psd
+        if not has_function and params.keys() <= _ESTIMATOR_KEYWORDS:
             result = estimate_covariance(features, **shrinkage, **params)
             return result if state is None else (result, state)
         if shrinkage and "weights" in params:

@@ -190,6 +190,6 @@ class _CompletingSearch(Search[Any]):
         x = objective.changed(problem.unmoved, 0 * problem.a)
         dual = problem.pack(x, jnp.stack([0 * x, problem.weights * (problem.a - x)]))
         start = earlier._replace(solution=earlier.solution._replace(x=x, dual=dual))
-        yes = jnp.ones((), bool)
+        yes = width > 0  # Inside `shard_map` it must vary as the data do.
         first = _Turn(start, _FIRST_WIDTH * typical, yes, yes)
         return while_loop(lambda turn: turn.goes_on, advance, first).progress

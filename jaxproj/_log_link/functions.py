@@ -1,6 +1,5 @@
 """The log link on the engine, from a matrix of inputs or from a vector of them."""
 
-import functools
 from typing import Any, Unpack
 
 import jax.numpy as jnp
@@ -19,6 +18,7 @@ from .._linalg.square import symmetrize
 from .dual import LinkDual
 from .intervals import Intervals
 from .link import LogLink
+from .origin import logarithm_at_origin
 from .region import Region, region_of
 
 _METHODS = [Method(Newton(), LinkDual, default_steps=100)]
@@ -81,23 +81,14 @@ def from_coordinates(
     )
 
 
-@functools.lru_cache(64)
-def _middle(region: Region) -> tuple[np.ndarray, np.ndarray]:
-    """Roughly the result for an input of zero, and its logarithm."""
-    x = np.where(region.is_bounded, (region.lower + region.upper) / 2, region.centre)
-    x = region.pulled_in(x, share=0.125)
-    values, vectors = np.linalg.eigh(x)
-    return x, (vectors * np.log(values - region.floor)) @ vectors.T
-
-
 def _operands(region: Region) -> dict[str, Operand]:
-    square, (middle, logarithm) = (region.n, region.n), _middle(region)
+    square = region.n, region.n
     return {
         "lower": Operand(region.lower, square),
         "upper": Operand(region.upper, square),
         "is_constrained": Operand(region.is_constrained, square, dtype=bool),
-        "middle": Operand(middle, square),
-        "origin": Operand(logarithm, square),
+        "centre": Operand(region.centre, square),
+        "origin": Operand(logarithm_at_origin(region), square),
         "floor": Operand(region.floor, ()),
     }
 
@@ -111,7 +102,7 @@ def _pose_coordinates(
 def _pose(
     a: Matrix,
     floor: Scalar,
-    middle: Matrix,
+    centre: Matrix,
     origin: Matrix,
     is_dense: bool,
     with_logarithm: bool = False,
@@ -120,7 +111,7 @@ def _pose(
     intervals = Intervals(**box)
     a = jnp.where(intervals.lower < intervals.upper, symmetrize(a), 0)
     problem = LogLink(
-        a, jnp.zeros_like(floor), intervals, floor, middle, origin, is_dense
+        a, jnp.zeros_like(floor), intervals, floor, centre, origin, is_dense
     )
     return Posed(
         problem,

@@ -36,14 +36,14 @@ class LogLink(Problem):
     """The dual is the logarithm s, of which a start uses the constrained entries.
 
     Attributes:
-        middle: A matrix within the bounds that is well above the floor.
-        origin: The logarithm that gives `middle`.
+        centre: A matrix within the bounds that is well above the floor.
+        origin: Roughly the logarithm for an input of zero.
         is_dense: Whether every entry is constrained.
     """
 
     intervals: Intervals
     floor: Scalar
-    middle: Matrix
+    centre: Matrix
     origin: Matrix
     is_dense: bool = eqx.field(static=True)
     is_rescaled: ClassVar[bool] = False
@@ -64,7 +64,7 @@ class LogLink(Problem):
     def guess(self) -> Matrix:
         """Estimate s from `origin`, with the Jacobian of exp taken as the identity."""
         entries, slopes = self.intervals.entries, self.intervals.slopes
-        s, base = self.origin, self.middle
+        s, base = self.origin, entries(-self.origin)
         for _ in range(2):
             excess = base + s - self.origin - entries(self.a - s)
             s -= excess / (1 + slopes(self.a - s))
@@ -119,8 +119,8 @@ class LogLink(Problem):
         )
 
     def _made_definite(self, x: Matrix, is_wanted: Flag) -> tuple[Matrix, Flag]:
-        """An eigenvalue of exp(s) may be below rounding. Move toward the middle."""
-        margin, toward = cholesky_margin(x), self.middle - x
+        """An eigenvalue of exp(s) may be below rounding. Move toward the centre."""
+        margin, toward = cholesky_margin(x), self.centre - x
 
         def attempt(share: Scalar) -> tuple[Matrix, Flag, Scalar, Flag]:
             trial = self.intervals.strictly_inside(x + share * toward)

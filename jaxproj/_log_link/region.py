@@ -63,12 +63,6 @@ class Region:
         """How far the centre's least eigenvalue is above the floor."""
         return float(self.spectrum[0][0]) - self.floor
 
-    def pulled_in(self, x: HostMatrix, share: float) -> HostMatrix:
-        """Move `x` toward the centre, until it has this `share` of the room."""
-        while np.linalg.eigvalsh(x)[0] - self.floor < share * self.room:
-            x = (x + self.centre) / 2
-        return x
-
     @property
     def is_dense(self) -> bool:
         return bool(self.is_constrained.all())

@@ -66,9 +66,15 @@ def start_between_bounds(n: int, keywords: Mapping[str, Any]) -> tuple[Pairs, Pa
         return np.zeros(len(pairs[0])), np.ones(len(pairs[0]))
     lower, upper, floor = region.lower, region.upper, region.floor * np.eye(n)
     margin = _MARGIN * (upper - lower)
-    x = region.pulled_in(np.clip(0, lower + margin, upper - margin), share=0.5)
+    x, room = np.clip(0, lower + margin, upper - margin), _least(region.centre - floor)
+    while _least(x - floor) < room / 2:
+        x = (x + region.centre) / 2
     outputs = x
     if keywords.get("softness") is not None:  # Undo the barrier's pull.
         outputs = x - np.min(keywords["softness"]) ** 2 * np.linalg.inv(x - floor)
     slack = np.minimum(x - lower, upper - x)
     return outputs[pairs], np.minimum(slack / _MARGIN, 1)[pairs]
+
+
+def _least(x: Float[np.ndarray, "n n"]) -> float:
+    return np.linalg.eigvalsh(x)[0]

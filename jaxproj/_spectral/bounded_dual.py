@@ -71,12 +71,16 @@ class BoundedDual(SmoothDual[Spectral]):
         return self.problem.spectrum._divide_barrier(self.penalty).map_of(self.centre)
 
     def multipliers(self, dual: Array) -> Matrix:
-        """Here `dual` is the multiplier of the entry constraints alone."""
+        """Here `dual` is the multiplier of the spectral set and that of the entries.
+
+        The second carries over better to a new input. But the input at a fixed entry
+        does not matter, and a cold start has no multiplier, so there the first is used.
+        """
         (lower, upper), m = self.problem.entry_bounds, self._excess_weights
-        # A cold start chooses y so that b + y is the centre.
-        is_cold = jnp.all(dual == 0) & ((m > 0) | (lower == upper))
-        warm = m * (self.problem.a - self.centre) - dual * (1 / self.penalty)
-        return jnp.where(is_cold, self.centre - self._target, warm)
+        cone, normal = dual * (1 / self.penalty)
+        by_cone = (lower == upper) | (jnp.all(dual == 0) & (m > 0))
+        by_normal = m * (self.problem.a - self.centre) - normal
+        return jnp.where(by_cone, self.centre + cone - self._target, by_normal)
 
     def blank_cache(self) -> _Cache:
         return _Cache(Spectrum.blank(self.centre), self.centre)

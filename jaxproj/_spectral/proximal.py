@@ -48,20 +48,20 @@ class ProximalNewton(Formulation[Spectral]):
 
     def start(self, dual: Array) -> ProximalState:
         problem = self.problem
-        x, (cone, normal) = problem.unpack(dual)
+        x, normals = problem.unpack(dual)
         centre = jnp.clip(x, *problem.spectrum._envelope(*problem.entry_bounds))
-        distance = jnp.maximum(norm(cone), norm(problem.trusted_input - centre))
+        distance = jnp.maximum(norm(normals[0]), norm(problem.trusted_input - centre))
         least = jnp.maximum(jnp.min(problem.weights), _FIRST_PENALTY)
         penalty = jnp.maximum(divide_or_zero(distance, norm(centre)) / _LOWERING, least)
-        newton = BoundedDual(problem, self.solver, penalty, centre).start(normal)
+        newton = BoundedDual(problem, self.solver, penalty, centre).start(normals)
         stays = jnp.zeros_like(penalty)
         return ProximalState(newton, penalty, centre, newton.point.residual, stays)
 
     def _recentred(self, state: ProximalState) -> ProximalState:
-        x, _, normal = self._dual(state).primal(state.newton.point)
+        x, *normals = self._dual(state).primal(state.newton.point)
         state = state._replace(penalty=state.next_penalty, centre=x)
-        newton = state.newton.restarted(self._dual(state).multipliers(normal))
-        return state._replace(newton=newton)
+        multipliers = self._dual(state).multipliers(jnp.stack(normals))
+        return state._replace(newton=state.newton.restarted(multipliers))
 
     def step(self, state: ProximalState, goal: Scalar) -> ProximalState:
         state = select(state.next_penalty > 0, self._recentred(state), state)

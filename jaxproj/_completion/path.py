@@ -82,21 +82,17 @@ class DeterminantPath(Formulation[Spectral]):
         shorter = state._replace(length=shortened(state.length, rise, slope))
 
         gradient, hessian, jacobi = objective.linearise(x, spectrum)
-        # The stiff directions hide the others, whose curvature is of order one. At last
-        # those must be solved too.
-        is_last = s <= self.objective.width
-        tol = jnp.where(is_last, (eps**0.5 + rounding) / norm(gradient), 1)
-        tol = jnp.minimum(tol, jnp.sqrt(s))
+        # The stiff directions hide the others, and the more so the less the width is.
         direction = conjugate_gradients(
             hessian,
             -gradient,
-            tol=jnp.where(is_kept & (goal < jnp.inf), tol, jnp.inf),
+            tol=jnp.where(is_kept & (goal < jnp.inf), jnp.sqrt(s), jnp.inf),
             max_steps=_MOST_PRODUCTS * n,
             precondition=jacobi,
             measure=lambda r: jnp.sqrt(jnp.abs(inner(jacobi(r), r))),
             keep_last=True,
         ).x
-        slope = inner(gradient, direction)
+        slope, is_last = inner(gradient, direction), s <= self.objective.width
         # A penalty adds little to the decrement, but follows its bound only nearby.
         near = 100 * s + (4 * rounding) ** 2 if objective.has_penalties else 1.0
         is_centred = -slope < jnp.minimum(near, 1) + rounding**2
@@ -104,7 +100,7 @@ class DeterminantPath(Formulation[Spectral]):
         # be rounding error, which is the likelier the more of them there are.
         error = norm(direction) / self.problem.size(x) / 10
         stalls = state.stalls + (error > state.residual / 2).astype(s.dtype)
-        is_rounding = -slope < (stalls * rounding / 4) ** 2
+        is_rounding = -slope < (stalls * rounding) ** 2
         error = jnp.where(is_rounding, jnp.minimum(error, eps), error)
         following = _State.at(x, s, state.centre)._replace(
             value=value,

@@ -29,8 +29,8 @@ from .problem import Spectral
 # gradients are needed for progress.
 _ROUGH_CG_STEPS, _EXACT_CG_STEPS, _NEAR = 30, ByPrecision(single=80, double=500), 1e-4
 # With weights a digit of the direction costs as much as a step, so a rough one will do.
-# That does not hold for the ill-conditioned problems that need a proximal term.
-_WEIGHTED_SOLVE = 0.2
+# That does not hold while the penalty is over so many times the least weight.
+_WEIGHTED_SOLVE, _MILD_PENALTY = 0.2, 3
 # The Hessian has norm one and may be singular. Its ridge is this multiple of the
 # residual.
 _DAMPING, _LARGEST_RIDGE = 0.01, 1e-2
@@ -153,8 +153,8 @@ class BoundedDual(SmoothDual[Spectral]):
             point.residual < _NEAR, _EXACT_CG_STEPS.of(x), _ROUGH_CG_STEPS
         )
         if self.problem.metric is not None:
-            is_proximal = self.penalty > jnp.min(self.problem.weights)
-            tol = jnp.where(is_proximal, tol, jnp.maximum(tol, _WEIGHTED_SOLVE))
+            is_stiff = self.penalty > _MILD_PENALTY * jnp.min(self.problem.weights)
+            tol = jnp.where(is_stiff, tol, jnp.maximum(tol, _WEIGHTED_SOLVE))
         solved = conjugate_gradients(**system, tol=tol, max_steps=steps, keep_last=True)
         return solved.x - release
 

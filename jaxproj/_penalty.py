@@ -93,9 +93,8 @@ def squared_distance(
         )
 
     weights = keywords.get("weights")
-    weights = jnp.broadcast_to(
-        jnp.asarray(1 if weights is None else weights, x.real.dtype), x.shape
-    )
+    weights = jnp.asarray(1 if weights is None else weights, x.real.dtype)
+    weights = jnp.broadcast_to(weights, x.shape)
     if (w := keywords.get("variable_weights")) is not None:
         w = jnp.broadcast_to(jnp.asarray(w, weights.dtype), x.shape[:-1])
         weights *= w[..., :, None] * w[..., None, :]

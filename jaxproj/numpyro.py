@@ -83,12 +83,10 @@ class ConstrainedLKJ(Distribution):
     def log_prob(self, value: Any, intermediates: Any = None) -> Float[Array, "*batch"]:
         value = jnp.asarray(value)
         is_supported = self.support(value)
-        identity = jnp.broadcast_to(
-            jnp.eye(self._region.n, dtype=value.dtype), value.shape
-        )
-        factor = jnp.linalg.cholesky(
-            jnp.where(is_supported[..., None, None], value, identity)
-        )
+        identity = jnp.eye(self._region.n, dtype=value.dtype)
+        identity = jnp.broadcast_to(identity, value.shape)
+        supported = jnp.where(is_supported[..., None, None], value, identity)
+        factor = jnp.linalg.cholesky(supported)
         log_det = 2 * jnp.log(jnp.diagonal(factor, axis1=-2, axis2=-1)).sum(axis=-1)
         return jnp.where(is_supported, (self.concentration - 1) * log_det, -jnp.inf)
 

@@ -52,10 +52,8 @@ _RULES: Keywords[Any] = Keywords(
 
 
 def input_operand(a: Any, weights: ArrayLike | None) -> Operand:
-    a, rule = (
-        as_square(a, may_be_complex=True),
-        FINITE_DATA if weights is None else GIVEN,
-    )
+    a = as_square(a, may_be_complex=True)
+    rule = FINITE_DATA if weights is None else GIVEN
     return Operand(a, a.shape[-2:], rule, may_be_complex=True)
 
 

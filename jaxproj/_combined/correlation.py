@@ -147,9 +147,7 @@ def _pose(
 
 
 def _is_covariance(a: Any, values: Values) -> Any:
-    is_variance = np.eye(a.shape[-1], dtype=bool).reshape(
-        (1,) * (a.ndim - 2) + a.shape[-2:]
-    )
+    is_variance = np.broadcast_to(np.eye(a.shape[-1], dtype=bool), a.shape)
     return is_given(a, values) & (~is_variance | ((a.real >= 0) & is_finite(a)))
 
 

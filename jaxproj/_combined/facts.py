@@ -102,10 +102,8 @@ def _pins_an_entry(
 
 def _least_weight(keywords: Keywords[Any], is_known: np.ndarray) -> float:
     """As a share of the geometric mean, or zero if it is not known."""
-    weights, w = (
-        readable(keywords.weights, 1.0),
-        readable(keywords.variable_weights, 1.0),
-    )
+    weights = readable(keywords.weights, 1.0)
+    w = readable(keywords.variable_weights, 1.0)
     if weights is None or w is None:
         return 0.0
     weights = weights * np.ones(is_known.shape)

@@ -32,9 +32,8 @@ def pose_hermitian(
     trace = None if k.trace is None else 2 * k.trace
     k = k._replace(fixed=fixed, weights=weights, variable_weights=w, trace=trace)
     ties = structure.ties.embedded(len(a))
-    return extracting(
-        pose(k, structure._replace(ties=ties, is_hermitian=True), embed(a))
-    )
+    embedded = structure._replace(ties=ties, is_hermitian=True)
+    return extracting(pose(k, embedded, embed(a)))
 
 
 def extracting(posed: Posed[Any]) -> Posed[Any]:

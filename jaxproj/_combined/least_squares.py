@@ -125,15 +125,12 @@ class LeastSquares(Metric):
         padding = ((0, max(n - rows, 0)), (0, 0))
         unit = unit_of(largest(design))
         design, observed = (jnp.pad(x / unit, padding) for x in (design, observed))
-        left, values, right = jnp.linalg.svd(
-            jax.lax.stop_gradient(design), full_matrices=False
-        )
+        frozen_design, frozen_observed = jax.lax.stop_gradient((design, observed))
+        left, values, right = jnp.linalg.svd(frozen_design, full_matrices=False)
         rounding = max(rows, n) * epsilon(values) * largest(values)
         values = jnp.where(values > rounding, values, 0)
         # The symmetric Procrustes solution; of least norm if the design lacks rank.
-        products = values[:, None] * (
-            left.T @ jax.lax.stop_gradient(observed) @ right.T
-        )
+        products = values[:, None] * (left.T @ frozen_observed @ right.T)
         curvature = (values[:, None] ** 2 + values[None, :] ** 2) / 2
         typical = typical_size(values)
         return LeastSquares(

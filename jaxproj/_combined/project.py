@@ -102,9 +102,8 @@ def project(
         for box in (each for each in checked if isinstance(each, Box)):
             require_pairwise(box.lower, box.upper)
 
-    return run(
-        _project, operands, controls, lambda x: _facts(x, checked, core), sets=checked
-    )
+    facts = functools.partial(_facts, sets=checked, core=core)
+    return run(_project, operands, controls, facts, sets=checked)
 
 
 def _facts(values: Values, sets: list[Set], core: tuple[int, ...]) -> Facts:
@@ -167,9 +166,8 @@ def _pose(
     metric = None if weights is None else Weighted.build(a, weights)
     offset = jnp.zeros((), a.dtype)
     if not any(isinstance(each, PSD) for each in sets):
-        return Posed(
-            AnySets(a, offset, (*sets,), metric), splitting_methods(sets, metric)
-        )
+        methods = splitting_methods(sets, metric)
+        return Posed(AnySets(a, offset, (*sets,), metric), methods)
     entries, others = Entries.merge(a, sets)
     face = face_if_any(entries, facts)
     position = max(k for k, each in enumerate(others) if isinstance(each, PSD))

@@ -42,9 +42,8 @@ class _State(NamedTuple):
     def at(x: Matrix, width: Scalar, centre: tuple[Matrix, Scalar]) -> "_State":
         unknown, one = width * jnp.inf, jnp.ones_like(width)
         zero = 0 * one
-        return _State(
-            x, width, unknown, 0 * x, zero, one, centre, unknown, zero, one < 0
-        )
+        no = one < 0
+        return _State(x, width, unknown, 0 * x, zero, one, centre, unknown, zero, no)
 
     @property
     def trial(self) -> Matrix:

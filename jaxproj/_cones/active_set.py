@@ -60,9 +60,8 @@ class TightHalfspaces(Formulation[Cone]):
         """Move toward the point where the basis is tight, keeping multipliers ≥ 0."""
         # Going through the rows makes the fixed point exact, even if the duals drift.
         change = basis.solve_gram(basis.rows @ x)
-        room = jnp.where(
-            multipliers + change < 0, divide_or_zero(multipliers, -change), jnp.inf
-        )
+        is_blocked = multipliers + change < 0
+        room = jnp.where(is_blocked, divide_or_zero(multipliers, -change), jnp.inf)
         length = jnp.minimum(jnp.min(room), 1)
         x -= length * (change @ basis.rows)
         multipliers = jnp.maximum(multipliers + length * change, 0)

@@ -72,9 +72,8 @@ class Halfspaces(Formulation[Cone]):
     def _schedule(self, products: PerNormal, kept: Bool[Array, " m"]) -> Schedule:
         m, count = kept.size, jnp.sum(kept, dtype=jnp.int32)
         is_ordered = self.solver.order or self.solver.intercalate
-        keys = jnp.where(kept, -products if is_ordered else 0, jnp.inf).astype(
-            products.dtype
-        )
+        priorities = -products if is_ordered else jnp.zeros_like(products)
+        keys = jnp.where(kept, priorities, jnp.inf)
         ranked = jax.lax.sort_key_val(keys, jnp.arange(m, dtype=jnp.int32))[1]
         run = math.isqrt(m) // 2 + 1
         block = jnp.arange(-(-m // run) * run, dtype=jnp.int32)
@@ -91,9 +90,8 @@ class Halfspaces(Formulation[Cone]):
 
     def step(self, state: CycleState, goal: Scalar) -> CycleState:
         problem, schedule = self.problem, state.schedule
-        runs = jnp.sum(
-            jnp.min(schedule, axis=(1, 2)) < problem.lengths.size, dtype=jnp.int32
-        )
+        is_used = jnp.min(schedule, axis=(1, 2)) < problem.lengths.size
+        runs = jnp.sum(is_used, dtype=jnp.int32)
 
         def project(x: Vector, block: tuple[Array, ...]) -> tuple[Vector, Array]:
             normals, _, earlier = block
@@ -122,9 +120,8 @@ class Halfspaces(Formulation[Cone]):
     def _assess(self, schedule: Schedule, multipliers: PerNormal) -> CycleState:
         x = self.problem.point(multipliers)
         miss = norm(jnp.minimum(multipliers, -(self.problem.normals @ x)))
-        return CycleState(
-            schedule, multipliers, x, divide_or_zero(miss, norm(self.problem.a))
-        )
+        residual = divide_or_zero(miss, norm(self.problem.a))
+        return CycleState(schedule, multipliers, x, residual)
 
     def solution(self, state: CycleState) -> Solution:
         return self.problem.recover(state.x, state.multipliers)

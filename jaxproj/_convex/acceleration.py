@@ -80,9 +80,8 @@ class Accelerator(NamedTuple):
         # Where the residual is constant the safeguard accepts any trial. So the
         # extrapolation is capped at ‖u‖/4, and dropped if it points against the plain
         # step.
-        correction *= jnp.minimum(
-            divide_or_zero(_FURTHEST * norm(image), norm(correction)), 1
-        )
+        reach = divide_or_zero(_FURTHEST * norm(image), norm(correction))
+        correction *= jnp.minimum(reach, 1)
         trial = image - jnp.where(inner(move - correction, move) > 0, correction, 0)
         fields = image_changes, move_changes, gram, ridge, streak
         return Accelerator(trial, image, move, *fields), accepted

@@ -94,13 +94,11 @@ class DouglasRachford(Splitting):
             increments = jnp.concatenate([cycle.increments, normal[None]])
             cycle = Cycle(x, jnp.concatenate([points, x[None]]), increments)
         # H(x − a) + Σ zᵢ is the penalty times the sum of the points' offsets from x.
-        unbalanced = divide_or_zero(
-            penalty * norm(jnp.mean(points, axis=0) - x), sets.size(x)
-        )
+        imbalance = penalty * norm(jnp.mean(points, axis=0) - x)
+        unbalanced = divide_or_zero(imbalance, sets.size(x))
         residual = jnp.maximum(self._spread(x, points), unbalanced)
-        new = SplittingState(
-            cycle, residual, x_plus_z + x[None] - points, tuple(memories)
-        )
+        image = x_plus_z + x[None] - points
+        new = SplittingState(cycle, residual, image, tuple(memories))
         state = state._replace(splitting=self._choose(last, new), steps=state.steps + 1)
         return self._review(state)
 
@@ -114,28 +112,21 @@ class DouglasRachford(Splitting):
         travel = norm(increments - state.reviewed[1]), norm(points - state.reviewed[0])
         # Points that stand still, as at the apex of a cone, call for a higher penalty.
         ratio = jnp.where(travel[1] > 0, divide_or_zero(*travel), jnp.inf)
-        factor = jnp.sqrt(ratio / state.penalty).clip(
-            1 / _LARGEST_CHANGE, _LARGEST_CHANGE
-        )
+        factor = jnp.sqrt(ratio / state.penalty)
+        factor = factor.clip(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
         is_due = state.steps == state.next_review
-        rounding = (
-            _LEAST_TRAVEL
-            * epsilon(points)
-            * (norm(increments) + state.penalty * norm(points))
-        )
+        size = norm(increments) + state.penalty * norm(points)
+        rounding = _LEAST_TRAVEL * epsilon(points) * size
         changes = is_due & (jnp.abs(jnp.log(factor)) > _LEAST_LOG_CHANGE)
         changes &= travel[0] + state.penalty * travel[1] > rounding
         # The residual is the penalty times the offset of the points from x. Once that
         # offset is rounding error, only a lower penalty can reduce it.
         offset = divide_or_zero(norm(points - x[None]), norm(x))
-        is_too_high = (offset < _LEAST_OFFSET * epsilon(x)) & (
-            state.penalty > _HARMLESS_PENALTY
-        )
+        is_rounding = offset < _LEAST_OFFSET * epsilon(x)
+        is_too_high = is_rounding & (state.penalty > _HARMLESS_PENALTY)
         factor = jnp.where(is_too_high, 1 / _HARMLESS_PENALTY, factor)
         changes |= is_due & is_too_high
-        penalty = jnp.clip(
-            state.penalty * jnp.where(changes, factor, 1), *_PENALTY_RANGE
-        )
+        penalty = (state.penalty * jnp.where(changes, factor, 1)).clip(*_PENALTY_RANGE)
         # Missing entries drift, which calls for ever lower penalties.
         least = divide_or_zero(norm(increments[0]), norm(x)) / _LARGEST_RATIO.of(x)
         penalty = jnp.maximum(penalty, jnp.minimum(least, state.penalty))
@@ -166,9 +157,8 @@ class DouglasRachford(Splitting):
         travel = norm(points[: len(state.reviewed[0])] - state.reviewed[0])
         steps = (state.steps - state.last_review).astype(x.dtype)
         is_drifting = travel >= _DRIFT * steps * residual * self.problem.size(x)
-        return jnp.where(
-            is_drifting, _DRIFT_PATIENCE, jnp.full_like(travel, self.patience)
-        )
+        usual = jnp.full_like(travel, self.patience)
+        return jnp.where(is_drifting, _DRIFT_PATIENCE, usual)
 
     def solution(self, state: ADMMState) -> Solution:
         return super().solution(state.splitting)

@@ -45,9 +45,8 @@ def embed_set(given: Set, a: Point) -> Set:
         normal = jnp.broadcast_to(given.normal, a.shape)
         given = LinearEqualities(normal[None], jnp.asarray(given.offset)[None])
     if isinstance(given, LinearEqualities):
-        rows, values = (
-            jnp.asarray(x, a.dtype) for x in (given.coefficients, given.values)
-        )
+        rows = jnp.asarray(given.coefficients, a.dtype)
+        values = jnp.asarray(given.values, a.dtype)
         rows = jax.vmap(embed)(jnp.concatenate([rows.conj(), 1j * rows.conj()]))
         return LinearEqualities(rows / 2, jnp.concatenate([values.real, values.imag]))
     check_image(given, a)

@@ -80,9 +80,8 @@ def is_infeasible(problem: Intersection, solution: Solution, max_steps: Count) -
 
     if is_pair:
         multiplier: Point = jnp.where(matters, problem.unpack(solution.dual)[1][0], 0)
-        first = multiplier * divide_or_zero(
-            _MULTIPLIER_LENGTH * norm(x), norm(multiplier)
-        )
+        length = _MULTIPLIER_LENGTH * norm(x)
+        first = multiplier * divide_or_zero(length, norm(multiplier))
     else:
         first = Accelerator.start(x, _MEMORY)
     no = jnp.zeros((), bool)

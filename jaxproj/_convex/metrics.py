@@ -63,9 +63,8 @@ def typical_size(values: Array) -> Scalar:
     """The geometric mean of the positive entries, or one."""
     values = jax.lax.stop_gradient(values)
     logarithms = jnp.log(jnp.where(values > 0, values, 1))
-    return jnp.exp(
-        divide_or_zero(jnp.sum(logarithms), jnp.sum(values > 0, dtype=values.dtype))
-    )
+    count = jnp.sum(values > 0, dtype=values.dtype)
+    return jnp.exp(divide_or_zero(jnp.sum(logarithms), count))
 
 
 class Weighted(Metric):

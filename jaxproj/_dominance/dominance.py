@@ -53,9 +53,8 @@ class Dominance(Problem):
 
     def distance(self, x: Point) -> Scalar:
         pivots, edges = map(scaled_norm, self.layout.split(x - self.a))
-        return jnp.hypot(
-            jnp.hypot(pivots, self.layout.copies**0.5 * edges), self.offset
-        )
+        moved = jnp.hypot(pivots, self.layout.copies**0.5 * edges)
+        return jnp.hypot(moved, self.offset)
 
     def moved(self, multipliers: Vector) -> tuple[Vector, Edges]:
         """The diagonal and the edges of the point that these multipliers give."""
@@ -78,9 +77,8 @@ class Dominance(Problem):
         degrees = self.layout.row_sums(survives)
 
         def operator(y: Vector) -> Vector:
-            sums = self.layout.signless_laplacian(
-                survives, computed_once(jnp.where(tight, y, 0))
-            )
+            acting = computed_once(jnp.where(tight, y, 0))
+            sums = self.layout.signless_laplacian(survives, acting)
             return jnp.where(tight, y + sums / 2, y)
 
         pivots = jnp.where(tight, 1 + degrees / 2, 1)

@@ -145,11 +145,8 @@ class Pairs(Layout):
             repeats = is_left & (low[winner] == low) & (high[winner] == high)
             return is_left, ~jnp.any(repeats), _scramble(salt + 1)
 
-        start = (
-            jnp.ones(low.shape, bool),
-            jnp.all(low != high),
-            jnp.zeros((), jnp.uint32),
-        )
+        is_simple = jnp.all(low != high)
+        start = jnp.ones(low.shape, bool), is_simple, jnp.zeros((), jnp.uint32)
         return while_loop(lambda c: c[1] & jnp.any(c[0]), compete, start)[1]
 
     def _gather(self, edges: Edges, index: Int[Array, " pairs"]) -> Vector:
@@ -177,11 +174,8 @@ class _LongRows(Pairs):
 
     def _add_up(self, edges: Edges) -> Vector:
         plain = self._plain
-        return when(
-            self.has_long_row,
-            lambda _: plain.working_sums(edges),
-            plain.row_sums(edges),
-        )
+        sums = plain.row_sums(edges)
+        return when(self.has_long_row, lambda _: plain.working_sums(edges), sums)
 
 
 def _scramble(bits: Array) -> Array:

@@ -19,9 +19,8 @@ class _RowsAndSymmetry(AnySets):
 
     def pack(self, x: Matrix, increments: PerSet) -> Vector:
         multipliers = -diagonal(increments[1])
-        return jnp.where(
-            multipliers > 4 * epsilon(x) * jnp.abs(diagonal(x)), multipliers, 0
-        )
+        rounding = 4 * epsilon(x) * jnp.abs(diagonal(x))
+        return jnp.where(multipliers > rounding, multipliers, 0)
 
     def unpack(self, dual: Vector) -> tuple[Matrix, PerSet]:
         dual = jnp.maximum(dual, 0)
@@ -35,9 +34,8 @@ class _RowsAndSymmetry(AnySets):
 def _over_two_sets(method: Method[Intersection]) -> Method[DenseDominance]:
     def formulate(problem: DenseDominance, solver: Solver) -> Formulation[Intersection]:
         sets = Symmetric(), problem.rows
-        return method.formulate(
-            _RowsAndSymmetry(problem.a, problem.offset, sets), solver
-        )
+        both = _RowsAndSymmetry(problem.a, problem.offset, sets)
+        return method.formulate(both, solver)
 
     return Method(method.solver, formulate)
 

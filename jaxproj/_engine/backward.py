@@ -38,9 +38,8 @@ def solve_or_nan(
     rhs = unfused(rhs / unit)
     size, rounding = options.get("measure", norm)(rhs), 0.0
     if source_size is not None:
-        rounding = divide_or_zero(
-            _SOURCE_ROUNDINGS * epsilon(rhs) * source_size, unit * size
-        )
+        error = _SOURCE_ROUNDINGS * epsilon(rhs) * source_size
+        rounding = divide_or_zero(error, unit * size)
     tol = tolerances.BACKWARD_TOL.of(rhs) + rounding
     limit = tolerances.BACKWARD_LIMIT.of(rhs) + _LIMIT_FACTOR * rounding
     max_steps = MAX_STEPS if max_steps is None else max_steps

@@ -21,9 +21,7 @@ def over_batch(
     chunk_size: int | None,
 ) -> Any:
     """Map `member(values, init, shared)`. Each value broadcasts to batch plus core."""
-    depths = {
-        name: max(x.ndim - len(cores[name]), 0) for name, x in arguments[0].items()
-    }
+    depths = {k: max(x.ndim - len(cores[k]), 0) for k, x in arguments[0].items()}
     # One `vmap` per axis, since flattening the batch would undo its sharding.
     for depth in range(1, len(batch) + 1):
         axes = {name: 0 if depths[name] >= depth else None for name in depths}

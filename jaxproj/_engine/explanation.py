@@ -22,9 +22,8 @@ def explain(
         first = tuple(int(i) for i in members[0])
         count = f" for {len(members)} of {statuses.size}, first at batch index {first}"
         if status == Status.MAX_STEPS:
-            residual, steps = (
-                np.asarray(x)[first] for x in (info.residual, info.steps)
-            )
+            residual = np.asarray(info.residual)[first]
+            steps = np.asarray(info.steps)[first]
             cause = _name_remedies(residual, int(steps), settings, "fixed" in values)
         elif status == Status.INFEASIBLE:
             cause = _name_obstacle(values, rules)

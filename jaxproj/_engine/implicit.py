@@ -32,9 +32,8 @@ def _attach(problem: Problem, solution: Solution, value: Any) -> Any:
 @precise
 def _attach_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     problem, solution, _ = primals
-    moving, still = eqx.partition(
-        problem, jax.tree.map(lambda _, t: t is not None, problem, tangents[0])
-    )
+    has_tangent = jax.tree.map(lambda _, t: t is not None, problem, tangents[0])
+    moving, still = eqx.partition(problem, has_tangent)
     _, tangent = jax.jvp(
         lambda moving: _answer(eqx.combine(moving, still), solution),
         (moving,),

@@ -82,9 +82,10 @@ def project_member(
         return present(differentiable(problem, solution, answer), info)[0]
 
     found = solution, answer, info
-    return failure.attach_derivative(
+    result = failure.attach_derivative(
         exact_result, arguments, found, result, info.converged, settings
-    ), info
+    )
+    return result, info
 
 
 def _report_without_solving(like: Any, settings: Settings, is_valid: Flag) -> Info:

@@ -75,9 +75,8 @@ class DampedNewton(Formulation[LowRank]):
         # Among equal values the first converged start leads, so that rounding does not
         # choose.
         is_best = values <= jnp.min(values + rounding_error)
-        leader = position_of_max(
-            jnp.where(is_best, -jnp.maximum(residuals, goal), -jnp.inf)
-        )
+        scores = jnp.where(is_best, -jnp.maximum(residuals, goal), -jnp.inf)
+        leader = position_of_max(scores)
         is_open = state.age < _RIVAL_STEPS[0] + _RIVAL_STEPS[1] * problem.rank
         is_open &= values[leader] > rounding_error[leader]
         rivals = jnp.max(jnp.where(is_open & (residuals > _SETTLED), residuals, 0))
@@ -85,9 +84,8 @@ class DampedNewton(Formulation[LowRank]):
         return MultiStartState(candidates, damping, state.age + 1, leader, residual)
 
     def solution(self, state: MultiStartState) -> Solution:
-        return self.problem.recover(
-            jax.tree.map(lambda x: x[state.leader], state.candidates)
-        )
+        leader = jax.tree.map(lambda x: x[state.leader], state.candidates)
+        return self.problem.recover(leader)
 
 
 MULTI_START = Method(MultiStart(), DampedNewton)
@@ -98,13 +96,11 @@ def _improve(
 ) -> tuple[Candidate, Scalar]:
     trial = problem.propose(current, damping, goal)
     rise = trial.value - current.value
-    is_kept = (rise <= current.rounding_error) & (
-        current.residual > goal / INNER_MARGIN
-    )
+    is_unfinished = current.residual > goal / INNER_MARGIN
+    is_kept = is_unfinished & (rise <= current.rounding_error)
     # Near the solution the change in value is below rounding, so the residual decides.
-    is_better = is_kept & (
-        (rise < -current.rounding_error) | (trial.residual < current.residual)
-    )
+    has_gained = (rise < -current.rounding_error) | (trial.residual < current.residual)
+    is_better = is_kept & has_gained
     raised = jnp.minimum(_DAMPING_RISE * damping, _MOST_DAMPING)
     raised = jnp.where(is_kept, jnp.minimum(raised, _MOST_DAMPING_IF_KEPT), raised)
     lowered = jnp.maximum(damping / _DAMPING_FALL, 4 * epsilon(damping))

@@ -100,10 +100,8 @@ class SmoothDual(Formulation[P]):
         # If the change is below rounding, it is estimated from the gradients by the
         # trapezoidal rule.
         change = trial.multipliers - point.multipliers
-        by_slopes = (
-            inner(point.gradient + trial.gradient, change) / 2,
-            slope_error * norm(change),
-        )
+        estimate = inner(point.gradient + trial.gradient, change) / 2
+        by_slopes = estimate, slope_error * norm(change)
         return select(jnp.abs(rise) <= rounding, by_slopes, (rise, rounding))
 
     def gradient_rounding(self, point: DualPoint) -> Scalar | None:
@@ -120,17 +118,15 @@ class SmoothDual(Formulation[P]):
     def start(self, dual: Array) -> NewtonState:
         multipliers = self.multipliers(dual)
         zeros, zero = jnp.zeros_like(multipliers), jnp.zeros_like(multipliers, shape=())
-        blank = DualPoint(
-            multipliers, zero, zero, zeros, zero + jnp.inf, self.blank_cache()
-        )
+        cache = self.blank_cache()
+        blank = DualPoint(multipliers, zero, zero, zeros, zero + jnp.inf, cache)
         return NewtonState(blank, zeros, zero)
 
     def step(self, state: NewtonState, goal: Scalar) -> NewtonState:
         point, length = state.point, state.length
         # Solve as accurately as quadratic convergence needs, but not beyond the goal.
-        needed = jnp.maximum(
-            point.residual, divide_or_zero(goal, point.residual) / INNER_MARGIN
-        )
+        enough = divide_or_zero(goal, point.residual) / INNER_MARGIN
+        needed = jnp.maximum(point.residual, enough)
         is_due = (length == 1) & (goal < jnp.inf)
         tol = jnp.where(is_due, jnp.minimum(needed, _LOOSEST_SOLVE), jnp.inf)
         direction = when(is_due, lambda _: self.direction(point, tol), state.direction)
@@ -144,9 +140,8 @@ class SmoothDual(Formulation[P]):
         rise, rounding = self.rise(point, trial)
         # Near the solution the change in value is below rounding, so the residual
         # decides.
-        accepted = (rise < ARMIJO * slope - rounding) | (
-            (rise <= rounding) & ((trial.residual < point.residual) | is_fallback)
-        )
+        is_closer = (trial.residual < point.residual) | is_fallback
+        accepted = (rise < ARMIJO * slope - rounding) | (rise <= rounding) & is_closer
         accepted = unfused(accepted | ~state.is_evaluated)
         length = jnp.where(accepted | is_fallback, 1, shortened(length, rise, slope))
         trial = select(state.is_evaluated, self.after_step(trial), trial)

@@ -106,9 +106,8 @@ class Problem(eqx.Module):
     def shortcut(self) -> tuple[Solution, Flag]:
         """A guess that needs no solver, and whether it is the valid solution."""
         gap = jnp.zeros_like(self.offset)
-        return Solution(self.a, self.cold_start(), gap, self.blank_saved()), jnp.zeros(
-            (), bool
-        )
+        guess = Solution(self.a, self.cold_start(), gap, self.blank_saved())
+        return guess, jnp.zeros((), bool)
 
     def repair(self, x: Point, has_converged: Flag) -> Point:
         """Make the solver's last iterate valid, as far as its accuracy justifies."""

@@ -51,13 +51,9 @@ def run(
     """
     operands = {name: x for name, x in operands.items() if x.value is not None}
     rules = {name: x.rule for name, x in operands.items() if x.rule is not None}
-    values = {
-        name: as_array(x.value, name, x.may_be_complex) for name, x in operands.items()
-    }
+    values = {k: as_array(x.value, k, x.may_be_complex) for k, x in operands.items()}
     dtype = working_dtype(*(values[name] for name in rules if rules[name].is_data))
-    values = {
-        name: cast(x, operands[name].dtype or dtype) for name, x in values.items()
-    }
+    values = {k: cast(x, operands[k].dtype or dtype) for k, x in values.items()}
     settings = check_controls(controls, dtype)
     batch = batch_shape(values, operands)
     check_parameters(values, rules)
@@ -128,9 +124,8 @@ def _solve_batch(call: _Call, values: Any, shared: Any, settings: Settings) -> A
 
     def member(values: Values, init: Any, common: tuple[Any, Settings]) -> Any:
         shared, settings = common[0], dataclasses.replace(common[1], init=init)
-        return project_member(
-            call.pose_member, dict(call.rules), (values, shared), settings
-        )
+        rules = dict(call.rules)
+        return project_member(call.pose_member, rules, (values, shared), settings)
 
     arguments = values, init, (shared, dataclasses.replace(settings, init=None))
     result, info = over_batch(member, arguments, batch, cores, settings.chunk_size)

@@ -24,9 +24,8 @@ def admm_then_barrier(problem: MaxEntropy, solver: ADMM) -> Handover[MaxEntropy]
     a, zero = problem.a, problem.offset
     sets = SpectralBounds(zero, softness=zero + 1), problem.box
     metric = Weighted(jnp.zeros_like(a), a, zero + 1)
-    rough = _Rough(
-        problem, solver, DouglasRachford(AnySets(a, zero, sets, metric), solver)
-    )
+    admm = DouglasRachford(AnySets(a, zero, sets, metric), solver)
+    rough = _Rough(problem, solver, admm)
     return Handover(problem, solver, rough, Barrier(problem, solver), _HANDOVER_STEPS)
 
 

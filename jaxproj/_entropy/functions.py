@@ -113,9 +113,8 @@ def _pose(a: Matrix, radius: Matrix, ridge: Vector, return_factors: bool) -> Pos
         return Posed.solved(Gaussian(a, a) if return_factors else a)
     radius = off_diagonal(radius)
     given = a = jnp.where(radius < jnp.inf, a, 0)
-    a = jnp.where(
-        radius == radius.T, symmetrize(a), jnp.where(radius < radius.T, a, a.T)
-    )
+    tighter = jnp.where(radius < radius.T, a, a.T)
+    a = jnp.where(radius == radius.T, symmetrize(a), tighter)
     is_given, radius = radius < jnp.inf, jnp.minimum(radius, radius.T)
     covariance = Covariance.standardise(add_diagonal(a, ridge))
 

@@ -93,10 +93,11 @@ class MaxEntropy(Problem):
             return whole, known_inverse(whole, precision)
 
         def solve(rhs: Matrix) -> Matrix:
+            rhs = jnp.where(is_free, symmetrize(rhs), 0)
             return solve_or_nan(
                 conjugate_gradients,
                 system.operator,
-                jnp.where(is_free, symmetrize(rhs), 0),
+                rhs,
                 precondition=system.precondition,
             )
 

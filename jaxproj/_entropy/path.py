@@ -93,9 +93,8 @@ class Path(NamedTuple):
         slacks = jnp.maximum(self._bounds - _signed(inside), margins)
         slacks = jnp.where(self._exists, slacks, 1)
         multipliers = jnp.where(self._exists, barrier / slacks, 0)
-        return Iterate(
-            inside, x - inside, z, slacks, multipliers, jnp.ones_like(barrier)
-        )
+        length = jnp.ones_like(barrier)
+        return Iterate(inside, x - inside, z, slacks, multipliers, length)
 
     def step(self, last: Iterate, tol: Scalar) -> tuple[Iterate, Matrix]:
         """The next iterate, and the full step in x.
@@ -142,9 +141,8 @@ class Path(NamedTuple):
 
         def trials(lengths: Pair) -> Float[Array, "2 n n"]:
             shift, turn = changes(*lengths)
-            return jnp.stack(
-                [x + _OVERSHOOT * (shift - lengths[0] * offset), z + _OVERSHOOT * turn]
-            )
+            change = shift - lengths[0] * offset
+            return jnp.stack([x + _OVERSHOOT * change, z + _OVERSHOOT * turn])
 
         primal, dual = lengths = _backtrack(trials, tol)
         shift, turn = changes(primal, dual)
@@ -170,9 +168,8 @@ class Path(NamedTuple):
         z = iterate.z
         is_active = iterate.multipliers > iterate.slacks * _scale(z)[None] ** 2
         at_upper, at_lower = is_active & (_signed(z) > 0)
-        x = jnp.where(
-            at_upper, self.upper, jnp.where(at_lower, self.lower, iterate.inside)
-        )
+        x = jnp.where(at_lower, self.lower, iterate.inside)
+        x = jnp.where(at_upper, self.upper, x)
         return x, jnp.where(at_upper | at_lower | ~self.is_free, z, 0)
 
 

@@ -22,7 +22,6 @@ def _ledoit_wolf_share(sample: Sample, x: Matrix) -> Scalar:
     # An embedding has each entry of a row, and of `x`, in `parts` places.
     parts = sample.rows.shape[1]
     lengths = sample.weights * jnp.sum(sample.rows[:, 0] ** 2, axis=1)
-    noise = jnp.maximum(
-        parts * inner(lengths, lengths) - inner(x, x) / sample.size(), 0
-    )
+    spread = parts * inner(lengths, lengths) - inner(x, x) / sample.size()
+    noise = jnp.maximum(spread, 0)
     return divide_or_zero(noise, jnp.maximum(noise, jnp.sum(off_diagonal(x) ** 2)))

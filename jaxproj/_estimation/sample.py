@@ -36,9 +36,8 @@ class Sample(NamedTuple):
         weights = jnp.where(weights > 0, weights / unit_of(weights.max()), 0)
         weights /= weights.sum()
         # Subtracting a row is exact for close values, such as 1e6 ± 1 or a constant.
-        origin = jax.lax.stop_gradient(
-            x[weights.argmax()] if centre else jnp.zeros_like(x[0])
-        )
+        origin = x[weights.argmax()] if centre else jnp.zeros_like(x[0])
+        origin = jax.lax.stop_gradient(origin)
         is_kept = weights[:, None, None] > 0
         x = jnp.where(is_kept, x - origin[None], 0)
         units = unit_of(jnp.abs(x).max(axis=(0, 1)))
@@ -50,9 +49,8 @@ class Sample(NamedTuple):
         spreads = jnp.sqrt(jnp.where(varies, variances, 1))
         x *= jnp.where(varies, 1 / spreads, 0)[None, None]
         deviations = spreads * units
-        least = jnp.where(
-            varies.any(), deviations.min(where=varies, initial=jnp.inf), 1
-        )
+        least = deviations.min(where=varies, initial=jnp.inf)
+        least = jnp.where(varies.any(), least, 1)
         deviations = jnp.where(varies, deviations, least)
         return Sample(x, weights, origin + mean * units[None], deviations, varies)
 

@@ -86,9 +86,8 @@ class LoadedCorrelation(LowRank):
     def build(cls, a: Matrix, rank: int, has_unit_rows: bool) -> Self:
         reduced = set_diagonal(symmetrize(a), jnp.ones((), a.dtype))
         offset = frozen_norm(a - reduced)
-        weight = 1 / unit_of(
-            largest(reduced if has_unit_rows else off_diagonal(reduced))
-        )
+        fitted = reduced if has_unit_rows else off_diagonal(reduced)
+        weight = 1 / unit_of(largest(fitted))
         return cls(reduced, offset, rank, weight, has_unit_rows)
 
     @property
@@ -111,9 +110,8 @@ class LoadedCorrelation(LowRank):
         strengths = jnp.sqrt(jnp.maximum(values[-self.rank :], 0))
         components = vectors[:, -self.rank :] * strengths[None, :]
         fitted = self._feasible(components)
-        misfit = jnp.minimum(
-            largest(off_diagonal(fitted @ fitted.T - self.a)), self.level
-        )
+        misses = off_diagonal(fitted @ fitted.T - self.a)
+        misfit = jnp.minimum(largest(misses), self.level)
 
         # Fixed noise breaks the symmetries that would hold a start on a saddle point.
         noise = np.random.default_rng(0).normal(size=(starts, *dual.shape))
@@ -175,9 +173,8 @@ class LoadedCorrelation(LowRank):
     def propose(self, candidate: Candidate, damping: Scalar, goal: Scalar) -> Candidate:
         at, residual = candidate.position, candidate.residual
         hessian = self._hessian(at)
-        needed = jnp.maximum(
-            jnp.sqrt(residual), divide_or_zero(goal, residual) / (2 * INNER_MARGIN)
-        )
+        enough = divide_or_zero(goal, residual) / (2 * INNER_MARGIN)
+        needed = jnp.maximum(jnp.sqrt(residual), enough)
         unit = unit_of(largest(at.gradient))  # Weak factors have tiny gradients.
         step = (
             unit

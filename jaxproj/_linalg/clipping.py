@@ -96,9 +96,8 @@ def _clip_tangent(
             gaps = jnp.abs(spectrum.values - jax.lax.stop_gradient(level.value))
             # A positive part is P x, for the projector P. Unlike |x| = √(x²), that
             # never multiplies a small variable's entries by a large one's.
-            onto, donto = _projector_jvp(
-                (excess, spectrum._replace(values=gaps), level.beyond), (dexcess,)
-            )
+            modulus = spectrum._replace(values=gaps)
+            onto, donto = _projector_jvp((excess, modulus, level.beyond), (dexcess,))
             total += side * symmetrize(donto @ excess + onto @ dexcess)
         return total
 
@@ -118,9 +117,8 @@ def _projector_jvp(primals: Any, tangents: Any) -> tuple[Matrix, Matrix]:
     (x, modulus, _), onto = primals, _projector(*primals)
     across = onto @ symmetrize(tangents[0])
     across -= across @ onto
-    return onto, solve_lyapunov(
-        symmetrize(2 * onto @ x - x), across + across.T, modulus
-    )
+    absolute = symmetrize(2 * onto @ x - x)
+    return onto, solve_lyapunov(absolute, across + across.T, modulus)
 
 
 def solve_lyapunov(modulus: Matrix, rhs: Matrix, spectrum: Spectrum) -> Matrix:

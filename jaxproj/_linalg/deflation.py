@@ -43,9 +43,8 @@ def by_deflation(x: Matrix, eigh: Callable[[Matrix], Eigenpairs]) -> Eigenpairs:
         values, vectors = eigh(scaled)
         sizes = jnp.abs(values)
         order = sorting_matrix(-jnp.sum(vectors**2 * sizes[None, :], axis=1))
-        count = jnp.sum(
-            sizes >= RESOLVED.of(x) * jnp.maximum(sizes[0], sizes[-1]), dtype=jnp.int32
-        )
+        least = RESOLVED.of(x) * jnp.maximum(sizes[0], sizes[-1])
+        count = jnp.sum(sizes >= least, dtype=jnp.int32)
         is_split = jnp.arange(len(x), dtype=jnp.int32) < count
         # One step of the power method makes the small components accurate.
         images = order.T @ scaled @ vectors @ sorting_matrix(-sizes)

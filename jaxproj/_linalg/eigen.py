@@ -201,9 +201,8 @@ def _library(x: Matrices) -> Eigenpairs:
         return values, vectors
     # On a GPU, NaN in one matrix can raise an error for the whole batch.
     is_finite = jnp.all(jnp.isfinite(x), axis=(-2, -1), keepdims=True)
-    values, vectors = jnp.linalg.eigh(
-        jnp.where(is_finite, x.mT, 0), symmetrize_input=False
-    )
+    finite = jnp.where(is_finite, x.mT, 0)
+    values, vectors = jnp.linalg.eigh(finite, symmetrize_input=False)
     values = jnp.where(is_finite[..., 0], values, jnp.nan)
     return values, jnp.where(is_finite, vectors, jnp.nan)
 

@@ -121,9 +121,8 @@ def _add_blocks(
         owner = jnp.sum(ends[None, :] <= index[:, None], 1, jnp.int32).clip(max=n - 1)
         is_used = (index < ends[owner]) & (ends[owner] <= n)
         variable = cliques.members[owner, (index - (ends - sizes)[owner]) % n]
-        inside = (
-            (owner[:, None] == owner[None, :]) & is_used[:, None] & is_used[None, :]
-        )
+        inside = owner[:, None] == owner[None, :]
+        inside &= is_used[:, None] & is_used[None, :]
         blocks = jnp.where(inside, correlations[variable][:, variable], 0)
         squares = jnp.sum(jnp.where(inside, jnp.sum(blocks**2, 1)[None, :], 0), 1)
         blocks = jnp.where(inside, blocks * jax.lax.rsqrt(squares)[:, None], eye)
@@ -134,9 +133,8 @@ def _add_blocks(
             null = jnp.where(inside, spectrum.compose(is_null.astype(blocks.dtype)), 0)
             spread = (index[:, None] == variable[None, :]).astype(blocks.dtype)
             is_negative = spectrum.values[0] < -_NEGATIVE_ROUNDINGS * eps
-            return found[0] + symmetrize(spread @ null @ spread.T), found[
-                1
-            ] | is_negative
+            added = symmetrize(spread @ null @ spread.T)
+            return found[0] + added, found[1] | is_negative
 
         found = when(~_is_clearly_definite(blocks), add, found)
         return jnp.where(ends <= n, 0, sizes), found

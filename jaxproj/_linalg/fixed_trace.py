@@ -36,9 +36,8 @@ class FixedTrace(SpectralMap):
 
         def halve(_: int, bracket: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
             low, width = bracket[0], bracket[1] / 2
-            values = frozen.inner.values(
-                spectrum._replace(values=below + (low + width))
-            )
+            shifted = spectrum._replace(values=below + (low + width))
+            values = frozen.inner.values(shifted)
             return jnp.where(jnp.sum(values) <= frozen.trace, low + width, low), width
 
         turns = jnp.finfo(top.dtype).nmant + _EXTRA_BISECTIONS

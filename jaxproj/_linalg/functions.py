@@ -112,9 +112,8 @@ def divided_differences(spectrum: Spectrum, fn: Elementwise) -> Matrix:
     # A function that cancels inside, like exp(x) − 1, loses more than that.
     is_straight = jnp.abs(simpson - middle) < eps**0.5 * jnp.abs(middle)
     scales = jnp.maximum(spectrum.scales(), jnp.minimum(largest(values), 1))
-    is_straight &= jnp.abs(gaps) < eps**0.25 * jnp.minimum(
-        scales[:, None], scales[None, :]
-    )
+    reach = eps**0.25 * jnp.minimum(scales[:, None], scales[None, :])
+    is_straight &= jnp.abs(gaps) < reach
     is_narrow = agrees | is_straight | (gaps == 0)
     return jnp.where(is_narrow, simpson, divide_or_zero(rises, gaps))
 

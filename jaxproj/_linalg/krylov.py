@@ -88,9 +88,8 @@ def conjugate_gradients(
 
     zero = jnp.zeros_like(rhs)
     start = LinearSolution(zero, divide_or_zero(size, size))
-    state = _Conjugate(
-        zero, rhs, zero, jnp.full_like(size, jnp.inf), start, counter(), counter()
-    )
+    energy = jnp.full_like(size, jnp.inf)
+    state = _Conjugate(zero, rhs, zero, energy, start, counter(), counter())
     end = while_loop(proceed, advance, state, _STRIDE)
     return end.best._replace(x=end.x) if keep_last else end.best
 

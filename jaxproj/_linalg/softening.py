@@ -48,9 +48,8 @@ def soft_differences(spectrum: Spectrum, level: Scalar, softness: Scalar) -> Mat
     above = soften(excess, softness)
     radii = 2 * above - excess
     total = radii[:, None] + radii[None, :]
-    return jnp.where(
-        total > 0, divide_or_zero(above[:, None] + above[None, :], total), 1
-    )
+    quotients = divide_or_zero(above[:, None] + above[None, :], total)
+    return jnp.where(total > 0, quotients, 1)
 
 
 @jax.custom_jvp
@@ -73,10 +72,8 @@ def _soft_tangent(
     x: Matrix, level: Scalar, softness: Scalar, spectrum: Spectrum, tangent: Any
 ) -> Matrix:
     frozen = jax.lax.stop_gradient((level, softness))
-    differences, excess = (
-        soft_differences(spectrum, *frozen),
-        spectrum.values - frozen[0],
-    )
+    differences = soft_differences(spectrum, *frozen)
+    excess = spectrum.values - frozen[0]
     radii = 2 * soften(excess, frozen[1]) - excess
     by_level = 1 - diagonal(differences)
     by_softness = divide_or_zero(2 * frozen[1], radii)
@@ -84,9 +81,8 @@ def _soft_tangent(
     def fast(tangent: Any) -> Matrix:
         dx, dlevel, dsoftness = tangent
         moved = differences * spectrum.to_basis(symmetrize(dx))
-        return spectrum.from_basis(
-            add_diagonal(moved, by_level * dlevel + by_softness * dsoftness)
-        )
+        shifts = by_level * dlevel + by_softness * dsoftness
+        return spectrum.from_basis(add_diagonal(moved, shifts))
 
     def adjoint(cotangent: Matrix) -> Any:
         rotated = spectrum.to_basis(symmetrize(cotangent))

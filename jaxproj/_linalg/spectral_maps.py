@@ -45,9 +45,8 @@ class SpectralMap(eqx.Module):
 
     def potential_of(self, spectrum: Spectrum, values: Vector) -> Scalar:
         """The convex function of x whose gradient is the map, given its `values`."""
-        return inner(values, spectrum.values - values / 2) - self._barrier(
-            spectrum, values
-        )
+        barrier = self._barrier(spectrum, values)
+        return inner(values, spectrum.values - values / 2) - barrier
 
     def _barrier(self, spectrum: Spectrum, values: Vector) -> Scalar | float:
         return 0.0
@@ -191,9 +190,8 @@ class Interval(SpectralMap):
             return 0.0
         soft = SoftFloor(self.floor, self.softness)
         is_clipped = values != soft.values(spectrum)
-        excess = jnp.where(
-            is_clipped, values - self.floor, soft.excess(spectrum.values)
-        )
+        unclipped = soft.excess(spectrum.values)
+        excess = jnp.where(is_clipped, values - self.floor, unclipped)
         return jnp.sum(log_barrier(excess, self.softness))
 
     def _softened(self, spectrum: Spectrum) -> Spectrum:

@@ -22,11 +22,8 @@ def symmetrize(x: Float[Array, "*stack n n"]) -> Float[Array, "*stack n n"]:
 
 def on_diagonal(x: Matrix) -> Bool[Array, "n n"]:
     n = x.shape[-1]
-    return (
-        jnp.asarray(np.eye(n, dtype=bool))
-        if n <= _SMALL_ORDER
-        else jnp.eye(n, dtype=bool)
-    )
+    eye = np.eye if n <= _SMALL_ORDER else jnp.eye
+    return jnp.asarray(eye(n, dtype=bool))
 
 
 def diagonal(x: Matrix) -> Vector:

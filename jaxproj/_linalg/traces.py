@@ -59,9 +59,8 @@ def trace_coefficients(
     change = with_value(spectrum.to_basis(still), still)
     a, b = gaps.transposed(probe * change)
     zero = jnp.zeros_like(a)
-    linear = jnp.array(
-        [[diagonal(probe) + a, b, zero], [zero + 1, diagonal(change), zero]]
-    )
+    of_probe = [diagonal(probe) + a, b, zero]
+    linear = jnp.array([of_probe, [zero + 1, diagonal(change), zero]])
     curvature = jax.lax.stop_gradient(_Curvature(spectrum, gaps, probe))
     return linear + quadratic_term(x, curvature, linear)
 

@@ -66,9 +66,8 @@ class LinkDual(SmoothDual[LogLink]):
         gradient = intervals.masked(exponential - problem.targets(s))
         terms = add_diagonal(intervals.potentials(a, s), problem.floor * diagonal(s))
         rounding = jnp.sum(jnp.abs(terms)) + trace * (1 + largest(spectrum.values))
-        size = jnp.maximum(
-            norm(exponential), jnp.minimum(norm(spectrum.values), norm(a))
-        )
+        size = jnp.minimum(norm(spectrum.values), norm(a))
+        size = jnp.maximum(norm(exponential), size)
         is_partial, is_near = share < 1, norm(gradient) < _NEAR * norm(exponential)
         return DualPoint(
             multipliers=s,

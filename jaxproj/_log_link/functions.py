@@ -110,11 +110,8 @@ def _pose(
 ) -> Posed:
     intervals = Intervals(**box)
     a = jnp.where(intervals.lower < intervals.upper, symmetrize(a), 0)
-    problem = LogLink(
-        a, jnp.zeros_like(floor), intervals, floor, centre, origin, is_dense
-    )
+    offset = jnp.zeros_like(floor)
+    problem = LogLink(a, offset, intervals, floor, centre, origin, is_dense)
     return Posed(
-        problem,
-        _METHODS,
-        lambda pair, info: (pair if with_logarithm else pair[0], info),
+        problem, _METHODS, lambda x, info: (x if with_logarithm else x[0], info)
     )

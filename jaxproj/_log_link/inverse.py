@@ -32,10 +32,8 @@ def misplaced(x: Any, region: Region) -> Any:
 
     `x` is a stack of matrices, in NumPy or in JAX.
     """
-    lower, upper = (
-        np.broadcast_to(bound.astype(x.dtype), x.shape)
-        for bound in (region.lower, region.upper)
-    )
+    lower = np.broadcast_to(region.lower.astype(x.dtype), x.shape)
+    upper = np.broadcast_to(region.upper.astype(x.dtype), x.shape)
     slack = tolerances.STALL_FACTOR * tolerances.TOL.of(x)
     is_outside = ((x <= lower) | (x >= upper)) & (lower < upper)
     is_off = (abs(x - lower) > slack) & (lower == upper)

@@ -82,11 +82,8 @@ class LogLink(Problem):
         differences = EXPONENTIAL.divided_differences(spectrum)
         # A curvature below one rounding is raised to it.
         slopes = self.intervals.slopes(self.a - s) + ridge + epsilon(s)
-        into, out_of, masked = (
-            spectrum.to_basis,
-            spectrum.from_basis,
-            self.intervals.masked,
-        )
+        into, out_of = spectrum.to_basis, spectrum.from_basis
+        masked = self.intervals.masked
         if self.is_dense:
             # Exp's part is diagonal in the eigenbasis, which halves the steps.
             inverse = 1 / (differences + slopes.mean())
@@ -114,9 +111,8 @@ class LogLink(Problem):
         end = super().solve(search, start)
         x, is_valid = self._made_definite(end.x, end.progress.converged)
         is_lost = end.progress.converged & ~is_valid
-        return end._replace(
-            x=x, status=status_of(is_lost, Status.MAX_STEPS, end.status)
-        )
+        status = status_of(is_lost, Status.MAX_STEPS, end.status)
+        return end._replace(x=x, status=status)
 
     def _made_definite(self, x: Matrix, is_wanted: Flag) -> tuple[Matrix, Flag]:
         """An eigenvalue of exp(s) may be below rounding. Move toward the centre."""
@@ -142,9 +138,8 @@ class LogLink(Problem):
 
         def solve(rhs: Matrix) -> Matrix:
             method = functools.partial(solve_or_nan, conjugate_gradients)
-            return frozen.solve_linearised(
-                method, solution.dual, spectrum, symmetrize(rhs)
-            )
+            rhs = symmetrize(rhs)
+            return frozen.solve_linearised(method, solution.dual, spectrum, rhs)
 
         def primal(unknowns: Matrix) -> tuple[Matrix, Matrix]:
             s = self.logarithm(symmetrize(unknowns))

@@ -50,9 +50,8 @@ class ReducedConditions(SaddleConditions):
             # On free entries m x + y = balance + second. Elsewhere x is second.
             source = jnp.where(is_free, balance + second, balance) / (1 + m.clip(0))
             image = hessian.jacobian(source)
-            miss = (
-                jnp.where(is_free, jnp.where(m > 0, source, 0), second) - first - image
-            )
+            wanted = jnp.where(is_free, jnp.where(m > 0, source, 0), second)
+            miss = wanted - first - image
             system = hessian.system(miss, 4 * epsilon(rhs) * gain)
             if is_indefinite:
                 scales = jnp.sqrt(system.pop("precondition")(1.0))

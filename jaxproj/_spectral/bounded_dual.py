@@ -111,9 +111,8 @@ class BoundedDual(SmoothDual[Spectral]):
 
         (lower, upper), a, m = problem.entry_bounds, problem.a, self._excess_weights
         gradient = x - jnp.clip(self._unclipped(y, x), lower, upper)
-        best = jnp.where(
-            m > 0, a - divide_or_zero(y, m), jnp.where(y > 0, lower, upper)
-        )
+        corner = jnp.where(y > 0, lower, upper)
+        best = jnp.where(m > 0, a - divide_or_zero(y, m), corner)
         best = jnp.where(y == 0, a, best).clip(lower, upper)
         terms = y * best + m / 2 * (best - a) ** 2
 
@@ -135,23 +134,17 @@ class BoundedDual(SmoothDual[Spectral]):
 
     def direction(self, point: DualPoint, tol: Scalar) -> Matrix:
         (spectrum, image), gradient = point.cache, point.gradient
-        x, (lower, upper) = (
-            self._unclipped(point.multipliers, image),
-            self.problem.entry_bounds,
-        )
+        x = self._unclipped(point.multipliers, image)
+        lower, upper = self.problem.entry_bounds
         is_free = (x >= lower) & (x <= upper) & (lower < upper)
         hessian = Hessian.build(self._map, spectrum, is_free, self._excess_weights)
         size = jnp.maximum(norm(image), norm(spectrum.values))
-        ridge = jnp.minimum(
-            _DAMPING * divide_or_zero(norm(gradient), size), _LARGEST_RIDGE
-        )
+        ridge = _DAMPING * divide_or_zero(norm(gradient), size)
+        ridge = jnp.minimum(ridge, _LARGEST_RIDGE) + epsilon(x)
         release = jnp.where(is_free, gradient, 0)
-        system = hessian.system(
-            hessian.jacobian(release) - gradient, ridge + epsilon(x)
-        )
-        steps = jnp.where(
-            point.residual < _NEAR, _EXACT_CG_STEPS.of(x), _ROUGH_CG_STEPS
-        )
+        system = hessian.system(hessian.jacobian(release) - gradient, ridge)
+        is_near = point.residual < _NEAR
+        steps = jnp.where(is_near, _EXACT_CG_STEPS.of(x), _ROUGH_CG_STEPS)
         if self.problem.metric is not None:
             is_stiff = self.penalty > _MILD_PENALTY * jnp.min(self.problem.weights)
             tol = jnp.where(is_stiff, tol, jnp.maximum(tol, _WEIGHTED_SOLVE))

@@ -20,9 +20,8 @@ _NEAR = 0.2  # A stage ends when no entry misses the target by more than this sh
 
 def first_target(shift: Scalar, final: Scalar) -> Scalar:
     """`shift` moves the eigenvalues to the trace of the `final` diagonal."""
-    return jnp.where(
-        jnp.abs(shift) > _FAR * final, _FIRST_SHARE * jnp.abs(shift), final
-    )
+    size = jnp.abs(shift)
+    return jnp.where(size > _FAR * final, _FIRST_SHARE * size, final)
 
 
 def next_target(

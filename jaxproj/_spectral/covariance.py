@@ -78,9 +78,8 @@ class Covariance(NamedTuple):
         def attempt(share: Scalar) -> tuple[Matrix, Flag, Scalar, Flag]:
             shrunk = correlation - share * off_diagonal(correlation)
             x = self._rescale(entries.project(shrunk))
-            passes = is_definite(
-                set_diagonal(x, jnp.where(variances > 0, variances, 1))
-            )
+            padded = set_diagonal(x, jnp.where(variances > 0, variances, 1))
+            passes = is_definite(padded)
             following = jnp.maximum(_GROWTH * share, n * eps / 8)
             return x, passes, following, following < 8 * n * eps
 

@@ -56,9 +56,8 @@ class DiagonalDual(SmoothDual[Spectral]):
         return DiagonalConditions(self.problem)
 
     def blank_cache(self) -> _Cache:
-        return _Cache(
-            Tracked.blank(self.problem.a), jnp.zeros_like(self.problem.offset)
-        )
+        unchosen = jnp.zeros_like(self.problem.offset)
+        return _Cache(Tracked.blank(self.problem.a), unchosen)
 
     @property
     def _tolerances(self) -> Vector | float:
@@ -83,9 +82,8 @@ class DiagonalDual(SmoothDual[Spectral]):
         expected = error * jnp.minimum(y.size * _ERROR_PER_ORDER * error, _LEAST_GAIN)
         accuracy = jnp.maximum(expected, goal / 2) * size
         # Both ways of tracking are tuned for a CPU, and for a plain problem.
-        is_tracked = (
-            backend.is_cpu() and not bounds.is_hermitian and problem.metric is None
-        )
+        is_plain = not bounds.is_hermitian and problem.metric is None
+        is_tracked = backend.is_cpu() and is_plain
 
         def in_full(_: DualPoint) -> DualPoint:
             if is_tracked:
@@ -101,18 +99,16 @@ class DiagonalDual(SmoothDual[Spectral]):
 
         if y.size < PARTIAL_ORDER or bounds.softness is not None or not is_tracked:
             return in_full(last)
-        trial, worked = when(
-            has_few_negative(tracked), in_part, (last, jnp.zeros((), bool))
-        )
+        untried = last, jnp.zeros((), bool)
+        trial, worked = when(has_few_negative(tracked), in_part, untried)
         return when(~worked, in_full, trial)
 
     def _with_trace_met(self, y: Vector, target: Scalar, found: Tracked) -> DualPoint:
         """Add the constant to y that meets the trace. It keeps the eigenvectors."""
         spectrum, final = found.spectrum, self._form.excess_diagonal
         floor, total = self.problem.positive_part, self._total(jnp.ones_like(y))
-        first = continuation.first_target(
-            POSITIVE_PART.shift_for_trace(spectrum, total * final), final
-        )
+        needed = POSITIVE_PART.shift_for_trace(spectrum, total * final)
+        first = continuation.first_target(needed, final)
         target = jnp.where(target > 0, target, first)
         shift = floor.shift_for_trace(spectrum, total * target)
         shifted = spectrum._replace(values=spectrum.values + shift)
@@ -129,9 +125,8 @@ class DiagonalDual(SmoothDual[Spectral]):
         shares = self._form.shares
         error = vectors**2 @ summed + jnp.where(is_mostly_kept, y, -final * shares)
         miss = norm(error / self._tolerances) + error_bound
-        rounding = (
-            8 * epsilon(y) * (largest(values) * jnp.sum(kept) + jnp.abs(potential))
-        )
+        scale = largest(values) * jnp.sum(kept) + jnp.abs(potential)
+        rounding = 8 * epsilon(y) * scale
         return DualPoint(
             multipliers=y,
             value=potential - target * self._total(y),
@@ -143,9 +138,8 @@ class DiagonalDual(SmoothDual[Spectral]):
 
     def after_step(self, point: DualPoint) -> DualPoint:
         (tracked, target), final = point.cache, self._form.excess_diagonal
-        lowered = continuation.next_target(
-            target, final, point.gradient / self._form.shares, tracked.spectrum
-        )
+        misses = point.gradient / self._form.shares
+        lowered = continuation.next_target(target, final, misses, tracked.spectrum)
         return point._replace(
             value=point.value + (target - lowered) * self._total(point.multipliers),
             gradient=point.gradient + (target - lowered) * self._form.shares,
@@ -179,9 +173,8 @@ class DiagonalDual(SmoothDual[Spectral]):
         # inexact.
         raw = spectrum.replace_values(self._form.shifted(y), kept, afresh=is_whole)
         x = problem.entries.bound(rescale_diagonal(raw, final))
-        gap = problem.relative_gap(
-            inner(y, diagonal(raw) - final * self._form.shares), x
-        )
+        misses = diagonal(raw) - final * self._form.shares
+        gap = problem.relative_gap(inner(y, misses), x)
         relative = spectrum._replace(values=spectrum.values / problem.a[0, 0])
         return Solution(x, y, gap, SavedSpectrum(relative, is_whole))
 

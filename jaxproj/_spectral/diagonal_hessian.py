@@ -97,9 +97,8 @@ class _OneSided(DiagonalHessian):
             return jnp.where(is_complement, x[..., :half], x[..., ::-1][..., :half])
 
         own = leading(size)[None, :]
-        weights = jnp.where(
-            on_side[:, None], 1, divide_or_zero(2 * own, own + size[:, None])
-        )
+        across = divide_or_zero(2 * own, own + size[:, None])
+        weights = jnp.where(on_side[:, None], 1, across)
         return _OneSided(
             vectors,
             spectrum.rows(),

@@ -44,9 +44,8 @@ class Hessian(NamedTuple):
     def system(self, rhs: Matrix, ridge: Scalar | float) -> dict[str, Any]:
         """The arguments of conjugate gradients."""
         is_zero = self.is_free & (self.excess_weights == 0)
-        extra = (
-            jnp.where(self.is_free, divide_or_zero(1, self.excess_weights), 0) + ridge
-        )
+        extra = jnp.where(self.is_free, divide_or_zero(1, self.excess_weights), 0)
+        extra += ridge
         pivots = jnp.maximum(jnp.abs(self.pivots + extra), _LEAST_REST * self.pivots)
         extra, inverse = computed_once((extra, 1 / pivots))
         return {

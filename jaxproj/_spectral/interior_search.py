@@ -51,9 +51,7 @@ def solve_with_interior_search(
         margin = jnp.where(seeks_interior & ~is_last, margin, 0)
         run = _inward(search, earlier, seeks_interior, margin, attempts)
         # An interior that is too thin shows as a stall, and needs no proof.
-        waited = jnp.where(
-            seeks_interior, earlier.steps // _IDLE_DIVISOR, earlier.steps
-        )
+        waited = earlier.steps // jnp.where(seeks_interior, _IDLE_DIVISOR, 1)
         latest = run.drive(earlier, idle_limit(earlier._replace(steps=waited)))
         # An interior point serves the repair, and never replaces the solution.
         solved = earlier._replace(steps=latest.steps, history=latest.history)
@@ -71,9 +69,8 @@ def solve_with_interior_search(
             Anchor(latest.solution.x * search.unit, margin * search.unit),
         )
         may_excuse = is_last & _is_accurate(search, progress)
-        is_excused = may_excuse & ~when(
-            may_excuse, lambda _: problem.has_valid_centre(x), may_excuse
-        )
+        has_centre = when(may_excuse, lambda _: problem.has_valid_centre(x), may_excuse)
+        is_excused = may_excuse & ~has_centre
         is_done = progress.converged & (is_valid | is_excused | ~is_definite)
         is_feasible = progress.converged | (is_valid & (not constraints.others))
         is_feasible = None if constraints.has_interior else is_feasible

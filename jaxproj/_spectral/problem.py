@@ -118,9 +118,8 @@ class Spectral(Intersection):
         """Whether, around a valid input, the solution is `entries.project(a)`."""
         spectrum, metric = self.spectrum, self.metric
         is_hard = spectrum.softness is None and spectrum.trace is None
-        is_separable = metric is None or (
-            metric.is_entrywise and self.entries.ties.name is None
-        )
+        is_untied = self.entries.ties.name is None
+        is_separable = metric is None or (metric.is_entrywise and is_untied)
         return is_hard and is_separable and not self.constraints.others
 
     def nearly_valid(self) -> tuple[Matrix, Flag] | None:
@@ -152,7 +151,7 @@ class Spectral(Intersection):
         is_idle &= jnp.any(off_diagonal(solution.x) != 0)
         x = self.a if self._meets_entries else self.entries.project(self.a)
         return general._replace(
-            primal=lambda root: jnp.where(is_idle, x, general.primal(root))
+            primal=lambda u: jnp.where(is_idle, x, general.primal(u))
         )
 
     def pack(self, x: Matrix, increments: PerSet) -> Array:

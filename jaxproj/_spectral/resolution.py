@@ -52,9 +52,8 @@ def _solve_if_resolved(
     if bounds.condition is not None:
         floor = jnp.maximum(floor, largest(a) / bounds.condition)
     goal = share * _least_variance(problem, floor) / longest
-    tight = jnp.where(
-        goal >= rounding, jnp.clip(goal / INNER_MARGIN, rounding, tol), tol
-    )
+    tight = jnp.clip(goal / INNER_MARGIN, rounding, tol)
+    tight = jnp.where(goal >= rounding, tight, tol)
     end = solve(search._replace(tolerance=search.tolerance._replace(tol=tight)))
 
     if problem.entries.diagonal is None:
@@ -63,9 +62,8 @@ def _solve_if_resolved(
         is_coupled = jnp.any(off_diagonal(jnp.abs(a) + jnp.abs(end.x)) != 0)
         rounding = jnp.where(is_coupled, rounding, jnp.zeros_like(tol))
     has_converged = end.status == Status.CONVERGED.value
-    reached = jnp.where(
-        has_converged, jnp.maximum(end.progress.residual, rounding), tol
-    )
+    residual = jnp.maximum(end.progress.residual, rounding)
+    reached = jnp.where(has_converged, residual, tol)
     needed = share * _least_variance(problem, diagonal(end.x) / search.unit) / longest
     is_exact = start.is_final
     if problem.metric is not None and not problem.metric.is_entrywise:

@@ -112,9 +112,8 @@ class Shrinking(Problem):
         return spectrum, mask, inner(spectrum.compose(shares), dx)
 
     def shortcut(self) -> tuple[Solution, Flag]:
-        return super().shortcut()[0], is_strictly_inside(
-            self.a, SpectralBounds(self.floor)
-        )
+        is_valid = is_strictly_inside(self.a, SpectralBounds(self.floor))
+        return super().shortcut()[0], is_valid
 
     def repair(self, x: Matrix, has_converged: Flag) -> Matrix:
         def attempt(share: Scalar) -> tuple[Matrix, Flag, Scalar, Flag]:

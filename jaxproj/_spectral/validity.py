@@ -83,9 +83,8 @@ def _clears_bounds(x: Matrix, bounds: SpectralBounds) -> tuple[Flag, Flag | bool
         top = values[-1] + error_bound
         if (condition := bounds.condition) is not None:
             clearance = jnp.minimum(error_bound, tolerances.FLOOR_CLEARANCE * variances)
-            is_clear = jnp.isinf(condition) | (
-                top <= condition * (values[0] - error_bound)
-            )
+            bottom = values[0] - error_bound
+            is_clear = jnp.isinf(condition) | (top <= condition * bottom)
             is_clear |= exact & (most <= condition * jnp.min(variances))
             is_clear = when(
                 ~is_clear & (jnp.min(clearance) < error_bound),

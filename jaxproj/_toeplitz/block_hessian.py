@@ -49,9 +49,8 @@ class BlockHessian(NamedTuple):
         product, whose system the span can form.
         """
         values, span = self.spectra.values, self.span
-        least = jnp.maximum(
-            ridge, jnp.full_like(values[0, 0], _LEAST_CURVATURE.of(values))
-        )
+        least = jnp.full_like(values[0, 0], _LEAST_CURVATURE.of(values))
+        least = jnp.maximum(ridge, least)
         kept = jax.vmap(self.floor.values)(self.spectra)
         negative = (values < 0).astype(values.dtype)
         lost = negative * (kept - values)

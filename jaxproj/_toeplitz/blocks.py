@@ -23,15 +23,13 @@ class BlockConditions(Conditions):
     @property
     def frame(self) -> Frame:
         channels = self.problem.entries.ties.channels
-        return frame_for(
-            len(self.problem.a), channels, self.problem.spectrum.is_hermitian
-        )
+        is_hermitian = self.problem.spectrum.is_hermitian
+        return frame_for(len(self.problem.a), channels, is_hermitian)
 
     @property
     def span(self) -> Span:
-        return Span.of(
-            self.frame, self.problem.entries.diagonal is not None, self.problem.a.dtype
-        )
+        keeps_diagonal = self.problem.entries.diagonal is not None
+        return Span.of(self.frame, keeps_diagonal, self.problem.a.dtype)
 
     @property
     def padding(self) -> Blocks:
@@ -67,9 +65,8 @@ class BlockConditions(Conditions):
         """The optimality conditions of two sets, written in blocks."""
         frozen, frame, span = jax.lax.stop_gradient(self), self.frame, self.span
         # In `shard_map`, what a linear solve closes over must vary as its data does.
-        span = jax.tree.map(
-            lambda x: x + jnp.zeros_like(frozen.problem.a, shape=()), span
-        )
+        zero = jnp.zeros_like(frozen.problem.a, shape=())
+        span = jax.tree.map(lambda x: x + zero, span)
         a, floor = self.blocks, self.problem.positive_part
         cone, normal = map(frame.split, solution.dual)
         x = frozen.blocks - cone - normal
@@ -94,8 +91,7 @@ class BlockConditions(Conditions):
             return jax.vmap(hessian.from_basis)(solved)
 
         def primal(unknowns: Array) -> Matrix:
-            return self.problem.entries.project(
-                self.problem.a + frame.join(unknowns[0] - a)
-            )
+            change = frame.join(unknowns[0] - a)
+            return self.problem.entries.project(self.problem.a + change)
 
         return Optimality(root, conditions, solve, primal)

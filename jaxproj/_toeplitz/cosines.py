@@ -71,9 +71,8 @@ def highest(
         """Move to the top of a parabola through three nearby values."""
         nearby = jnp.stack([frequencies - width, frequencies, frequencies + width])
         left, middle, right = jax.vmap(height)(nearby)
-        shift = divide_or_zero(
-            right - left, 2 * jnp.maximum(2 * middle - left - right, 0)
-        )
+        curvature = jnp.maximum(2 * middle - left - right, 0)
+        shift = divide_or_zero(right - left, 2 * curvature)
         return frequencies + width * jnp.clip(shift, -1, 1), None
 
     widths = jnp.array([spacing / _ZOOM**k for k in range(3)], scan.dtype)

@@ -65,12 +65,9 @@ class ToeplitzDual(SmoothDual[Spectral]):
 
     def direction(self, point: DualPoint, tol: Scalar) -> Blocks:
         problem = self.problem
-        hessian = BlockHessian.build(
-            problem.positive_part, point.cache[0], self._form.span
-        )
-        ridge = jnp.clip(
-            _DAMPING * point.residual, _LEAST_RIDGE.of(tol), _LARGEST_RIDGE
-        )
+        floor = problem.positive_part
+        hessian = BlockHessian.build(floor, point.cache[0], self._form.span)
+        ridge = (_DAMPING * point.residual).clip(_LEAST_RIDGE.of(tol), _LARGEST_RIDGE)
         solved = conjugate_gradients(
             lambda y: hessian.project_normal((hessian.differences + ridge) * y),
             -hessian.to_basis(point.gradient),

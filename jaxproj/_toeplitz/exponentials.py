@@ -90,9 +90,8 @@ class LowRankHermitian(LowRankToeplitz):
         options[-1] = select(jnp.any(dual[0] > 0), warm, options[-1])
         frequencies, powers = (jnp.stack(part) for part in zip(*options, strict=True))
         is_pinned = jnp.zeros_like(powers, bool)
-        return jax.vmap(self._evaluate)(
-            Tones(frequencies, powers, is_pinned, ~is_pinned)
-        )
+        tones = Tones(frequencies, powers, is_pinned, ~is_pinned)
+        return jax.vmap(self._evaluate)(tones)
 
     def _nodes(self) -> tuple[PerTone, Marks]:
         """Estimate the frequencies, exactly for so many tones, and say which exist.

@@ -52,9 +52,8 @@ def begin(column: Vector, rank: Rank) -> FilterState:
     block = jnp.where(is_leading[:, None] & is_leading[None, :], toeplitz(column), 0)
     outside = jnp.diag(jnp.where(is_leading, 0, 1 + jnp.abs(column[0])))
     least = decompose(block + outside).values[0]
-    column = column.at[0].add(
-        jnp.maximum(_LEAST_EIGENVALUE - least, 0) - jnp.minimum(least, 0)
-    )
+    lift = jnp.maximum(_LEAST_EIGENVALUE - least, 0) - jnp.minimum(least, 0)
+    column = column.at[0].add(lift)
     zeros, identity = jnp.zeros_like(block), jnp.eye(n, dtype=column.dtype)
     blank = Complement(zeros[0], infinite, zeros, zeros, zeros, identity)
     entries = jnp.full((_MAX_STEPS, 2), infinite)
@@ -72,29 +71,24 @@ def advance(target: Vector, state: FilterState) -> FilterState:
     constraints = complement(column, state.rank)
 
     def judge(constraints: Complement, miss: Vector) -> Array:
-        return divide_or_zero(
-            jnp.stack([norm(scales * constraints.values), norm(miss)]), size
-        )
+        violation = norm(scales * constraints.values)
+        return divide_or_zero(jnp.stack([violation, norm(miss)]), size)
 
     old, new = judge(state.constraints, miss), judge(constraints, miss + step)
     unsettled = constraints.restoring_step() + constraints.tangent(miss + step)
     residual = divide_or_zero(norm(unsettled), size)
     earlier = jnp.concatenate([state.entries, old[None]])
-    passes = (new[0] < _FILTER_MARGIN * earlier[:, 0]) | (
-        new[1] < earlier[:, 1] - _FILTER_SLOPE * new[0]
-    )
+    passes = new[0] < _FILTER_MARGIN * earlier[:, 0]
+    passes |= new[1] < earlier[:, 1] - _FILTER_SLOPE * new[0]
     # A step that is meant to lower the distance must achieve a share of the predicted
     # fall.
     is_for_distance = saving > (old[0] * size) ** 2
     gained = -inner(step, miss + step / 2)
-    accepted = jnp.all(passes) & (
-        ~is_for_distance | (gained > _SUFFICIENT_GAIN * saving)
-    )
+    is_sufficient = ~is_for_distance | (gained > _SUFFICIENT_GAIN * saving)
+    accepted = jnp.all(passes) & is_sufficient
     # Where the QP is infeasible, progress toward feasibility is all that counts.
-    is_restoring = (
-        norm(state.constraints.restoring_step())
-        > _RESTORING_SHARE * state.radius * size
-    )
+    reach = _RESTORING_SHARE * state.radius * size
+    is_restoring = norm(state.constraints.restoring_step()) > reach
     accepted = jnp.where(is_restoring, new[0] < old[0], accepted)
     # Near the end, curvature or rounding makes the filter refuse good steps.
     accepted |= (state.residual < _LOCAL) & (residual < state.residual / 2)
@@ -118,20 +112,17 @@ def _trial_step(
     """Solve the trust-region QP. Return the step and the saving that it predicts."""
     restoring = constraints.restoring_step()
     # If the QP is infeasible, most of the radius goes toward feasibility.
-    restoring *= jnp.minimum(
-        divide_or_zero(_RESTORING_SHARE * radius, norm(restoring)), 1
-    )
+    share = divide_or_zero(_RESTORING_SHARE * radius, norm(restoring))
+    restoring *= jnp.minimum(share, 1)
     hessian, reduced = constraints.reduced_hessian(constraints.multipliers(miss))
     values, vectors = decompose(symmetrize(reduced))
     slopes = constraints.tangent(miss + hessian @ restoring) @ vectors
     # Take the least shift, of a geometric series, that keeps the step in the region.
     room = jnp.sqrt(radius**2 - inner(restoring, restoring))
-    series = jnp.append(
-        _SHIFT_RATIO ** -jnp.arange(_SHIFTS, dtype=miss.dtype), jnp.zeros_like(room)
-    )
-    shifts = jnp.maximum(-1.001 * values[0], 0) + series * divide_or_zero(
-        norm(slopes), room
-    )
+    series = _SHIFT_RATIO ** -jnp.arange(_SHIFTS, dtype=miss.dtype)
+    series = jnp.append(series, jnp.zeros_like(room))
+    least = jnp.maximum(-1.001 * values[0], 0)
+    shifts = least + series * divide_or_zero(norm(slopes), room)
     steps = -divide_or_zero(slopes[None, :], values[None, :] + shifts[:, None])
     fitting = jnp.sum(jnp.linalg.norm(steps, axis=1) <= room, dtype=jnp.int32)
     step = restoring + constraints.tangent(vectors @ steps[jnp.maximum(fitting - 1, 0)])

@@ -80,9 +80,8 @@ class _Halves(Frame):
     def _scaled(self, blocks: Blocks, power: int) -> Blocks:
         if self.n % 2 == 0:
             return blocks
-        weights = np.where(
-            self._weights > 0, np.maximum(self._weights, 0.5) ** power, 0
-        )
+        powers = np.maximum(self._weights, 0.5) ** power
+        weights = np.where(self._weights > 0, powers, 0)
         return blocks * (weights[:, :, None] * weights[:, None, :]).astype(blocks.dtype)
 
     def split(self, x: Matrix) -> Blocks:
@@ -144,22 +143,14 @@ class _Multichannel(Frame):
         count, p = self.n // self.channels, self.channels // (1 + self.is_hermitian)
         single = np.eye(p)
         first, second = (single[index] / 2**0.5 for index in np.triu_indices(p, 1))
-        in_phase, in_quadrature = (
-            np.vstack([single, first + second]),
-            first + 1j * second,
-        )
+        in_phase = np.vstack([single, first + second])
+        in_quadrature = first + 1j * second
         if self.is_hermitian:
             mixes = np.vstack([in_phase, in_quadrature])
             tones = np.kron(_tones(_circle(count), count), mixes)
-            pairs = [
-                np.stack([np.real(w), np.imag(w)], axis=-1) for w in (tones, 1j * tones)
-            ]
+            pairs = [np.stack([w.real, w.imag], axis=-1) for w in (tones, 1j * tones)]
             return np.stack(pairs).reshape(1, 2, len(tones), self.n)
         inner = np.arange(1, count) * np.pi / count
-        tones = np.vstack(
-            [
-                np.kron(_tones(_half_circle(count), count), in_phase),
-                np.kron(_tones(inner, count), in_quadrature),
-            ]
-        )
+        even = np.kron(_tones(_half_circle(count), count), in_phase)
+        tones = np.vstack([even, np.kron(_tones(inner, count), in_quadrature)])
         return np.stack([np.real(tones), np.imag(tones)])[None]

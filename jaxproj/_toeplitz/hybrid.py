@@ -4,6 +4,7 @@ They are in their safe form: the projection method never restarts from an SQP re
 and such a result counts only with the certificate of convex optimality.
 """
 
+import functools
 import warnings
 from typing import ClassVar, NamedTuple
 
@@ -118,19 +119,14 @@ class ProjectionThenSQP(Formulation[Spectral]):
             return result._replace(residual=miss)
 
         was_searching = state.is_searching
-        projection = when(
-            ~was_searching, lambda p: _project(problem, p), state.projection
-        )
-        search = when(
-            was_searching,
-            lambda s: filter_sqp.advance(problem.excess[0], s),
-            state.search,
-        )
+        project = functools.partial(_project, problem)
+        projection = when(~was_searching, project, state.projection)
+        advance = functools.partial(filter_sqp.advance, problem.excess[0])
+        search = when(was_searching, advance, state.search)
         has_ended = was_searching & search.is_over(goal / INNER_MARGIN)
         result = _Estimate(search.column, search.rank, search.residual)
-        latest = select(
-            has_ended, when(has_ended, certify, result), projection.estimate
-        )
+        certified = when(has_ended, certify, result)
+        latest = select(has_ended, certified, projection.estimate)
         state = HybridState(
             projection._replace(steps=jnp.where(has_ended, 0, projection.steps)),
             search,
@@ -144,15 +140,11 @@ class ProjectionThenSQP(Formulation[Spectral]):
         """Begin the next SQP if it is due."""
         estimate, _, streak, steps = state.projection
         delay = _FIRST_DELAY << jnp.clip(state.failures - 1, 0, 20)
-        is_due = jnp.where(
-            state.failures == 0, streak >= self.solver.window, steps >= delay
-        )
+        is_steady = streak >= self.solver.window
+        is_due = jnp.where(state.failures == 0, is_steady, steps >= delay)
         is_due &= ~state.is_searching
-        search = when(
-            is_due,
-            lambda _: filter_sqp.begin(estimate.column, estimate.rank),
-            state.search,
-        )
+        start = estimate.column, estimate.rank
+        search = when(is_due, lambda _: filter_sqp.begin(*start), state.search)
         return state._replace(search=search, is_searching=state.is_searching | is_due)
 
     def solution(self, state: HybridState) -> Solution:
@@ -216,9 +208,8 @@ def _project(problem: Spectral, last: _ProjectionState) -> _ProjectionState:
     size = problem.size(clipped)
     residual = divide_or_zero(norm(change), size)
     # Eigenvalues that are on their way to zero would make the rank too high.
-    rank = jnp.sum(
-        spectrum.values > _RANK_CUTOFF * jnp.sqrt(residual) * size, dtype=jnp.int32
-    )
+    cutoff = _RANK_CUTOFF * jnp.sqrt(residual) * size
+    rank = jnp.sum(spectrum.values > cutoff, dtype=jnp.int32)
     return _ProjectionState(
         _Estimate(column, rank, residual),
         last.correction + change,

@@ -90,11 +90,8 @@ class BlockPath(Formulation[Spectral]):
 
     @property
     def _softness(self) -> Scalar | float:
-        return (
-            0.0
-            if self.problem.spectrum.softness is None
-            else self.problem.spectrum.softness
-        )
+        softness = self.problem.spectrum.softness
+        return 0.0 if softness is None else softness
 
     def start(self, dual: Array) -> InteriorState:
         a, newton = self._form.blocks, self._dual.start(dual)
@@ -105,9 +102,8 @@ class BlockPath(Formulation[Spectral]):
         """An interior start near Newton's point, which is ‖gradient‖ from the cone."""
         problem, change = self.problem, point.cache[1]
         identity = jnp.eye(change.shape[1], dtype=change.dtype)[None]
-        lift = _LIFT[0] * norm(point.gradient) + _LIFT[1] * norm(
-            self._form.blocks + change
-        )
+        size = norm(self._form.blocks + change)
+        lift = _LIFT[0] * norm(point.gradient) + _LIFT[1] * size
         x = self._form.blocks + change - point.gradient + lift * identity
         if problem.entries.diagonal is not None:
             room = problem.entries.diagonal - problem.spectrum.floor
@@ -145,9 +141,8 @@ class BlockPath(Formulation[Spectral]):
         )
         is_slow = residual > required
         phase = jnp.where((state.phase == _WARM_NEWTON) & is_slow, _PATH, state.phase)
-        pair = select(
-            state.phase == _WARM_NEWTON, self._interior(newton.point), state.pair
-        )
+        is_warm = state.phase == _WARM_NEWTON
+        pair = select(is_warm, self._interior(newton.point), state.pair)
         return InteriorState(pair, residual, phase, newton)
 
     def is_stalled(self, state: InteriorState) -> Flag:
@@ -157,11 +152,8 @@ class BlockPath(Formulation[Spectral]):
     def solution(self, state: InteriorState) -> Solution:
         (x, z), point = state.pair, state.newton.point
         change, gap = x - self._form.blocks, state.pair.gap(self._softness**2)
-        finished = (
-            point.cache[1],
-            point.multipliers,
-            inner(point.multipliers, point.gradient),
-        )
+        y = point.multipliers
+        finished = point.cache[1], y, inner(y, point.gradient)
         chosen = select(state.phase == _PATH, (change, change - z, gap), finished)
         saved = SavedSpectrum(point.cache[0], state.phase != _PATH)
         return self._form.solution_of_blocks(*chosen, saved)

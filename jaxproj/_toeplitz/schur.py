@@ -50,14 +50,12 @@ class Complement(NamedTuple):
 
     def reduced_hessian(self, multipliers: Vector) -> tuple[Matrix, Matrix]:
         """The Lagrangian's Hessian: whole, and with ones across the constraints."""
-        curvature = (
-            _slopes(self.null @ multipliers).T @ self.inverse @ _slopes(self.null[:, 0])
-        )
+        left, right = _slopes(self.null @ multipliers), _slopes(self.null[:, 0])
+        curvature = left.T @ self.inverse @ right
         identity = jnp.eye(len(curvature), dtype=curvature.dtype)
         along = identity - self.normals @ self.normals.T
-        return identity + curvature + curvature.T, identity + along @ (
-            curvature + curvature.T
-        ) @ along
+        reduced = identity + along @ (curvature + curvature.T) @ along
+        return identity + curvature + curvature.T, reduced
 
 
 def complement(column: Vector, rank: Rank) -> Complement:

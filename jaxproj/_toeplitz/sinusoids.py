@@ -166,11 +166,9 @@ class LowRankToeplitz(LowRank):
         )(jnp.stack([model.curvature, jnp.abs(model.curvature)]))
         step = -model.strides * jnp.where(jnp.isnan(exact).any(), mirrored, exact)
         half_width = 2 / self.a.shape[0]  # About that of a peak.
-        moved = tones._replace(
-            powers=jnp.maximum(tones.powers + step[: self.slots], 0),
-            frequencies=tones.frequencies
-            + jnp.clip(step[self.slots :], -half_width, half_width),
-        )
+        powers = jnp.maximum(tones.powers + step[: self.slots], 0)
+        turns = jnp.clip(step[self.slots :], -half_width, half_width)
+        moved = tones._replace(powers=powers, frequencies=tones.frequencies + turns)
         return self._evaluate(select(should_reseed, reseeded, moved))
 
     def _model(self, tones: Tones) -> tuple[_Model, Vector]:
@@ -224,12 +222,11 @@ class LowRankToeplitz(LowRank):
         frequencies, gains = self.peaks(unexplained, self.slots)
         gain = jnp.where(jnp.any(tones.is_vacant), jnp.max(gains), 0)
         slot = position_of_max(tones.is_vacant)
-        reseeded = tones._replace(
-            frequencies=tones.frequencies.at[slot].set(
-                frequencies[position_of_max(gains)]
-            ),
-            powers=tones.powers.at[slot].set(gain / n),
+        frequencies = tones.frequencies.at[slot].set(
+            frequencies[position_of_max(gains)]
         )
+        powers = tones.powers.at[slot].set(gain / n)
+        reseeded = tones._replace(frequencies=frequencies, powers=powers)
         should_reseed = gain > 2 * norm(model.gradient)
         gain = jnp.where(should_reseed, gain, 0)
         return Candidate(
@@ -264,10 +261,8 @@ class LowRankToeplitz(LowRank):
 
         def moved(unknowns: Array) -> tuple[Vector, PerTone, PerTone]:
             step = jnp.where(is_free, model.strides * unknowns, 0)
-            turned, raised = (
-                frequencies + step[self.slots :],
-                tones.powers + step[: self.slots],
-            )
+            turned = frequencies + step[self.slots :]
+            raised = tones.powers + step[: self.slots]
             return raised @ self.waves(turned)[0], turned, raised
 
         def objective(unknowns: Array) -> Scalar:
@@ -280,17 +275,12 @@ class LowRankToeplitz(LowRank):
             return ToeplitzFactors(self.matrix(column * unit), turned, raised * unit)
 
         def solve(rhs: Array) -> Array:
-            hessian, pivots = (
-                add_diagonal(model.gram, model.curvature),
-                1 + abs(model.curvature),
-            )
-            return solve_hessian(
-                lambda z: hessian @ z, rhs, precondition=lambda z: z / pivots
-            )
+            hessian = add_diagonal(model.gram, model.curvature)
+            pivots = 1 + abs(model.curvature)
+            return solve_hessian(hessian.dot, rhs, precondition=lambda z: z / pivots)
 
-        return Optimality(
-            jnp.zeros_like(model.curvature), jax.grad(objective), solve, primal
-        )
+        root = jnp.zeros_like(model.curvature)
+        return Optimality(root, jax.grad(objective), solve, primal)
 
 
 def _solve(matrix: Matrix, rhs: Vector) -> Vector:
@@ -301,9 +291,8 @@ def _solve(matrix: Matrix, rhs: Vector) -> Vector:
 def join_close(tones: Tones, apart: Matrix, resolution: float) -> Tones:
     """Join the tones whose frequencies lie no further `apart` than `resolution`."""
     powers = tones.powers
-    may_join = (jnp.abs(apart) <= resolution) & (tones.is_pinned | (powers > 0))[
-        None, :
-    ]
+    is_live = tones.is_pinned | (powers > 0)
+    may_join = (jnp.abs(apart) <= resolution) & is_live[None, :]
     # Each tone joins the first that is near it, which may be itself.
     joins = may_join & (jnp.cumsum(may_join, axis=1, dtype=jnp.int32) == 1)
     shares = jnp.where(joins, powers[:, None], 0)

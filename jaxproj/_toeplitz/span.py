@@ -57,9 +57,8 @@ class Span(NamedTuple):
         if self.dense is not None:
             blocks, _, m = self.vectors.shape
             x = (powers @ self.dense).reshape(blocks, m, m)
-            return (
-                x if self.bases is None else symmetrize(self.bases.mT @ x @ self.bases)
-            )
+            bases = self.bases
+            return x if bases is None else symmetrize(bases.mT @ x @ bases)
         powers = jnp.tile(powers, self.vectors.shape[1] // len(powers))
         return symmetrize((self.vectors.mT * powers[None, None, :]) @ self.vectors)
 

@@ -1,5 +1,6 @@
 """Al-Homidan's filter SQP, as a solver for the Toeplitz matrix of bounded rank."""
 
+import functools
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -56,11 +57,8 @@ class FixedRank(Formulation[LowRankToeplitz]):
 
     def step(self, state: SQPState, goal: Scalar) -> SQPState:
         problem = self.problem
-        search = when(
-            state.is_searching,
-            lambda search: filter_sqp.advance(problem.a[0], search),
-            state.search,
-        )
+        advance = functools.partial(filter_sqp.advance, problem.a[0])
+        search = when(state.is_searching, advance, state.search)
         is_searching = state.is_searching & ~search.is_over(goal)
         has_ended = state.is_searching & ~is_searching
         tones = when(has_ended, lambda _: self._tones_of(search), state.tones)

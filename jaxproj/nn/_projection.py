@@ -87,9 +87,8 @@ class Projection(eqx.nn.StatefulLayer):
             report = functools.partial(fn, **params | starts | {"return_info": True})
             dual = jax.eval_shape(report, warm_start)[1].dual
             # NaN asks for a cold start.
-            self.dual_index = eqx.nn.StateIndex(
-                jnp.full(dual.shape, jnp.nan, dual.dtype)
-            )
+            cold = jnp.full(dual.shape, jnp.nan, dual.dtype)
+            self.dual_index = eqx.nn.StateIndex(cold)
 
     @property
     def params(self) -> dict[str, Any]:

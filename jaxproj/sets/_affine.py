@@ -37,10 +37,8 @@ class Hyperplane(Set):
         normal = like(x, self.normal)
         unit = unit_of(largest(normal))
         normal, offset = normal / unit, jnp.asarray(self.offset, x.dtype) / unit
-        return (
-            x
-            - divide_or_zero(inner(normal, x) - offset, inner(normal, normal)) * normal
-        )
+        miss = inner(normal, x) - offset
+        return x - divide_or_zero(miss, inner(normal, normal)) * normal
 
     def _check(self, shape: tuple[int, ...]) -> None:
         require_shape("normal", self.normal, shape)

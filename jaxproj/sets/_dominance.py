@@ -48,9 +48,8 @@ class DiagonallyDominant(Set):
     def project(self, x: Matrix) -> Matrix:
         pivots = diagonal(x)
         margin = like(pivots, self.margin)
-        rows, pivots = jax.vmap(self._project_row)(
-            set_diagonal(x, jnp.zeros_like(pivots)), pivots - margin
-        )
+        rows = set_diagonal(x, jnp.zeros_like(pivots))
+        rows, pivots = jax.vmap(self._project_row)(rows, pivots - margin)
         return set_diagonal(rows, pivots + margin)
 
     def _project_row(self, row: Vector, pivot: Scalar) -> tuple[Vector, Scalar]:

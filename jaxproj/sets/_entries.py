@@ -45,9 +45,8 @@ def _uncrossed(
 
 def _clip(x: Point, lower: Point, upper: Point) -> Point:
     """Clip, with a Jacobian of zeros and ones: `jnp.clip` gives a half at ties."""
-    return jnp.where(
-        x > upper, upper, jnp.where((x < lower) | (lower == upper), lower, x)
-    )
+    is_held = (x < lower) | (lower == upper)
+    return jnp.where(x > upper, upper, jnp.where(is_held, lower, x))
 
 
 class Box(Set):
@@ -74,9 +73,8 @@ class Box(Set):
         return jnp.any(like(x, self.lower) > like(x, self.upper))
 
     def _envelope(self, lower: Point, upper: Point) -> tuple[Point, Point]:
-        return jnp.maximum(lower, like(lower, self.lower)), jnp.minimum(
-            upper, like(upper, self.upper)
-        )
+        lower = jnp.maximum(lower, like(lower, self.lower))
+        return lower, jnp.minimum(upper, like(upper, self.upper))
 
 
 class UnitDiagonal(Set):

@@ -83,9 +83,8 @@ class Ties(eqx.Module):
             return toeplitz(lag_means(x)) if p == 1 else block_means(x, p)
         member = jax.lax.stop_gradient(self.maximum(x))
         offsets = self._reduce(jax.ops.segment_sum, x - member)
-        return member + divide_or_zero(
-            offsets, self._reduce(jax.ops.segment_sum, x * 0 + 1)
-        )
+        counts = self._reduce(jax.ops.segment_sum, x * 0 + 1)
+        return member + divide_or_zero(offsets, counts)
 
     def maximum(self, x: Matrix) -> Matrix:
         if self.name is None:

@@ -35,8 +35,9 @@ def find_facts(
         has_interior=has_interior,
         may_be_singular=not has_interior
         and (bounds is None or _pins_an_entry(*bounds, is_variance, is_unit)),
-        has_small_weights=least < SMALL_WEIGHT,
-        may_have_missing=least == 0,
+        has_small_weights=least is None or least < SMALL_WEIGHT,
+        may_have_missing=least in (None, 0),
+        has_known_weights=least is not None,
         is_soft=is_soft,
     )
 
@@ -100,12 +101,12 @@ def _pins_an_entry(
     return bool(np.any((lower == upper) & (lower != 0)))
 
 
-def _least_weight(keywords: Keywords[Any], is_known: np.ndarray) -> float:
-    """As a share of the geometric mean, or zero if it is not known."""
+def _least_weight(keywords: Keywords[Any], is_known: np.ndarray) -> float | None:
+    """As a share of the geometric mean, if it is known."""
     weights = readable(keywords.weights, 1.0)
     w = readable(keywords.variable_weights, 1.0)
     if weights is None or w is None:
-        return 0.0
+        return None
     weights = weights * np.ones(is_known.shape)
     if is_known.ndim == 2:
         w = np.atleast_1d(w.astype(float))

@@ -12,11 +12,11 @@ from .._engine.handover import Handover
 from .._engine.interior_point import InteriorPoint
 from .._engine.member import Posed
 from .._engine.newton import Newton
-from .._engine.solver import Method, Solver
+from .._engine.solver import Formulation, Method, Solver
 from .._linalg.shapes import Matrix, Scalar
 from .._spectral.bounded import ReducedConditions
 from .._spectral.closed_form import ClosedForm, OneCycle
-from .._spectral.constraints import Constraints
+from .._spectral.constraints import SMALL_WEIGHT, Constraints
 from .._spectral.diagonal import DiagonalConditions
 from .._spectral.diagonal_dual import DiagonalDual
 from .._spectral.problem import Conditions, Spectral
@@ -72,23 +72,26 @@ def _solvers(
     if entries.ties.name is not None:
         return splitting, SaddleConditions
 
-    steps = ADMM.default_steps if constraints.has_small_weights else _NEWTON_STEPS
-    newton = Method(Newton(), ProximalNewton, steps)
-    methods = [newton, *splitting]
+    if constraints.has_small_weights:
+        newton = Method(Newton(), ProximalNewton, ADMM.default_steps)
+        # It is named for the barrier's path, which fills in any missing entries.
+        by_weights = Method(InteriorPoint(), _admm_if_small, ADMM.default_steps)
+        if constraints.may_have_missing and spectrum.block_size is None:
+            return [by_weights, *splitting, newton], ReducedConditions
+        return [*splitting, newton, by_weights], ReducedConditions
+    newton = Method(Newton(), ProximalNewton, _NEWTON_STEPS)
     if spectrum.block_size is not None:  # Only a splitting method can use it.
         return [*splitting, newton], ReducedConditions
-    # Whichever solver moves the given entries, a barrier's path fills in the others.
-    by_weights = Method(InteriorPoint(), _newton_or_admm, steps)
-    if constraints.may_have_missing:
-        return [by_weights, *methods], ReducedConditions
-    return methods + [by_weights] * constraints.has_small_weights, ReducedConditions
+    return [newton, *splitting], ReducedConditions
 
 
-def _newton_or_admm(problem: Spectral, solver: Solver) -> Handover[Intersection]:
-    """Missing entries can make Newton's method sublinear, so they go to ADMM."""
-    newton, admm = ProximalNewton(problem, Newton()), DouglasRachford(problem, ADMM())
-    steps = jnp.where(problem.has_missing, 0, jnp.int32(2**30))
-    return Handover(problem, solver, newton, admm, steps)
+def _admm_if_small(problem: Spectral, solver: Solver) -> Formulation[Intersection]:
+    """Newton's method stalls on small weights. Traced ones choose at run time."""
+    admm = DouglasRachford(problem, ADMM())
+    if problem.constraints.facts.has_known_weights:
+        return admm
+    steps = jnp.where(jnp.min(problem.weights) < SMALL_WEIGHT, 0, jnp.int32(2**30))
+    return Handover(problem, solver, ProximalNewton(problem, Newton()), admm, steps)
 
 
 def _has_few_atoms(constraints: Constraints, n: int) -> bool:

@@ -10,9 +10,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from .._engine import tolerances
 from .._engine.problem import Optimality
-from .._linalg.scales import divide_or_zero, scaled_norm
+from .._linalg.scales import ByPrecision, divide_or_zero, scaled_norm
 from .._linalg.shapes import Point, Scalar
 from ..sets import Set
 from .intersection import Intersection, PerSet
@@ -20,6 +19,9 @@ from .metrics import Metric
 from .saddle import invert_pair, invert_saddle
 
 Inverse = Callable[[Array], Array]
+
+# A set counts as at least this curved, so that an idle one leaves a positive penalty.
+_LEAST_CURVATURE = ByPrecision(single=1e-4, double=1e-8)
 
 
 def unknowns(x: Point, normals: PerSet, penalty: ArrayLike) -> Array:
@@ -79,5 +81,5 @@ def balancing_penalty(
         return 1.0
     size = jnp.maximum(scaled_norm(x), scaled_norm(problem.trusted_input))
     ratio = divide_or_zero(scaled_norm(jnp.stack(curved)), size)
-    least = tolerances.IDLE_MULTIPLIER.of(x) / jnp.asarray(problem.sensitivity())
+    least = _LEAST_CURVATURE.of(x) / jnp.asarray(problem.sensitivity())
     return jnp.sqrt(jnp.maximum(ratio, least))

@@ -37,8 +37,5 @@ def conclude(
         is_separated = is_infeasible(search.scaled, progress.solution, cycles)
         status = status_of(is_separated, Status.INFEASIBLE, status)
         is_done |= is_separated
-    return Outcome(progress, x, status, is_done | is_spent(search, progress))
-
-
-def is_spent(search: Search, progress: Progress) -> Flag:
-    return (progress.steps >= search.max_steps) | jnp.isnan(progress.residual)
+    is_spent = (progress.steps >= search.max_steps) | jnp.isnan(progress.residual)
+    return Outcome(progress, x, status, is_done | is_spent)

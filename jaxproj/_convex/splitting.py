@@ -12,6 +12,7 @@ from .._engine.solver import Formulation, Method, Solution, Solver
 from .._linalg.scales import divide_or_zero, inner, norm
 from .._linalg.shapes import Point, Scalar
 from .._linalg.tracing import select
+from ..sets._base import require_count
 from .acceleration import Accelerator
 from .intersection import Intersection, PerSet
 
@@ -37,8 +38,7 @@ class Accelerated(Solver):
     memory: eqx.AbstractVar[int]
 
     def __check_init__(self) -> None:
-        if not isinstance(self.memory, int) or self.memory < 0:
-            raise ValueError(f"`memory` must be an int of at least 0: {self.memory!r}.")
+        require_count("memory", self.memory, least=0)
 
 
 class Dykstra(Accelerated):

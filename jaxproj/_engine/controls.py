@@ -11,7 +11,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import ArrayLike
 
-from ..sets._base import parameter, require, require_shape
+from ..sets._base import parameter, require, require_count, require_shape
 from .solver import Solver
 
 
@@ -67,9 +67,8 @@ def check_controls(controls: Controls, dtype: Any) -> Settings:
             "`solver` must be an instance such as `jaxproj.Dykstra()`, "
             f"not {given['solver']!r}."
         )
-    for name, least in [("record", 0), ("chunk_size", 1)]:
-        if not isinstance(value := given.get(name, least), int) or value < least:
-            raise ValueError(f"`{name}` must be an int of at least {least}: {value!r}.")
+    require_count("record", given.get("record", 0), least=0)
+    require_count("chunk_size", given.get("chunk_size", 1))
     if "tol" in given:
         tol = parameter(given["tol"], "tol")
         require_shape("tol", tol, ())

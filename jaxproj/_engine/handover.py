@@ -40,17 +40,16 @@ class Handover(Formulation[P]):
         def first_step(last: Any) -> Any:
             return self.first.step(last, jnp.where(is_due, jnp.inf, goal))
 
+        def second_start(_: Any) -> Any:
+            return self.second.start(self.first.solution(state.first).dual)
+
         def second_step(last: Any) -> Any:
-            start = self.second.start(self.first.solution(state.first).dual)
-            last = select(state.is_handed_over, last, start)
             return self.second.step(last, jnp.where(is_due, goal, jnp.inf))
 
-        return _State(
-            when((goal < jnp.inf) & ~is_due, first_step, state.first),
-            when((goal < jnp.inf) & is_due, second_step, state.second),
-            state.steps + 1,
-            is_due,
-        )
+        second = when(is_due & ~state.is_handed_over, second_start, state.second)
+        second = when((goal < jnp.inf) & is_due, second_step, second)
+        first = when((goal < jnp.inf) & ~is_due, first_step, state.first)
+        return _State(first, second, state.steps + 1, is_due)
 
     def _of_current(self, state: _State, method: str) -> Any:
         by_second = getattr(self.second, method)(state.second)

@@ -12,6 +12,7 @@ from .._linalg.ranking import position_of_max
 from .._linalg.scales import epsilon
 from .._linalg.shapes import Scalar
 from .._linalg.tracing import select
+from ..sets._base import require_count
 from .nonconvex import Candidate, LowRank
 from .solver import INNER_MARGIN, Formulation, Method, Solution, Solver
 
@@ -53,8 +54,7 @@ class MultiStart(Solver):
     default_steps: ClassVar[int] = 2000
 
     def __check_init__(self) -> None:
-        if not isinstance(self.starts, int) or self.starts < 1:
-            raise ValueError(f"`starts` must be a positive int: {self.starts!r}.")
+        require_count("starts", self.starts)
 
 
 class DampedNewton(Formulation[LowRank]):

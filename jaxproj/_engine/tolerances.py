@@ -42,8 +42,6 @@ FLOOR_CLEARANCE = 1e-5
 # A point this near to a cone's apex is replaced by the apex, and needs no repair.
 APEX = ByPrecision(single=1e-5, double=1e-9)
 
-# A multiplier that moves the result by less than this share counts as zero.
-IDLE_MULTIPLIER = ByPrecision(single=1e-4, double=1e-8)
 # A result is not unique along a direction whose curvature is at most so many roundings.
 FLAT_ROUNDINGS = 64
 # The derivative's linear solve: the residual to reach, and the one that means failure.

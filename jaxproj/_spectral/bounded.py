@@ -52,16 +52,12 @@ class ReducedConditions(SaddleConditions):
             image = hessian.jacobian(source)
             wanted = jnp.where(is_free, jnp.where(m > 0, source, 0), second)
             miss = wanted - first - image
-            system = hessian.system(miss, 4 * epsilon(rhs) * gain)
-            if is_indefinite:
-                scales = jnp.sqrt(system.pop("precondition")(1.0))
-                system["balance"] = lambda r: scales * r
-                system["tightening"] = tolerances.COMPLETION_FACTOR.of(m)
             y = source + solve_or_nan(
                 minimal_residual if is_indefinite else conjugate_gradients,
                 source_size=gain * scaled_norm(source) + scaled_norm(rhs[1:]),
                 measure=lambda r: norm(jnp.where(is_free, gain * r, r)),
-                **system,
+                tightening=tolerances.COMPLETION_FACTOR.of(m) if is_indefinite else 1,
+                **hessian.system(miss, 4 * epsilon(rhs) * gain, is_indefinite),
             )
             x = jnp.where(is_free, hessian.jacobian(y) + first, second)
             # Both sets are symmetric, so skew parts need no solve.

@@ -25,6 +25,7 @@ class Facts:
         may_be_singular: The entries that are fixed may form a singular block.
         has_small_weights: A weight may be below `SMALL_WEIGHT`, or zero.
         may_have_missing: A weight may be zero.
+        has_known_weights: Those two were read from the weights, and not assumed.
         is_soft: The softness is positive.
         may_be_graded: The variables of the input may differ in scale.
     """
@@ -33,6 +34,7 @@ class Facts:
     may_be_singular: bool = True
     has_small_weights: bool = True
     may_have_missing: bool = True
+    has_known_weights: bool = False
     is_soft: bool = False
     may_be_graded: bool = True
 

@@ -41,15 +41,18 @@ class Hessian(NamedTuple):
         pivots = symmetrize(pivots) + _LEAST_PIVOT * jnp.mean(pivots)
         return Hessian(spectral_map.jacobian(spectrum), pivots, is_free, excess_weights)
 
-    def system(self, rhs: Matrix, ridge: Scalar | float) -> dict[str, Any]:
-        """The arguments of conjugate gradients."""
+    def system(
+        self, rhs: Matrix, ridge: Scalar | float, is_indefinite: bool = False
+    ) -> dict[str, Any]:
+        """The arguments of conjugate gradients, or of MINRES if it `is_indefinite`."""
         is_zero = self.is_free & (self.excess_weights == 0)
         extra = jnp.where(self.is_free, divide_or_zero(1, self.excess_weights), 0)
         extra += ridge
         pivots = jnp.maximum(jnp.abs(self.pivots + extra), _LEAST_REST * self.pivots)
-        extra, inverse = computed_once((extra, 1 / pivots))
+        scales = jnp.sqrt(1 / pivots) if is_indefinite else 1 / pivots
+        extra, scales = computed_once((extra, scales))
         return {
             "operator": lambda d: jnp.where(is_zero, 0, self.jacobian(d) + extra * d),
             "rhs": jnp.where(is_zero, 0, symmetrize(rhs)),
-            "precondition": lambda r: inverse * r,
+            "balance" if is_indefinite else "precondition": lambda r: scales * r,
         }

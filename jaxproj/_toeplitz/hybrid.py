@@ -23,6 +23,7 @@ from .._linalg.square import symmetrize
 from .._linalg.toeplitz import lag_means, toeplitz
 from .._linalg.tracing import select
 from .._spectral.problem import Spectral
+from ..sets._base import require_count
 from . import filter_sqp
 from .cosines import peaks, waves
 from .filter_sqp import FilterState
@@ -78,14 +79,10 @@ class Hybrid(Solver):
     default_steps: ClassVar[int] = 50_000
 
     def __check_init__(self) -> None:
-        rank = 1 if self.rank is None else self.rank
-        for name, value in [("rank", rank), ("window", self.window)]:
-            if not isinstance(value, int) or value < 1:
-                raise ValueError(f"`{name}` must be a positive int: {value!r}.")
+        require_count("rank", 1 if self.rank is None else self.rank)
+        require_count("window", self.window)
         if self.rank is not None and self.window != _WINDOW:
-            message = (
-                "`window` has no effect beside `rank`, at which SQP starts at once."
-            )
+            message = "`window` has no effect beside `rank`, where SQP starts at once."
             warnings.warn(message, stacklevel=2)
 
 

@@ -154,6 +154,12 @@ def require_shape(name: str, value: Any, shape: tuple[int, ...]) -> None:
         )
 
 
+def require_count(name: str, value: Any, least: int = 1) -> None:
+    if not isinstance(value, int) or value < least:
+        kind = "a positive int" if least else "an int of at least 0"
+        raise ValueError(f"`{name}` must be {kind}: {value!r}.")
+
+
 def require_square(owner: Set, shape: tuple[int, ...]) -> None:
     if len(shape) != 2 or shape[0] != shape[1]:
         raise ValueError(

@@ -10,7 +10,7 @@ from .._linalg.eigen import decompose_graded
 from .._linalg.shapes import Flag, Matrix, Scalar
 from .._linalg.square import symmetrize
 from .._linalg.tracing import precise
-from ._base import Set, parameter, require, require_shape, require_square
+from ._base import Set, parameter, require, require_count, require_shape, require_square
 
 
 class PSD(Set):
@@ -41,25 +41,16 @@ class PSD(Set):
         block_size: int | None = None,
     ) -> None:
         floor = parameter(min_eigenvalue, "min_eigenvalue")
-        ceiling, condition = (
-            None if value is None else parameter(value, name)
-            for name, value in [
-                ("max_eigenvalue", max_eigenvalue),
-                ("max_condition", max_condition),
-            ]
-        )
+        ceiling, condition = max_eigenvalue, max_condition
+        ceiling = None if ceiling is None else parameter(ceiling, "max_eigenvalue")
+        condition = None if condition is None else parameter(condition, "max_condition")
         message = "`min_eigenvalue` must be finite and at least 0."
         require(lambda value: (value >= 0) & (value < np.inf), message, floor)
         message = "`max_eigenvalue` must be at least `min_eigenvalue`."
         require(np.greater_equal, message, ceiling, floor)
-        require(
-            lambda value: value >= 1, "`max_condition` must be at least 1.", condition
-        )
+        require(lambda k: k >= 1, "`max_condition` must be at least 1.", condition)
         if block_size is not None:
-            if not isinstance(block_size, int) or block_size < 1:
-                raise ValueError(
-                    f"`block_size` must be a positive int: {block_size!r}."
-                )
+            require_count("block_size", block_size)
             if ceiling is not None or condition is not None:
                 raise ValueError("`block_size` works with `min_eigenvalue` alone.")
         self.min_eigenvalue, self.max_eigenvalue = floor, ceiling

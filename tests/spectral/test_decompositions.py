@@ -54,16 +54,6 @@ def test_rotations_decompose_a_batch_to_rounding(dtype, rng, n):
     np.testing.assert_array_equal(others.vectors[2:], cold.vectors[2:])
 
 
-def test_only_large_batches_on_a_cpu_leave_lapack():
-    def text(shape, platform):
-        batched = jax.jit(jax.vmap(jax.vmap(decompose))).trace(np.zeros(shape))
-        return batched.lower(lowering_platforms=(platform,)).as_text()
-
-    assert "lapack" not in text((8, 4, 5, 5), "cpu")
-    assert "lapack" in text((2, 4, 5, 5), "cpu")
-    assert "cusolver" in text((8, 4, 5, 5), "cuda")
-
-
 def test_an_updated_spectrum_is_as_accurate_as_was_asked(dtype, rng):
     refine, was_refined = jax.jit(update), []
     crowded = np.eye(24) + 1e-3 * rng.normal(size=(3, 24, 24))

@@ -72,6 +72,23 @@ def test_the_given_entries_are_nearest(program, dtype, rng, decades):
     assert_each_nearest(x * is_given, np.concatenate([truth, known]) * is_given, a)
 
 
+@pytest.mark.parametrize("is_traced", [False, True])
+def test_weights_over_six_decades_converge_in_float32(rng, is_traced):
+    """Newton's method stalls on some of these."""
+    a = np.float32(uniform_unit_diagonal(rng, 30, (16,)))
+    weights = np.float32(1000 ** symmetric(np.triu(rng.uniform(-2, 2, (30, 30)), 1)))
+    nearest = functools.partial(jp.nearest_correlation, a, return_info=True)
+    x, info = (jax.jit(nearest) if is_traced else nearest)(weights=weights)
+    assert info.converged.all() and info.steps.max() < 2000
+    # Any multiplier that is semidefinite bounds the distance from below.
+    for each, given, z in zip(x, a, -np.float64(info.dual[:, 1]), strict=True):
+        values, vectors = np.linalg.eigh(z)
+        z, is_pair = vectors * values.clip(0) @ vectors.T, ~np.eye(30, dtype=bool)
+        pull, squares = np.sum(z * given), np.sum(z**2 / weights, where=is_pair)
+        bound = pull**2 / squares  # For the best multiple of z.
+        assert pull < 0 and np.sum(weights * (each - given) ** 2) <= 1.001 * bound
+
+
 @uses("missing")
 def test_what_the_given_entries_force_is_filled_in(program):
     a = padded([[1, 1, np.nan], [1, 1, 1], [np.nan, 1, 1]], N)

@@ -55,11 +55,11 @@ TABLE = {
         partial(correlation, weights=SPREAD),
         partial(correlation, weights=1 - np.eye(N)),
     ],
-    "Newton, ADMM, InteriorPoint": [
+    "ADMM, Newton, InteriorPoint": [
         partial(correlation, weights=SPREAD, variable_weights=SPREAD[0] ** 2),
         partial(psd, weights=SPREAD**3, max_condition=9.0),
     ],
-    "InteriorPoint, Newton, ADMM": [
+    "InteriorPoint, ADMM, Newton": [
         partial(correlation, weights=GIVEN),
         partial(correlation, weights=GIVEN, softness=0.1, lower=0.0),
         partial(psd, weights=1 - np.eye(N)),
@@ -91,7 +91,7 @@ def test_equal_problems_get_the_same_solvers_through_every_function(row):
 
 
 def test_traced_weights_may_be_zero():
-    assert solvers_of(correlation, weights=SPREAD) == "InteriorPoint, Newton, ADMM"
+    assert solvers_of(correlation, weights=SPREAD) == "InteriorPoint, ADMM, Newton"
 
 
 @pytest.mark.parametrize("lower", [0.0, 0.2])

@@ -64,6 +64,13 @@ class Determinant(NamedTuple):
         trace = self.bounds.trace
         return x + self.restrict(change, 0 if trace is None else trace - jnp.trace(x))
 
+    def greatest_distance(self, x: Matrix) -> Scalar | float:
+        """From a minimiser `x` to the cone, in widths, if there is any completion."""
+        if self.entries.bounds is None:
+            return len(x) ** 0.5
+        growth = jnp.where(self.prices > 0, diagonal(self.entries.bounds[1] - x), 0)
+        return jnp.sqrt(len(x) + inner(self.prices, growth.clip(0)))
+
     def value(self, x: Matrix, spectrum: Spectrum) -> Scalar:
         values, level = spectrum.values, self._level(x, spectrum)
         lifts = self._lift(self.bounds.floor - values)

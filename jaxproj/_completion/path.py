@@ -76,11 +76,16 @@ class DeterminantPath(Formulation[Spectral]):
         force = norm(objective.slopes(x, spectrum)(spectrum.values))
         # What the rounding of the eigenvalues does to the value, and to the decrement.
         rounding = 2 * eps * largest(spectrum.values) * force
+        gradient, hessian, jacobi = objective.linearise(x, spectrum)
         rise, slope = value - state.value, state.length * state.slope
-        is_kept = rise <= ARMIJO * slope + 4 * rounding + 8 * eps * (jnp.abs(value) + n)
+        doubt = 4 * rounding + 8 * eps * (jnp.abs(value) + n)
+        # A change that is lost in rounding is estimated from the slopes at both ends.
+        last_slope = state.length * inner(gradient, state.direction)
+        by_slopes = (slope + last_slope) / 2, doubt * jnp.sqrt(jnp.abs(slope)) / 4
+        rise, doubt = select(jnp.abs(rise) <= doubt, by_slopes, (rise, doubt))
+        is_kept = rise <= ARMIJO * slope + doubt
         shorter = state._replace(length=shortened(state.length, rise, slope))
 
-        gradient, hessian, jacobi = objective.linearise(x, spectrum)
         # The stiff directions hide the others, and the more so the less the width is.
         direction = conjugate_gradients(
             hessian,
@@ -101,14 +106,14 @@ class DeterminantPath(Formulation[Spectral]):
         stalls = state.stalls + (error > state.residual / 2).astype(s.dtype)
         is_rounding = -slope < (stalls * rounding) ** 2
         error = jnp.where(is_rounding, jnp.minimum(error, eps), error)
+        is_far = s * force > 2 * objective.greatest_distance(x)
         following = _State.at(x, s, state.centre)._replace(
             value=value,
             direction=direction,
             slope=slope,
             stalls=stalls,
             residual=jnp.where(is_last & is_centred, error, jnp.inf),
-            # At a centre, any completion would bound the distance by s√n.
-            must_move=~self.has_moved & is_centred & (s * force > 2 * n**0.5),
+            must_move=~self.has_moved & is_centred & is_far,
         )
         narrows = is_centred & ~is_last & ~following.must_move
         following = select(narrows, self._narrowed(following, force), following)

@@ -35,14 +35,15 @@ from .path import Completion, DeterminantPath
 _FIRST_WIDTH = 0.1  # As a share of a typical eigenvalue.
 # The last width is so many tolerances of that, and so many roundings of the norm.
 _WIDTH_TOLS, _WIDTH_ROUNDINGS = 3, 3
-_MOST_STEPS = 1000
+_EVEN = 8  # A variance that is so much smaller than that narrows the last width.
+_MOST_STEPS = 1000  # In one run of the path.
 _INWARD = ByPrecision(single=1e-3, double=1e-9)  # Well above the solver's error.
 
 
 class Incomplete(Resolved):
     @property
     def is_missing(self) -> Bool[Array, "n n"]:
-        """An entry is not missing if it is tied to a given one, or is fixed."""
+        """Not every zero weight: an entry may be tied to a given one, or be fixed."""
         lower, upper = self.entry_bounds
         return (self.entries.ties.mean(self.weights) == 0) & (lower < upper)
 
@@ -55,14 +56,11 @@ class Incomplete(Resolved):
         return self.entries.bound(a)
 
     @property
-    def is_soft(self) -> Flag | bool:
-        return self.spectrum.softness is not None and self.spectrum.softness > 0
-
-    @property
     def may_stay(self) -> Flag:
         """A softness moves the given entries, and so does a trace that they decide."""
         is_traceless = self.spectrum.trace is None or diagonal(self.is_missing).any()
-        return jnp.logical_not(self.is_soft) & is_traceless
+        is_hard = self.spectrum.softness is None or self.spectrum.softness == 0
+        return jnp.logical_and(is_hard, is_traceless)
 
     def determinant(self, width: Scalar) -> Determinant:
         """A missing variance exceeds what the others explain by a typical entry."""
@@ -70,9 +68,7 @@ class Incomplete(Resolved):
         count = jnp.sum(~is_missing, dtype=width.dtype) / copies
         squares = jnp.sum(jnp.where(is_missing, 0, self.unmoved) ** 2)
         price = jax.lax.rsqrt(divide_or_zero(squares, count) + width**2)
-        # With a softness the determinant is part of the user's own objective.
-        has_price = diagonal(is_missing) & jnp.logical_not(self.is_soft)
-        prices = jnp.where(has_price, price, 0)
+        prices = jnp.where(diagonal(is_missing), price, 0)
         return Determinant(self.spectrum, self.entries, is_missing, prices, width)
 
     def blank_saved(self) -> Saved:
@@ -138,10 +134,10 @@ class _CompletingSearch(Search[Any]):
         problem: Incomplete = self.scaled
         size = problem.size(problem.unmoved)
         typical = size / len(problem.a) ** 0.5
-        width = jnp.maximum(
-            _WIDTH_TOLS * self.tolerance.tol * typical,
-            _WIDTH_ROUNDINGS * epsilon(size) * size,
-        )
+        variances = diagonal(problem.unmoved)
+        least = jnp.min(variances, where=variances > 0, initial=jnp.inf)
+        width = _WIDTH_TOLS * self.tolerance.tol * jnp.minimum(typical, _EVEN * least)
+        width = jnp.maximum(width, _WIDTH_ROUNDINGS * epsilon(size) * size)
         # As a power of two it does not follow the input, so it needs no derivative.
         width = unit_of(width)
         objective = problem.determinant(width)

@@ -15,7 +15,8 @@ from .._spectral.constraints import Constraints
 from ..sets._entries import Entries
 
 _HEADROOM = 10
-_LEAST_VARIANCE = 1e-3  # As a share of a covariance, so that the cap stays finite.
+# As a share of a covariance, so that the cap stays finite. No dtype resolves less.
+_LEAST_VARIANCE = 1e-7
 
 
 def with_variance_caps(a: Matrix, constraints: Constraints) -> Constraints:

@@ -6,6 +6,6 @@ from .solver import Solver
 
 
 class InteriorPoint(Solver):
-    """A primal-dual method that follows the central path of a logarithmic barrier."""
+    """A method that follows the central path of a logarithmic barrier."""
 
     default_steps: ClassVar[int] = 500

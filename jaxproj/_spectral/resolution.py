@@ -86,9 +86,12 @@ def _least_variance(problem: Spectral, variances: Vector | Scalar) -> Scalar:
     """
     if (known := problem.entries.diagonal) is not None:
         return jnp.where(known > 0, known, jnp.inf)
-    a = problem.a
+    a, top = problem.a, largest(problem.a)
+    if problem.constraints.may_have_missing:  # A missing variance may be far larger.
+        is_missing = diagonal(problem.weights) == 0
+        top = jnp.fmax(top, largest(jnp.where(is_missing, variances, 0)))
     # A row's other entries call for about this much, if the diagonal is smaller.
-    implied = divide_or_zero(jnp.max(a * a, axis=1), largest(a))
+    implied = divide_or_zero(jnp.max(a * a, axis=1), top)
     most = diagonal(problem.spectrum._envelope(*problem.entry_bounds)[1])
     scales = jnp.minimum(jnp.maximum(jnp.abs(diagonal(a)), implied), most)
     return jnp.min(jnp.where(scales > 0, jnp.fmax(scales, variances), jnp.inf))

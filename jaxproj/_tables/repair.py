@@ -61,7 +61,7 @@ def repair(
             stay zero. A frame's columns are put in the order of its rows, by label.
         kind: Which `nearest_*` function to apply.
         missing: With "complete", NaN entries are filled in. The others move as little
-            as they can, and then get the completion of largest determinant.
+            as they can, and get the largest `det(x - min_eigenvalue * I)`.
         min_variance: For "covariance": smaller variances are first raised to this.
             The correlations of those variables then give way to all others.
         shrink: `True`, or a target matrix. Apply `jaxproj.shrink` instead.
@@ -166,7 +166,8 @@ def _repair_dense(
     is_given = np.broadcast_to(np.not_equal(keywords.get("weights"), 0), a.shape)
     is_known = np.eye(len(a), dtype=bool) & (kind in ("correlation", "covariance"))
     if not np.all(is_given | is_given.T | is_known):
-        notes.append(completion_note(given, np.array(x), is_given, kind))
+        notes.append(completion_note(given, np.array(x), is_given, kind, keywords))
+        a = np.where(is_given | is_known | (x == a), a, np.nan)  # Drop placeholders.
     if kind == "correlation" and np.any(abs(a.diagonal() - 1) > 1e-3):
         notes.append(
             'The diagonal was not 1. For a covariance, use the kind "covariance".'

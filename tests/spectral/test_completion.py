@@ -19,7 +19,7 @@ from support import (
 
 import jaxproj as jp
 from benchmarks import completion
-from benchmarks.families import INCOMPLETE
+from benchmarks.families import INCOMPLETE, missing_block
 
 CHAIN = toeplitz([1, 0.8, np.nan])
 FLAW = np.array([[1, 0.9, 0.9], [0.9, 1, 0.5], [0.9, 0.5, 1]])
@@ -58,6 +58,16 @@ def test_a_chain_is_markov_beside_a_flaw_and_under_idle_constraints(dtype, neare
         # Beside the flaw the chain is within 1% of the bound, where float32 feels it.
         gradient = gradient[:1]
     assert_close(2 * gradient[:, 3, 4], 0.8, atol=100 * PROMISED_ERROR[dtype])
+
+
+def test_a_loose_condition_bound_ends_beside_a_flaw(rng):
+    """It lowers the largest eigenvalue to a kink, across which Newton's steps cycle."""
+    drawn = [missing_block(rng, 10) for _ in range(64)]
+    a, is_given = map(np.array, zip(*drawn, strict=True))
+    nearest = partial(correlation, max_condition=1e4, return_info=True, chunk_size=1)
+    x, info = nearest(np.float32(a), weights=is_given)
+    assert info.converged.all() and info.steps.max() < 1000
+    assert np.linalg.cond(np.float64(x)).max() <= 1e4
 
 
 def test_a_bound_that_binds_moves_the_completion_continuously(x64):
@@ -100,6 +110,31 @@ def test_a_missing_variance_exceeds_what_is_explained_by_a_typical_entry(dtype):
     known = jax.vmap(jax.value_and_grad(expected))(np.nan_to_num(a))
     assert_close(found[0], known[0], rtol=10 * PROMISED_ERROR[dtype])
     assert_close(found[1], known[1], 1e3 * PROMISED_ERROR[dtype], 1e-4)
+
+
+def test_a_missing_variance_in_large_units_is_right_or_refused(dtype):
+    deviations = np.array([30, 100, 1e3, 1e5, 1e8])
+    a = np.array([[[np.nan, d], [d, 1]] for d in deviations], dtype)
+    x, info = jax.jit(partial(psd, weights=np.isfinite(a), return_info=True))(a)
+    is_kept = deviations <= (100 if dtype == np.float32 else 1e5)
+    assert (info.status == np.where(is_kept, 0, jp.Status.BADLY_SCALED)).all()
+    expected = deviations**2 + np.sqrt((2 * deviations**2 + 1) / 3)
+    assert_close(x[is_kept, 0, 0], expected[is_kept], rtol=PROMISED_ERROR[dtype])
+    assert_close(x[is_kept, 1, 1], 1, atol=PROMISED_ERROR[dtype])
+
+
+def test_a_small_softness_hardly_moves_a_missing_variance():
+    a = np.array([[np.nan, 1], [1, 1]])
+    x = psd(a, weights=np.isfinite(a), softness=np.array([0, 1e-3]))
+    assert_close(x[:, 0, 0], 2, atol=1e-4)
+
+
+def test_an_idle_condition_bound_changes_nothing_in_mixed_units(x64):
+    deviations = np.array([[d, 1, 1] for d in (30, 1e4)])
+    units = deviations[:, :, None] * deviations[:, None, :]
+    bound = 1.1 * np.linalg.cond(np.nan_to_num(CHAIN, nan=0.64) * units)
+    x = psd(CHAIN * units, weights=np.isfinite(CHAIN), max_condition=bound)
+    assert_close((x / units)[:, 0, 2], 0.64, atol=1e-8)
 
 
 def test_a_missing_variance_beside_a_flaw_stops_at_its_cap(x64):

@@ -209,6 +209,26 @@ def test_the_report_says_that_the_given_entries_moved(a, keywords):
 
 
 @pytest.mark.parametrize(
+    ("first", "keywords", "said", "unsaid"),
+    [
+        (0.8, {"softness": 0.01}, "The softness moves", "no definite"),
+        (0.8, {"min_eigenvalue": 0.1}, "determinant above the floor", "no definite"),
+        (1.0, {}, "no definite completion", "They moved"),
+    ],
+)
+def test_the_report_gives_the_true_cause(first, keywords, said, unsaid):
+    a = [[1, first, np.nan], [first, 1, 0.7], [np.nan, 0.7, 1]]
+    report = str(jp.repair(a, missing="complete", **keywords))
+    assert said in report and unsaid not in report
+
+
+def test_a_placeholder_of_weight_zero_is_filled_in_and_not_moved():
+    a = np.array([[1, 0.8, 0.1], [0.8, 1, 0.7], [0.1, 0.7, 1]])
+    result = jp.repair(a, weights=a != 0.1)
+    assert result.distance == 0 and "filled in: 2." in str(result)
+
+
+@pytest.mark.parametrize(
     "keywords", [{}, {"kind": "psd"}, {"max_condition": 100.0}], ids=str
 )
 def test_a_flaw_elsewhere_does_not_change_a_completion(keywords):

@@ -85,8 +85,8 @@ def faults(name: str, n: int, dtype: Any, rng: np.random.Generator) -> list[str]
     nearest = jax.jit(with_gradient_and_info(PROJECTORS[name]))
     found = jax.tree.map(np.asarray, nearest(batch))
     a, (x, gradient, info) = jax.tree.map(lambda y: y[1:], (batch, found))
-    is_kept = np.repeat([family not in BADLY_SCALED for family in FAMILIES], 4)
-    is_kept |= info.status != jp.Status.BADLY_SCALED
+    may_refuse = np.repeat([family in BADLY_SCALED for family in FAMILIES], 4)
+    is_kept = ~may_refuse | (info.status != jp.Status.BADLY_SCALED)
     a, x, gradient, info = jax.tree.map(lambda y: y[is_kept], (a, x, gradient, info))
     is_factorised = np.isfinite(jnp.linalg.cholesky(x)).all(axis=(1, 2))
     checks = {
@@ -106,7 +106,8 @@ def faults(name: str, n: int, dtype: Any, rng: np.random.Generator) -> list[str]
         ]
         promise = 1e-8 if dtype == np.float64 else 1e-4
         checks["accuracy"] = sizes[0] <= 2 * promise * np.maximum(*sizes[1:])
-        checks["accuracy"] |= report.status == jp.Status.BADLY_SCALED
+        is_refused = report.status == jp.Status.BADLY_SCALED
+        checks["accuracy"] |= is_refused & may_refuse[is_kept]
     if name == "psd":
         mixed = np.repeat([family == "spread_variances" for family in FAMILIES], 4)
         exact = [exact_function(y, lambda v: np.maximum(v, 0)) for y in a[mixed]]

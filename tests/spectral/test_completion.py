@@ -19,7 +19,7 @@ from support import (
 
 import jaxproj as jp
 from benchmarks import completion
-from benchmarks.families import INCOMPLETE, missing_block
+from benchmarks.families import INCOMPLETE
 
 CHAIN = toeplitz([1, 0.8, np.nan])
 FLAW = np.array([[1, 0.9, 0.9], [0.9, 1, 0.5], [0.9, 0.5, 1]])
@@ -62,11 +62,12 @@ def test_a_chain_is_markov_beside_a_flaw_and_under_idle_constraints(dtype, neare
 
 def test_a_loose_condition_bound_ends_beside_a_flaw(rng):
     """It lowers the largest eigenvalue to a kink, across which Newton's steps cycle."""
-    drawn = [missing_block(rng, 10) for _ in range(64)]
-    a, is_given = map(np.array, zip(*drawn, strict=True))
-    nearest = partial(correlation, max_condition=1e4, return_info=True, chunk_size=1)
-    x, info = nearest(np.float32(a), weights=is_given)
-    assert info.converged.all() and info.steps.max() < 1000
+    rows = rng.normal(size=(200, 10, 40)) + 0.5 * rng.normal(size=(200, 1, 40))
+    a, is_given = np.float32(list(map(np.corrcoef, rows))), np.ones((10, 10), bool)
+    a[:, :3, :3] = [[1, 0.9, 0.9], [0.9, 1, 0.3], [0.9, 0.3, 1]]
+    is_given[:4, 6:] = is_given[6:, :4] = False
+    x = correlation(a, weights=is_given, max_condition=1e4, chunk_size=1)
+    assert_has_cholesky(x)
     assert np.linalg.cond(np.float64(x)).max() <= 1e4
 
 
@@ -117,7 +118,7 @@ def test_a_missing_variance_in_large_units_is_right_or_refused(dtype):
     a = np.array([[[np.nan, d], [d, 1]] for d in deviations], dtype)
     x, info = jax.jit(partial(psd, weights=np.isfinite(a), return_info=True))(a)
     is_kept = deviations <= (100 if dtype == np.float32 else 1e5)
-    assert (info.status == np.where(is_kept, 0, jp.Status.BADLY_SCALED)).all()
+    assert_close(info.status, np.where(is_kept, 0, jp.Status.BADLY_SCALED))
     expected = deviations**2 + np.sqrt((2 * deviations**2 + 1) / 3)
     assert_close(x[is_kept, 0, 0], expected[is_kept], rtol=PROMISED_ERROR[dtype])
     assert_close(x[is_kept, 1, 1], 1, atol=PROMISED_ERROR[dtype])

@@ -5,6 +5,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._engine import tolerances
 from .._engine.newton import ARMIJO, shortened
 from .._engine.solver import Formulation, Solution
 from .._linalg.eigen import decompose
@@ -87,16 +88,18 @@ class DeterminantPath(Formulation[Spectral]):
         shorter = state._replace(length=shortened(state.length, rise, slope))
 
         # The stiff directions hide the others, and the more so the less the width is.
+        is_last, tol = s <= self.objective.width, jnp.sqrt(s)
+        tol = jnp.where(is_last, tolerances.COMPLETION_FACTOR.of(x) * tol, tol)
         direction = conjugate_gradients(
             hessian,
             -gradient,
-            tol=jnp.where(is_kept & (goal < jnp.inf), jnp.sqrt(s), jnp.inf),
+            tol=jnp.where(is_kept & (goal < jnp.inf), tol, jnp.inf),
             max_steps=_MOST_PRODUCTS * n,
             precondition=jacobi,
             measure=lambda r: jnp.sqrt(jnp.abs(inner(jacobi(r), r))),
             keep_last=True,
         ).x
-        slope, is_last = inner(gradient, direction), s <= self.objective.width
+        slope = inner(gradient, direction)
         # A penalty adds little to the decrement, but follows its bound only nearby.
         near = 100 * s + (4 * rounding) ** 2 if objective.has_penalties else 1.0
         is_centred = -slope < jnp.minimum(near, 1) + rounding**2

@@ -19,7 +19,7 @@ STALL_FACTOR = 10
 # Splitting methods go this far below the tolerance. On degenerate problems their error
 # has been seen at 350 times the residual.
 SPLITTING_FACTOR = ByPrecision(single=4.0, double=20.0)
-# Missing entries magnify the error in the given ones, and in their derivative. So both
+# Missing entries magnify the error in the given ones, and in their derivative. So their
 # solves aim this much lower, where the dtype can.
 COMPLETION_FACTOR = ByPrecision(single=1.0, double=1e-3)
 # Slow convergence shows that a small residual may hide a larger error. From this many
